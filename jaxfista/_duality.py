@@ -1,0 +1,147 @@
+"""What duality says of a sparse model: when it is empty, and how far a point is from optimal."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.scipy.special import xlogy
+
+from jaxfista import _tree as tree
+from jaxfista._input import is_traced
+from jaxfista._linear import by_row
+from jaxfista._problem import Problem, objective, prepare
+from jaxfista._solve import solve
+from jaxfista._tree import Tree
+from jaxfista.prox import L1, GroupL2, Nuclear, Penalty, SortedL1
+from jaxfista.prox._combine import ByPart
+from jaxfista.prox._piecewise import Piecewise
+from jaxfista.restart import Never
+from jaxfista.smooth import LeastSquares, Logistic, Smooth
+from jaxfista.smooth._base import gradient
+
+
+def lambda_max(
+    smooth: Smooth | Callable[[Tree], Array], penalty: Penalty = L1(1.0), x0: Tree = None
+) -> Array:
+    r"""Return the least multiple of `penalty` at which every penalised entry is zero.
+
+    An intercept, and any entry whose weight is zero, is fitted first.
+
+    Args:
+        smooth: As for [`solve`][jaxfista.solve].
+        penalty: `L1`, `GroupL2`, `SortedL1` or `Nuclear`; `L1` may have a `SquaredL2` added.
+        x0: Gives the shape of x, where `smooth` does not.
+
+    Examples:
+        >>> h = jf.smooth.LeastSquares([[1, 0], [0, 1], [1, 1]], [1, 2, 4], reduction="sum")
+        >>> float(jf.lambda_max(h))
+        6.0
+    """
+    problem, x0, valid = prepare(smooth, penalty, x0, Never(), None)
+    norm, coef = _on_coef(problem, x0)
+    _dual_norm(norm, coef)  # Refuses an unknown penalty before any work.
+    x, free = optax.tree.zeros_like(x0), _unpenalised(norm, coef)
+    anything_free = ~tree.every(jnp.logical_not, free)
+    if coef is not x0 or is_traced(anything_free) or anything_free:
+        pinned = L1(jax.tree.map(lambda unweighted: jnp.where(unweighted, 0.0, jnp.inf), free))
+        x = solve(smooth, pinned, x).x
+    slope = _on_coef(problem, gradient(problem.smooth, x))[1]
+    slope = jax.tree.map(lambda g, unweighted: jnp.where(unweighted, 0, g), slope, free)
+    return jnp.where(valid, _dual_norm(norm, slope), jnp.nan)
+
+
+def duality_gap(smooth: LeastSquares | Logistic, penalty: Penalty, x: Tree) -> Array:
+    r"""Return an upper bound on $f(x) - f^*$ that is zero at a minimiser.
+
+    Args:
+        smooth: A `LeastSquares` or `Logistic` term, with or without an intercept.
+        penalty: `L1`, `L1 + SquaredL2`, `GroupL2`, `SortedL1` or `Nuclear`. An entry with no weight
+            at all leaves the bound true but as loose as $f(x)$.
+        x: Any point, such as `solve(smooth, penalty).x`.
+
+    Examples:
+        >>> h = jf.smooth.LeastSquares([[1, 0], [0, 1], [1, 1]], [1, 2, 4], reduction="sum")
+        >>> float(jf.duality_gap(h, jf.prox.L1(1.0), [1.0, 2.0]))
+        0.0
+    """
+    if not isinstance(smooth, LeastSquares | Logistic):
+        raise TypeError(
+            "`smooth` must be a LeastSquares or Logistic term to have a duality gap here."
+        )
+    problem, x, valid = prepare(smooth, penalty, x, Never(), None)
+    term, (norm, coef) = problem.smooth, _on_coef(problem, x)
+    assert isinstance(term, LeastSquares | Logistic)
+    slope = term._slope(term._at(x).cache)
+    if term.intercept:
+        slope = _balanced(term, slope)
+    pull = term.A.adjoint(term._weighted(slope), coef)
+
+    # The loss's slope is a dual point once it is shrunk into the domain of Ψ's conjugate.
+    conjugate = jnp.zeros((), tree.real_dtype(x))
+    ridge = norm.curvature if isinstance(norm, Piecewise) else None
+    unsmoothed = (
+        pull if ridge is None else jax.tree.map(lambda g, c: jnp.where(c > 0, 0, g), pull, ridge)
+    )
+    shrink = 1 / jnp.maximum(_dual_norm(norm, unsmoothed), 1)
+    if isinstance(norm, Piecewise) and ridge is not None:
+        conjugate = tree.total(
+            lambda g, w, c: (
+                jnp.maximum(shrink * jnp.abs(g) - w, 0) ** 2 / jnp.where(c > 0, 2 * c, jnp.inf)
+            ),
+            pull,
+            norm.right,
+            ridge,
+        )
+    dual = -jnp.sum(term._weighted(_loss_conjugate(term, tree.times(shrink, slope)))) - conjugate
+    return jnp.where(valid, jnp.maximum(objective(problem, x) - dual, 0), jnp.nan)
+
+
+def _on_coef(problem: Problem, x: Tree) -> tuple[Penalty, Tree]:
+    if getattr(problem.smooth, "intercept", False) and isinstance(problem.penalty, ByPart):
+        return problem.penalty.parts.coef, x.coef
+    return problem.penalty, x
+
+
+def _ratio(size: Array, weight: Array) -> Array:
+    return jnp.where(size == 0, 0, size / jnp.where(size == 0, 1, weight))
+
+
+def _dual_norm(norm: Penalty, v: Tree) -> Array:
+    if isinstance(norm, Piecewise) and norm.right is not None and norm.lower is None:
+        return tree.largest(jax.tree.map(lambda a, w: _ratio(jnp.abs(a), w), v, norm.right))
+    if isinstance(norm, GroupL2):
+        return jnp.max(_ratio(tree.safe_sqrt(norm._sums(tree.product(v, v))), norm._weights(v)))
+    if isinstance(norm, SortedL1):
+        return jnp.max(_ratio(jnp.cumsum(jnp.sort(jnp.abs(v))[::-1]), jnp.cumsum(norm.weight)))
+    if isinstance(norm, Nuclear):
+        return _ratio(jnp.linalg.norm(v, 2), norm.weight)
+    raise TypeError("`penalty` must be L1, L1 + SquaredL2, GroupL2, SortedL1 or Nuclear here.")
+
+
+def _unpenalised(norm: Penalty, coef: Tree) -> Tree:
+    if isinstance(norm, Piecewise):
+        return jax.tree.map(lambda w: w == 0, norm.right)
+    if isinstance(norm, GroupL2):
+        return jnp.broadcast_to(norm._spread(norm._weights(coef), coef) == 0, coef.shape)
+    return jnp.bool_(False)
+
+
+def _balanced(term: LeastSquares | Logistic, slope: Array) -> Array:
+    """Make the weighted slopes sum to zero, as an intercept requires of a dual point."""
+    weights = by_row(term._weights(), slope)
+    if isinstance(term, LeastSquares):
+        return slope - jnp.sum(tree.times(weights / jnp.sum(weights), slope), axis=0, keepdims=True)
+    # Shrinking the heavier class keeps every slope in the domain of the conjugate.
+    up, down = (
+        jnp.sum(weights * jnp.maximum(side, 0), axis=0, keepdims=True) for side in (slope, -slope)
+    )
+    return slope * _ratio(jnp.minimum(up, down), jnp.where(slope > 0, up, down))
+
+
+def _loss_conjugate(term: LeastSquares | Logistic, slope: Array) -> Array:
+    if isinstance(term, LeastSquares):
+        return tree.product(slope, slope / 2 + term.target.astype(slope.dtype))
+    p = jnp.abs(slope)
+    return xlogy(p, p) + xlogy(1 - p, 1 - p)

@@ -1,0 +1,143 @@
+"""Turning what users hold into arrays, or into an error that names the argument."""
+
+import numbers
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfista._tree import Tree
+
+# What must hold of the values, and what to tell the user if it does not. Shapes are known while
+# tracing and raise at once; values are not, so these become a status.
+Checks: TypeAlias = list[tuple[str, Array]]
+
+
+def as_array(value: Any, name: str) -> Any:
+    """Accept any array of numbers. Python scalars stay scalars, so that they fit every dtype."""
+    if isinstance(value, jax.Array):
+        return value
+    if isinstance(value, bool | int | float) and not isinstance(value, np.generic):
+        return float(value)
+    if np.ma.is_masked(value):
+        raise TypeError(f"`{name}` has masked entries: fill or drop them first.")
+    try:
+        if isinstance(value, list | tuple) and any(map(is_traced, jax.tree.leaves(value))):
+            return jnp.asarray(value)
+        array = np.asarray(value)
+        # A data frame whose columns differ in type arrives as objects.
+        if array.dtype == object and all(
+            isinstance(entry, numbers.Real | np.bool_) for entry in array.flat
+        ):
+            array = array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"`{name}` must be a rectangular array of numbers: {error}") from None
+    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
+        raise TypeError(
+            f"`{name}` must be a dense array of numbers, but it is a {type(value).__name__} "
+            f"that holds {array.dtype}. Convert it, and fill any missing entries."
+        )
+    return array.astype(array.dtype.newbyteorder("="), copy=False)
+
+
+def as_real(value: Any, name: str) -> Any:
+    """Accept a real array."""
+    array = as_array(value, name)
+    if jnp.iscomplexobj(array):
+        raise TypeError(f"`{name}` must be real, but it is complex.")
+    return array
+
+
+def as_scalar(value: Any, name: str) -> Any:
+    """Accept one real number."""
+    array = as_real(value, name)
+    if np.ndim(array):
+        raise ValueError(
+            f"`{name}` must be a scalar, but it has shape {array.shape}. Use jax.vmap for several."
+        )
+    return array
+
+
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    """Accept a whole number that is known while tracing."""
+    whole = isinstance(value, numbers.Real) and float(value).is_integer()
+    if isinstance(value, bool) or not whole:
+        raise TypeError(f"`{name}` must be a Python integer (static under jit), not {value!r}.")
+    if not least <= value < 2**31:
+        raise ValueError(f"`{name}` must be between {least} and 2**31 - 1, not {value}.")
+    return int(value)
+
+
+def as_tree(value: Any, name: str, *, real: bool = False) -> Tree:
+    """Accept a pytree of arrays. A list of plain numbers is one array, not a tree."""
+
+    def is_array(node: Any) -> bool:
+        return node is None or (
+            isinstance(node, list)
+            and all(isinstance(leaf, numbers.Number) for leaf in jax.tree.leaves(node))
+        )
+
+    def convert(leaf: Any) -> Any:
+        if leaf is None and value is not None:
+            return None
+        return (as_real if real else as_array)(leaf, name)
+
+    return jax.tree.map(convert, value, is_leaf=is_array)
+
+
+def is_traced(value: Any) -> bool:
+    """Say whether a value is only known at run time."""
+    return isinstance(value, jax.core.Tracer)
+
+
+def working_dtype(tree: Tree) -> Any:
+    """Return the real dtype to compute in: the widest in `tree`, and at least float32."""
+    floats = [
+        jnp.finfo(jax.dtypes.canonicalize_dtype(leaf.dtype)).bits
+        for leaf in jax.tree.leaves(tree)
+        if hasattr(leaf, "dtype")
+        and jnp.issubdtype(leaf.dtype, jnp.inexact)
+        and not getattr(leaf, "weak_type", False)
+    ]
+    return jax.dtypes.canonicalize_dtype(np.float64 if max(floats, default=64) == 64 else "float32")
+
+
+def with_precision(leaf: Any, dtype: Any) -> Any:
+    """Return the dtype of the leaf's kind, real or complex, at the precision of `dtype`."""
+    return np.result_type(dtype, np.complex64) if jnp.iscomplexobj(leaf) else dtype
+
+
+def cast(tree: Tree, dtype: Any) -> Tree:
+    """Bring every leaf to the precision of `dtype`."""
+    return jax.tree.map(lambda a: jnp.asarray(a).astype(with_precision(a, dtype)), tree)
+
+
+def spread(value: Tree, x: Tree, name: str) -> Tree:
+    """Give a weight, bound or metric the structure of x, refusing accidental broadcasts."""
+    try:
+        tree = jax.tree.broadcast(value, x)
+    except ValueError:
+        raise ValueError(
+            f"`{name}` has structure {jax.tree.structure(value)}, which is not a prefix of "
+            f"that of x, {jax.tree.structure(x)}. Pass a scalar, or one entry for each part."
+        ) from None
+    for part, leaf in zip(jax.tree.leaves(tree), jax.tree.leaves(x), strict=True):
+        have, want = np.shape(part), np.shape(leaf)
+        spelled_out = len(have) == len(want) > 1 and all(
+            a in (1, b) for a, b in zip(have, want, strict=True)
+        )
+        if have not in ((), want) and not spelled_out:
+            raise ValueError(
+                f"`{name}` has shape {have} but x has shape {want}. Pass a scalar or an array of "
+                "x's shape; for a matrix x, axes of length 1 may stand for whole rows or columns."
+            )
+    return tree
+
+
+def refuse_invalid(checks: Checks) -> None:
+    """Raise for the first check that is known to fail."""
+    for message, holds in checks:
+        if not is_traced(holds) and not holds:
+            raise ValueError(message)

@@ -1,0 +1,32 @@
+"""The map A of a data term: a dense matrix, a sparse matrix or a linear function."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import scipy.sparse
+from jax.experimental.sparse import JAXSparse
+
+from jaxfista._closure import Closure
+from jaxfista._input import as_array
+from jaxfista._linear.maps import Dense, LinearMap, Matrix, Operator, by_row
+from jaxfista._linear.sparse import Sparse
+
+__all__ = ["Dense", "LinearMap", "Matrix", "Operator", "Sparse", "as_map", "by_row"]
+
+
+def as_map(A: Any) -> LinearMap:
+    """Accept A in any of the forms that users hold it in."""
+    if isinstance(A, LinearMap):
+        return A
+    if callable(A):
+        return Operator(Closure(A))
+    is_sparse = scipy.sparse.issparse(A) or isinstance(A, JAXSparse)
+    A = A if is_sparse else jnp.asarray(as_array(A, "A"))
+    if len(A.shape) != 2:
+        raise ValueError(
+            f"`A` must be a matrix, but it has shape {A.shape}. Write A[:, None] for one column, "
+            "and use jax.vmap for a batch."
+        )
+    if 0 in A.shape:
+        raise ValueError(f"`A` has shape {A.shape}: it needs at least one row and one column.")
+    return Sparse.convert(A) if is_sparse else Dense(A)

@@ -1,0 +1,81 @@
+"""Regularisation paths."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxfista import _tree as tree
+from jaxfista._implicit import Implicit
+from jaxfista._input import Checks, as_real
+from jaxfista._node import replace
+from jaxfista._problem import Problem, gather
+from jaxfista._sharding import automatically_sharded
+from jaxfista._solution import Solution
+from jaxfista._solve import MAX_ITER, Options, checked, make_options, noteworthy, solve_gathered
+from jaxfista._status import announce, has_point
+from jaxfista._tree import Tree
+from jaxfista._unrolled import Unrolled
+from jaxfista.prox._combine import Scaled
+from jaxfista.restart import LCR, Scheme
+from jaxfista.smooth._base import Smooth
+
+
+def path(
+    smooth: Smooth | Callable[[Tree], Array],
+    penalty: Tree,
+    scales: ArrayLike,
+    x0: Tree = None,
+    *,
+    restart: Scheme = LCR(),
+    metric: Tree = None,
+    tol: ArrayLike | None = None,
+    max_iter: int = MAX_ITER,
+    adjoint: Implicit | Unrolled = Implicit(),
+) -> Solution:
+    r"""Minimise $h + s\Psi$ for each $s$ in `scales`, starting each solve from the last.
+
+    Constraints are not scaled. It is fastest from the largest scale to the smallest; see
+    [`lambda_max`][jaxfista.lambda_max]. The other arguments are those of
+    [`solve`][jaxfista.solve].
+
+    Returns:
+        A [`Solution`][jaxfista.Solution] with a leading axis over `scales`.
+
+    Examples:
+        >>> h = jf.smooth.LeastSquares([[1, 0], [0, 1], [1, 1]], [1, 2, 4], reduction="sum")
+        >>> jf.path(h, jf.prox.L1(1.0), [6.0, 5.0, 1.0]).x.round(3).tolist()
+        [[0.0, 0.0], [0.0, 0.5], [1.0, 2.0]]
+    """
+    scales = as_real(scales, "scales")
+    if np.ndim(scales) != 1 or not len(scales):
+        raise ValueError(
+            f"`scales` must be a non-empty vector, but it has shape {np.shape(scales)}."
+        )
+    problem, x0 = gather(smooth, penalty, x0, restart, metric, also=scales)
+    options = make_options((problem, x0), tol, max_iter, adjoint=adjoint)
+    solutions: Solution = automatically_sharded(_path, problem, x0, scales, options)
+
+    def checks() -> Checks:
+        return checked(
+            _scaled(problem, np.max(np.where(scales >= 0, scales, np.nan))), x0, options
+        )[2]
+
+    announce(noteworthy(solutions.status, adjoint), checks)
+    return solutions
+
+
+def _scaled(problem: Problem, scale: Any) -> Problem:
+    return replace(problem, penalty=Scaled(problem.penalty, scale))
+
+
+@jax.jit
+def _path(problem: Problem, x0: Tree, scales: Array, options: Options) -> Solution:
+    def one(start: Tree, scale: Array) -> tuple[Tree, Solution]:
+        solution = solve_gathered(_scaled(problem, scale), start, options)
+        return tree.select(has_point(solution.status), solution.x, start), solution
+
+    return jax.lax.scan(one, x0, scales)[1]

@@ -1,0 +1,55 @@
+"""What it takes to run under each of JAX's ways of sharding. The partitioning itself is JAX's."""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+from jaxfista._tree import Tree
+
+T = TypeVar("T")
+
+
+def varying_like(value: T, others: Callable[[], Tree]) -> T:
+    """Inside `shard_map`, mark `value` as differing across every device that `others()` does.
+
+    A loop's state must have that type from the start, and a gradient with respect to an unmarked
+    value would be summed over the devices. The choice below has no effect and is compiled away.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return value
+    flags = [jnp.any(jnp.asarray(leaf) != leaf) for leaf in jax.tree.leaves(others())]
+    flag = functools.reduce(operator.or_, flags, jnp.bool_(False))
+    return jax.tree.map(lambda leaf: jnp.where(flag, leaf, leaf), value)  # type: ignore[no-any-return]
+
+
+def _meshes(tree: Tree) -> list[Any]:
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+    return [jax.typeof(array).sharding.mesh for array in arrays]
+
+
+def spans_devices(tree: Tree) -> bool:
+    """Say whether the compiler may have split some of `tree` across devices."""
+    return any(
+        size > 1 and kind != AxisType.Manual
+        for mesh in [*_meshes(tree), jax.sharding.get_abstract_mesh()]
+        for size, kind in zip(mesh.axis_sizes, mesh.axis_types, strict=True)
+    )
+
+
+def automatically_sharded(fn: Callable[..., T], *args: Tree) -> T:
+    """Call `fn`, leaving the layout of its intermediate values to the compiler.
+
+    On a mesh with explicit axes, JAX would ask for the layout of every product. The result is
+    replicated.
+    """
+    for mesh in _meshes(args):
+        if AxisType.Explicit in mesh.axis_types:
+            with jax.sharding.use_abstract_mesh(mesh):
+                replicated = NamedSharding(mesh, PartitionSpec())
+                return jax.sharding.auto_axes(fn, out_sharding=replicated)(*args)  # type: ignore[no-any-return]
+    return fn(*args)

@@ -1,0 +1,88 @@
+"""What a solve returns."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxfista._input import is_traced
+from jaxfista._node import Node
+from jaxfista._status import Status, has_status
+from jaxfista._tree import Tree
+
+
+class Trace(Node):
+    """One entry for each of `max_iter` iterations; those past the last are NaN or False.
+
+    Attributes:
+        residual: The residual of each iteration.
+        value: f after each iteration.
+        restarts: Whether a run ended with that iteration.
+    """
+
+    residual: Array
+    value: Array
+    restarts: Array
+
+
+class Result(Node):
+    """A result with a status, which prints as a summary."""
+
+    status: Array
+
+    @property
+    def converged(self) -> Array:
+        """Whether the status is `CONVERGED`."""
+        return has_status(self.status, Status.CONVERGED)
+
+    def _summary(self) -> str:
+        fields = {name: value for name, value in vars(self).items() if value is not None}
+        lines = [
+            f"  {name}: {_brief(name, value)}" for name, value in fields.items() if name[0] != "_"
+        ]
+        return "\n".join([f"{type(self).__name__}(", *lines, ")"])
+
+    def __init_subclass__(cls) -> None:
+        cls.__repr__ = Result._summary  # type: ignore[method-assign, assignment]
+        super().__init_subclass__()
+
+
+def _brief(name: str, value: Any) -> str:
+    if isinstance(value, Trace):
+        return "recorded"
+    if not isinstance(value, jax.Array | np.ndarray):
+        return str(
+            jax.tree.map(lambda leaf: _brief("", leaf) if hasattr(leaf, "shape") else leaf, value)
+        ).replace("'", "")
+    if is_traced(value) or (value.size > 8 and name != "status"):
+        return f"{value.dtype}{list(value.shape)}"
+    if name != "status":
+        return " ".join(np.array2string(np.asarray(value), precision=6).split())
+    codes, counts = np.unique(np.asarray(value), return_counts=True)
+    return ", ".join(
+        f"{count} " * bool(value.ndim) + Status(code).name
+        for code, count in zip(codes, counts, strict=True)
+    )
+
+
+class Solution(Result):
+    r"""The result of [`solve`][jaxfista.solve], a pytree.
+
+    Attributes:
+        status: A [`Status`][jaxfista.Status], as an integer.
+        x: The minimiser, or the best point reached, or NaN, as the status says.
+        value: $f(x)$.
+        residual: $\|g\|_*$ of the step that gave x, in the metric of that step.
+        iterations: The steps taken. As in the paper, the opening step of a run is not counted; nor
+            is a trial step that was rejected.
+        restarts: How many times the momentum was dropped.
+        trace: A [`Trace`][jaxfista.Trace] if one was asked for, else None.
+    """
+
+    x: Tree
+    value: Array
+    residual: Array
+    iterations: Array
+    restarts: Array
+    trace: Trace | None

@@ -1,0 +1,177 @@
+"""`solve`: check the input, find the minimiser, attach its derivatives."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxfista import _progress
+from jaxfista import _tree as tree
+from jaxfista._implicit import Implicit, differentiable
+from jaxfista._input import Checks, as_count, as_scalar, is_traced
+from jaxfista._intercept import absorb_intercept
+from jaxfista._node import Node, replace, static
+from jaxfista._problem import Problem, all_hold, bind, gather
+from jaxfista._rounds import Plan
+from jaxfista._route import search
+from jaxfista._sharding import automatically_sharded, spans_devices
+from jaxfista._solution import Solution
+from jaxfista._status import Status, announce, has_point
+from jaxfista._stopping import Limits
+from jaxfista._tree import Tree
+from jaxfista._unrolled import Unrolled, unroll
+from jaxfista.restart import LCR, Scheme
+from jaxfista.smooth._base import Smooth
+
+MAX_ITER = 100_000
+_LONGEST_TRACE = 10_000_000
+
+
+def solve(
+    smooth: Smooth | Callable[[Tree], Array],
+    penalty: Tree = None,
+    x0: Tree = None,
+    *,
+    restart: Scheme = LCR(),
+    metric: Tree = None,
+    tol: ArrayLike | None = None,
+    max_iter: int = MAX_ITER,
+    trace: bool = False,
+    progress: bool = False,
+    adjoint: Implicit | Unrolled = Implicit(),
+) -> Solution:
+    r"""Minimise $f(x) = h(x) + \Psi(x)$ over a convex set $X$, by restarted FISTA.
+
+    It works under `jit`, `vmap` and every kind of differentiation, in the dtype of its input.
+
+    Args:
+        smooth: $h$: a term of `jaxfista.smooth`, or any function from x to a scalar.
+        penalty: $\Psi$ and $X$: a term of `jaxfista.prox`, a sum of them, or a pytree of terms that
+            is a prefix of x. None leaves x, or a part of it, free.
+        x0: The start, any pytree of arrays. Optional if `smooth` knows the shape of x.
+        restart: A scheme of `jaxfista.restart`.
+        metric: None to have one chosen and adapted. A scalar, array or pytree $R$ gives the paper's
+            iteration exactly, with no accelerator.
+        tol: The paper's $\varepsilon$, a bound on $\|g\|_*$. None gives a test that does not depend
+            on the units of f or x, and that the dtype can reach.
+        max_iter: The most iterations to take.
+        trace: Whether to record every iteration. `max_iter` is then limited to 10 million.
+        progress: Whether to show a progress bar. This adds a host callback.
+        adjoint: How to differentiate: [`Implicit`][jaxfista.Implicit] or
+            [`Unrolled`][jaxfista.Unrolled].
+
+    Returns:
+        A [`Solution`][jaxfista.Solution]. Under `jit` or `vmap`, check its `converged`.
+
+    Raises:
+        ValueError: If a shape is wrong, or, outside `jit` and `vmap`, a value is invalid.
+        TypeError: If an argument is of the wrong kind.
+
+    Warns:
+        ConvergenceWarning: Outside `jit` and `vmap`, if the solve does not converge.
+
+    Examples:
+        >>> h = jf.smooth.LeastSquares([[1, 0], [0, 1], [1, 1]], [1, 2, 4], reduction="sum")
+        >>> sol = jf.solve(h, jf.prox.L1(5.0))
+        >>> sol.x.round(3).tolist(), bool(sol.converged)
+        ([0.0, 0.5], True)
+    """
+    problem, x0 = gather(smooth, penalty, x0, restart, metric, also=tol if is_traced(tol) else ())
+    options = make_options((problem, x0), tol, max_iter, trace, progress, adjoint)
+    solution: Solution = automatically_sharded(solve_gathered, problem, x0, options)
+    announce(noteworthy(solution.status, adjoint), lambda: checked(problem, x0, options)[2])
+    return solution
+
+
+class Options(Node):
+    """The arguments of `solve` other than the problem."""
+
+    limits: Limits
+    plan: Plan
+    adjoint: Implicit | Unrolled
+    trace: int | None = static()
+
+
+def make_options(
+    data: Tree,
+    tol: Any,
+    max_iter: Any,
+    trace: bool = False,
+    progress: bool = False,
+    adjoint: Any = Implicit(),
+) -> Options:
+    """Check the options of a solve on `data`."""
+    if not isinstance(adjoint, Implicit | Unrolled):
+        raise TypeError(f"`adjoint` must be Implicit() or Unrolled(steps), not {adjoint!r}.")
+    for name, flag in (("trace", trace), ("progress", progress)):
+        if is_traced(flag) or flag not in (True, False):
+            raise TypeError(f"`{name}` must be True or False (static under jit), not {flag!r}.")
+    if isinstance(max_iter, jax.Array) and not trace:
+        max_iter = as_scalar(max_iter, "max_iter").astype(jnp.int32)
+    else:
+        max_iter = as_count(max_iter, "max_iter")
+    length = adjoint.steps if isinstance(adjoint, Unrolled) else max_iter
+    if trace and length > _LONGEST_TRACE:
+        raise ValueError(
+            f"`trace` keeps an entry for each of `max_iter` = {length:,} iterations, but the limit "
+            f"is {_LONGEST_TRACE:,}. Lower `max_iter`."
+        )
+    limits = Limits(None if tol is None else as_scalar(tol, "tol"), max_iter)
+    return Options(
+        limits, Plan(bool(progress), spans_devices(data)), adjoint, length if trace else None
+    )
+
+
+def noteworthy(status: Array, adjoint: Implicit | Unrolled) -> Array:
+    """Hide from the warning that a fixed number of steps ran out, since that was the intent."""
+    if isinstance(adjoint, Implicit):
+        return status
+    return jnp.where(status == Status.MAX_ITER.value, Status.CONVERGED.value, status)
+
+
+def checked(problem: Problem, x0: Tree, options: Options) -> tuple[Problem, Limits, Checks]:
+    """Fit the problem and the limits to x0, and list what must hold of them."""
+    problem, checks = bind(problem, jax.tree.map(jnp.asarray, x0))
+    tol, max_iter = options.limits.tol, jnp.asarray(options.limits.max_iter).astype(jnp.int32)
+    checks.append(("`max_iter` must be at least 1.", max_iter >= 1))
+    if tol is not None:
+        tol = jnp.asarray(tol).astype(tree.real_dtype(x0))
+        checks.append(("`tol` must be non-negative, or None.", tol >= 0))
+    return problem, Limits(tol, max_iter), checks
+
+
+@jax.jit
+def solve_gathered(problem: Problem, x0: Tree, options: Options) -> Solution:
+    """Solve a problem that is all arrays, and say nothing of how it went."""
+    with jax.default_matmul_precision("highest"):
+        problem, limits, checks = checked(problem, x0, options)
+        problem, x0, restore = absorb_intercept(problem, x0)
+        if isinstance(options.adjoint, Unrolled):
+            solution = unroll(
+                problem, x0, limits, all_hold(checks), options.adjoint.steps, bool(options.trace)
+            )
+        else:
+            solution = _to_tolerance(problem, x0, limits, all_hold(checks), options)
+        x, value = tree.nan_unless(
+            has_point(solution.status), (restore(solution.x), solution.value)
+        )
+    return replace(solution, x=x, value=value)
+
+
+def _to_tolerance(
+    problem: Problem, x0: Tree, limits: Limits, valid: Array, options: Options
+) -> Solution:
+    assert isinstance(options.adjoint, Implicit)
+    found = search(problem, x0, limits, valid, options.plan, options.trace)
+    record, ok = found.record, has_point(found.status)
+    if options.plan.progress:
+        _progress.close(record.iterations, found.residual)
+    problem = replace(problem, metric=jax.tree.map(lambda r: found.scale * r, found.metric))
+    x = jax.tree.map(lambda a: jnp.where(ok, a, 0), found.x)
+    x, value = differentiable(options.adjoint, options.plan.spread, problem, x, ok)
+    return Solution(
+        found.status, x, value, found.residual, record.iterations, record.restarts, record.trace
+    )

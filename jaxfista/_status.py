@@ -1,0 +1,94 @@
+"""How a solve ended, and how an eager caller hears of it."""
+
+import enum
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+from jax import Array
+
+from jaxfista._input import Checks, is_traced, refuse_invalid
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. Results hold it as an integer array, one entry for each batch member.
+
+    Attributes:
+        CONVERGED: The stopping test holds.
+        MAX_ITER: Out of iterations; x is the best point reached.
+        STALLED: Rounding stopped progress short of the tolerance; x is the best point reached.
+        NON_FINITE: The data, x0, or h or its gradient there, is not finite; x is NaN.
+        INVALID_INPUT: An argument has a value that makes no sense; x is NaN.
+        UNBOUNDED: f has no minimiser; x is NaN.
+        INFEASIBLE: No point meets the constraints of a QP or an MPC; x is NaN.
+        NOT_CONVEX: h curves downward somewhere, so the stationary point x need not be a minimiser.
+        METRIC_TOO_SMALL: The given metric does not bound h and the solve failed; x is the best
+            point reached.
+    """
+
+    CONVERGED = 0
+    MAX_ITER = 1
+    STALLED = 2
+    NON_FINITE = 3
+    INVALID_INPUT = 4
+    UNBOUNDED = 5
+    INFEASIBLE = 6
+    NOT_CONVEX = 7
+    METRIC_TOO_SMALL = 8
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The stopping test holds.",
+    Status.MAX_ITER: "Out of iterations. Raise `max_iter`, or loosen `tol`.",
+    Status.STALLED: (
+        "Rounding stopped progress short of the tolerance. Loosen `tol`, use float64, start "
+        "nearer, or check that the smooth term is differentiable."
+    ),
+    Status.NON_FINITE: (
+        "Something is not finite. Look for NaN or infinity in the data and in `x0`, and start "
+        "where the smooth term and its gradient are finite."
+    ),
+    Status.INVALID_INPUT: "An argument is invalid. Solve outside jit and vmap to hear which.",
+    Status.UNBOUNDED: "The objective keeps falling as x grows. Add a penalty or a constraint.",
+    Status.INFEASIBLE: "No point meets the constraints. Relax the bounds.",
+    Status.NOT_CONVEX: (
+        "The smooth term is not convex, so the stationary point found need not be a minimiser."
+    ),
+    Status.METRIC_TOO_SMALL: "`metric` is too small for the smooth term. Enlarge it, or pass None.",
+}
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve outside `jax.jit` and `jax.vmap` did not converge."""
+
+
+def has_status(status: Array, *options: Status) -> Array:
+    """Say whether `status` is one of `options`."""
+    found = status == options[0].value
+    return found | has_status(status, *options[1:]) if options[1:] else found
+
+
+def has_point(status: Array) -> Array:
+    """Say whether the solve leaves an x worth returning."""
+    return ~has_status(
+        status, Status.NON_FINITE, Status.INVALID_INPUT, Status.UNBOUNDED, Status.INFEASIBLE
+    )
+
+
+def announce(status: Array, checks: Callable[[], Checks]) -> None:
+    """If the status is known by now, raise for invalid input and warn of any other failure."""
+    if is_traced(status):
+        return
+    codes = np.asarray(status)
+    if not codes.any():
+        return
+    failure = Status(codes[codes != 0][0])
+    if (codes == Status.INVALID_INPUT).any():
+        refuse_invalid(checks())
+        raise ValueError(Status.INVALID_INPUT.message)
+    warnings.warn(f"{failure.name}: {failure.message}", ConvergenceWarning, stacklevel=3)

@@ -1,0 +1,133 @@
+"""Arithmetic on pytrees of real or complex arrays, seen as one real vector."""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+Tree: TypeAlias = Any
+T = TypeVar("T")
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """Multiply at full precision: accelerators default to one that stalls the solver near 1e-3."""
+    dtype = a.dtype if jnp.iscomplexobj(a) else b.dtype
+    return jnp.matmul(a.astype(dtype), b.astype(dtype), precision=jax.lax.Precision.HIGHEST)
+
+
+def real_dtype(tree: Tree) -> Any:
+    """Return the real dtype in which `tree` is computed."""
+    return jnp.finfo(jax.tree.leaves(tree)[0].dtype).dtype
+
+
+def epsilon(tree: Tree) -> float:
+    """Return the machine epsilon of `tree`."""
+    return float(jnp.finfo(real_dtype(tree)).eps)
+
+
+def times(factor: Any, leaf: Array) -> Array:
+    """Multiply by a real factor, keeping the leaf's dtype even under strict promotion."""
+    return jnp.asarray(factor).astype(leaf.dtype) * leaf
+
+
+def product(a: Array, b: Array) -> Array:
+    """Return the real inner product of two leaves, entry by entry."""
+    return a.real * b.real + a.imag * b.imag if jnp.iscomplexobj(a) else a * b
+
+
+def total(entries: Callable[..., Array], *trees: Tree) -> Array:
+    """Sum `entries(*leaves)` over everything.
+
+    Unlike `optax.tree.vdot`, which emits a matrix product, this fuses with its inputs.
+    """
+    sums = [jnp.sum(leaf) for leaf in jax.tree.leaves(jax.tree.map(entries, *trees))]
+    return functools.reduce(operator.add, sums)
+
+
+def dot(a: Tree, b: Tree) -> Array:
+    """Return the real inner product."""
+    return total(product, a, b)
+
+
+def norm(v: Tree, metric: Tree) -> Array:
+    """Return ‖v‖_R."""
+    return jnp.sqrt(total(lambda u, r: product(times(r, u), u), v, metric))
+
+
+def dual_norm(v: Tree, metric: Tree) -> Array:
+    """Return ‖v‖_*, the norm in R⁻¹."""
+    return norm(v, jax.tree.map(jnp.reciprocal, metric))
+
+
+def along(x: Tree, length: Any, direction: Tree) -> Tree:
+    """Return x + length·direction, keeping the dtypes of x."""
+    return jax.tree.map(lambda a, d: a + times(length, d), x, direction)
+
+
+def beyond(x: Tree, previous: Tree, beta: Any) -> Tree:
+    """Return x + β(x − previous)."""
+    return jax.tree.map(lambda a, b: a + times(beta, a - b), x, previous)
+
+
+def select(condition: Array, chosen: T, otherwise: T) -> T:
+    """Choose between two trees, leaving alone the leaves that they share."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
+
+
+def every(test: Callable[..., Any], *trees: Tree) -> Array:
+    """Say whether `test(*leaves)` holds for every entry."""
+    results = [jnp.all(leaf) for leaf in jax.tree.leaves(jax.tree.map(test, *trees))]
+    return functools.reduce(operator.and_, results, jnp.bool_(True))
+
+
+def largest(tree: Tree) -> Array:
+    """Return the largest entry, or zero if none is positive."""
+    return functools.reduce(
+        jnp.maximum, [jnp.max(jnp.asarray(leaf), initial=0) for leaf in jax.tree.leaves(tree)]
+    )
+
+
+def fill(tree: Tree, value: Any) -> Tree:
+    """Return a tree of the same structure, with `value` in place of each leaf."""
+    return jax.tree.map(lambda _: value, tree)
+
+
+def nan_unless(ok: Array, tree: T) -> T:
+    """Replace every entry by NaN unless `ok`, so that a failure cannot pass for an answer."""
+    return jax.tree.map(lambda leaf: jnp.where(ok, leaf, jnp.nan), tree)
+
+
+def ravel(tree: Tree) -> tuple[Array, Callable[[Array], Tree]]:
+    """Return `tree` as one real vector, and the inverse map. Both are linear and orthogonal."""
+    leaves, structure = jax.tree.flatten(tree)
+    halves = [(a.real, a.imag) if jnp.iscomplexobj(a) else (a,) for a in leaves]
+
+    def unravel(vector: Array) -> Tree:
+        pieces = iter(jax.lax.split(vector, [part.size for parts in halves for part in parts]))
+        rebuilt = [[next(pieces).reshape(part.shape) for part in parts] for parts in halves]
+        return structure.unflatten([jax.lax.complex(*p) if len(p) == 2 else p[0] for p in rebuilt])
+
+    return jnp.concatenate([part.ravel() for parts in halves for part in parts]), unravel
+
+
+def safe_sqrt(square: Array) -> Array:
+    """Return the square root, with derivative zero at zero."""
+    zero = square == 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, square)))
+
+
+def probe(like: Tree, seed: Any) -> Tree:
+    """Return a repeatable scatter of numbers in (−1, 1), shaped as `like`.
+
+    An integer hash is random enough here, and compiles far faster than `jax.random`.
+    """
+    flat, unravel = ravel(like)
+    bits = jnp.arange(1, flat.size + 1, dtype=jnp.uint32)
+    bits += jnp.asarray(seed).astype(jnp.uint32) * jnp.uint32(0x9E3779B9)
+    for multiplier in (0x85EBCA6B, 0xC2B2AE35):
+        bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
+    return unravel(jnp.zeros_like(flat) + (bits >> 9).astype(flat.dtype) / 2**22 - 1)

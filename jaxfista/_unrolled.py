@@ -1,0 +1,79 @@
+"""A fixed number of steps, differentiated as written."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfista._input import as_count
+from jaxfista._node import Node, assign, replace, static
+from jaxfista._problem import Problem, objective
+from jaxfista._sharding import varying_like
+from jaxfista._solution import Solution, Trace
+from jaxfista._status import Status
+from jaxfista._step import descend
+from jaxfista._stepping import State, first_state, next_state
+from jaxfista._stopping import Limits, gradient_at_origin, make_test
+from jaxfista._tree import Tree
+
+
+class Unrolled(Node):
+    """Take exactly `steps` prox steps and differentiate through them, as in learned FISTA.
+
+    The derivative is that of the steps, with respect to `x0` and `metric` too. Checkpoints keep
+    the memory of a reverse pass to about 2√steps states. Opening and rejected steps count like any
+    other, `max_iter` is unused, and falling short of `tol` gives `MAX_ITER` without a warning.
+    """
+
+    steps: int = static()
+
+    def __init__(self, steps: int) -> None:
+        assign(self, steps=as_count(steps, "steps"))
+
+
+def unroll(
+    problem: Problem, x0: Tree, limits: Limits, valid: Array, steps: int, trace: bool
+) -> Solution:
+    """Run the steps, and judge where they end."""
+    state = varying_like(first_state(problem, x0, valid), lambda: (problem, x0))
+    problem = replace(problem, metric=state._metric)
+
+    def one(state: State, _: None) -> tuple[State, Trace | None]:
+        new = next_state(problem, state)
+        if not trace:
+            return new, None
+        return new, jax.lax.stop_gradient(
+            Trace(new.residual, objective(problem, new.x), new.restarts > state.restarts)
+        )
+
+    def several(state: State, count: int) -> tuple[State, Trace | None]:
+        return jax.lax.scan(jax.checkpoint(one, prevent_cse=False), state, length=count)
+
+    length = math.isqrt(steps)
+    block = jax.checkpoint(lambda state, _: several(state, length), prevent_cse=False)
+    state, series = jax.lax.scan(block, state, length=steps // length)
+    series = jax.tree.map(jnp.ravel, series)
+    if steps % length:
+        state, rest = several(state, steps % length)
+        series = jax.tree.map(jnp.append, series, rest)
+
+    status, residual = _judge(*jax.lax.stop_gradient((problem, state, limits, valid)))
+    x = state._iterate.now.point.x
+    return Solution(
+        status, x, objective(problem, x), residual, jnp.int32(steps), state.restarts, series
+    )
+
+
+def _judge(problem: Problem, state: State, limits: Limits, valid: Array) -> tuple[Array, Array]:
+    now, scale = state._iterate.now, state._iterate.last_scale
+    move = descend(problem, now.point, now, scale)
+    test = make_test(
+        problem, limits, gradient_at_origin(problem, now.point.x), jnp.zeros_like(scale)
+    )
+    holds = test.holds(problem, now.point.x, move.residual, move.rounding, scale)
+    outcomes = Status.INVALID_INPUT, Status.NON_FINITE, Status.CONVERGED
+    status = jnp.select(
+        [~valid, ~state._usable, holds], [*map(jnp.int32, outcomes)], jnp.int32(Status.MAX_ITER)
+    )
+    return status, move.residual

@@ -1,0 +1,122 @@
+"""Working sets: solve a wide, sparse problem on the few columns that matter.
+
+This only finds a good start. The whole problem is then solved from it, usually in one step, so
+every status is earned on all the columns.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfista import _tree as tree
+from jaxfista._batching import while_loop
+from jaxfista._gram import with_gram
+from jaxfista._linear import Dense
+from jaxfista._loop import RUNNING
+from jaxfista._node import Node, replace
+from jaxfista._problem import Problem
+from jaxfista._rounds import Found, Plan, minimise
+from jaxfista._scaling import choose_metric
+from jaxfista._status import Status, has_status
+from jaxfista._stopping import Limits
+from jaxfista._tree import Tree
+from jaxfista.prox._base import project
+from jaxfista.smooth._data import DataTerm
+
+_SMALLEST, _GROWTH, _MOST_ROUNDS = 128, 4, 50
+
+
+def sizes(problem: Problem, x: Tree) -> list[int]:
+    """Return the sizes of working set to try in turn. Each compiles a solver of its own."""
+    term = problem.smooth
+    if not (isinstance(term, DataTerm) and isinstance(term.A, Dense) and not term.intercept):
+        return []
+    if jnp.iscomplexobj(x) or not problem.penalty._empties_rows:
+        return []
+    height, width = term.A.shape
+    # A sparse solution rarely has more non-zeros than A has rows.
+    candidates = (_SMALLEST * _GROWTH**i for i in range(8))
+    return [size for size in candidates if size <= min(width // 4, max(4 * height, _SMALLEST))]
+
+
+def restricted(problem: Problem, rows: Array, x: Array) -> Problem:
+    """Return the problem in x[rows], with the other entries at zero."""
+    term = problem.smooth
+    assert isinstance(term, DataTerm) and isinstance(term.A, Dense)
+    smooth = replace(term, A=Dense(term.A.array[:, rows]))
+    return replace(problem, smooth=smooth, penalty=problem.penalty._rows(rows, x), metric=None)
+
+
+def top_rows(scores: Array, size: int) -> Array:
+    """Return the rows with the highest scores. Selection is far faster in float32."""
+    return jax.lax.top_k(scores.astype(jnp.float32), size)[1]
+
+
+def occupied(x: Array) -> Array:
+    """Say which rows of x are not all zero."""
+    return jnp.any(x.reshape(len(x), -1) != 0, axis=1)
+
+
+class _Search(Node):
+    found: Found
+    pressure: Array  # how far each row is from wanting to be zero, in units of the residual
+    done: Array
+    rounds: Array
+
+
+def warm_start(problem: Problem, limits: Limits, plan: Plan, given: Found) -> Found:
+    """Return a point that is optimal, unless its support outgrew the largest working set."""
+    smooth, penalty = problem.smooth, problem.penalty
+    point = smooth._at(project(penalty, given.x))
+    metric = choose_metric(smooth, penalty, point)
+    units = jax.lax.rsqrt(
+        jnp.max(jnp.broadcast_to(metric, point.x.shape).reshape(len(point.x), -1), axis=1)
+    )
+
+    def one_round(search: _Search, size: int) -> _Search:
+        x, violation = search.found.x, _violation(search.pressure, occupied(search.found.x))
+        rows = top_rows(
+            jnp.where(
+                occupied(x), jnp.inf, search.pressure / jnp.where(violation > 0, violation, 1)
+            ),
+            size,
+        )
+        chosen = jnp.zeros(len(x), bool).at[rows].set(True)
+        # While violators are left out, the set will change, and an exact answer would be wasted.
+        rough = _violation(search.pressure, chosen) > 0
+        small = restricted(problem, rows, x)
+        part = replace(search.found, x=x[rows])
+        part = minimise(
+            with_gram(small, plan, part.x), limits, plan, part, jnp.where(rough, violation / 10, 0)
+        )
+        x = jnp.zeros_like(x).at[rows].set(part.x)
+        image = replace(small.smooth._at(part.x), x=x)
+        pressure = units * penalty._pressure(smooth._gradient(image))
+        solved = ~rough & (_violation(pressure, chosen) <= 2 * part.residual * jnp.sqrt(part.scale))
+        failed = ~has_status(part.status, Status.CONVERGED, Status.STALLED)
+        found = replace(part, x=x, status=search.found.status, metric=None)
+        return _Search(found, pressure, solved | failed, search.rounds + 1)
+
+    pressure = units * penalty._pressure(smooth._gradient(point))
+    usable = (
+        (given.status == RUNNING)
+        & tree.every(jnp.isfinite, given.x)
+        & ~jnp.any(jnp.isnan(pressure))
+    )
+    search = _Search(replace(given, x=point.x), pressure, ~usable, jnp.int32(0))
+    for size in sizes(problem, given.x):
+
+        def has_room(search: _Search, size: int = size) -> Array:
+            fits = jnp.sum(occupied(search.found.x)) <= size * 7 // 8
+            return ~search.done & fits & (search.rounds < _MOST_ROUNDS)
+
+        search = while_loop(
+            has_room, lambda search, size=size: one_round(search, size), search, (problem, limits)
+        )  # type: ignore[misc]
+    return replace(
+        tree.select(usable, search.found, given), metric=metric if smooth._is_quadratic else None
+    )
+
+
+def _violation(pressure: Array, ignored: Array) -> Array:
+    return jnp.linalg.norm(jnp.where(ignored, 0, jnp.maximum(pressure, 0)))  # type: ignore[no-any-return]

@@ -1,0 +1,75 @@
+"""Metrics R in which a smooth term is known to be smooth."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfista import _tree as tree
+from jaxfista._input import cast, working_dtype
+from jaxfista._linear import Dense, Matrix, by_row
+from jaxfista._node import replace
+from jaxfista._tree import Tree
+from jaxfista.smooth._base import Smooth, Sum
+from jaxfista.smooth._data import Coefficients, DataTerm
+from jaxfista.smooth._quadratic import Quadratic
+
+__all__ = ["gershgorin"]
+
+
+def gershgorin(term: Smooth) -> Tree:
+    r"""Return the paper's diagonal metric, $R_{ii} = \sum_j |H_{ij}|$.
+
+    Args:
+        term: A `Quadratic`; a `LeastSquares`, `Huber`, `Logistic` or `Multinomial` term whose A is
+            a matrix; or a sum of those. $H$ is its Hessian, or a bound that holds everywhere.
+
+    Returns:
+        The diagonal of R, shaped as x. Where a row of H is zero any positive entry would do, and
+        the largest is used.
+
+    Examples:
+        >>> h = jf.smooth.Quadratic(jnp.array([[2.0, -1.0], [-1.0, 3.0]]), jnp.zeros(2))
+        >>> jf.metric.gershgorin(h).tolist()
+        [3.0, 4.0]
+    """
+    sums = _row_sums(term)
+    top = tree.largest(sums)
+    return jax.tree.map(lambda r: jnp.where(r == 0, jnp.where(top > 0, top, 1), r), sums)
+
+
+def _row_sums(term: Smooth) -> Tree:
+    if isinstance(term, Sum):
+        return jax.tree.map(lambda *rows: sum(rows), *map(_row_sums, term.terms))
+    if isinstance(term, Quadratic):
+        P = cast(term.P, working_dtype(term._data()))
+        return jnp.sum(jnp.abs(P + P.T), axis=1) / 2
+    if isinstance(term, DataTerm) and isinstance(term.A, Matrix) and term._curvature_bound:
+        return _data_row_sums(term, term.A, term._curvature_bound)
+    raise TypeError(
+        "`term` has no matrix that bounds its Hessian, so it has no Gershgorin metric. Pass "
+        "metric=None to have one chosen, or a Lipschitz constant of your own."
+    )
+
+
+def _data_row_sums(term: DataTerm, A: Matrix, bound: float) -> Tree:
+    dtype = working_dtype(term._data())
+    A, width = A.cast(dtype), A.shape[1]
+    weights = bound * cast(replace(term, A=None), dtype)._weights()
+    zero = jnp.zeros(width, jax.tree.leaves(A)[0].dtype)
+
+    def row_sum(column: Array) -> Array:
+        row = A.adjoint(tree.times(weights, column), zero)
+        return jnp.sum(jnp.abs(row)) + float(term.intercept) * jnp.abs(
+            jnp.sum(tree.times(weights, column))
+        )
+
+    def column(i: Array) -> Array:
+        return A.array[:, i] if isinstance(A, Dense) else A.apply(zero.at[i].set(1))
+
+    # A few rows of H at a time, since all of it may not fit.
+    sums = jax.lax.map(lambda i: row_sum(column(i)), jnp.arange(width), batch_size=min(width, 200))
+    outputs = term.target.shape[1:]
+    coef = jnp.broadcast_to(by_row(sums, term.target), (width, *outputs))
+    if not term.intercept:
+        return coef
+    return Coefficients(coef, jnp.full(outputs, row_sum(jnp.ones(A.shape[0], zero.dtype))))

@@ -1,0 +1,30 @@
+"""Penalties Ψ and constraint sets X. Add them with `+` where the sum has an exact prox."""
+
+from jaxfista.prox._base import Penalty
+from jaxfista.prox._custom import Custom, Projection
+from jaxfista.prox._entrywise import L1, Box, NonNegative, SquaredL2
+from jaxfista.prox._group import GroupL2
+from jaxfista.prox._sets import AffineSet, HalfSpace, L1Ball, L2Ball, Simplex
+from jaxfista.prox._sorted import SortedL1
+from jaxfista.prox._spectral import Nuclear, PositiveSemidefinite
+from jaxfista.prox._variation import TotalVariation
+
+__all__ = [
+    "L1",
+    "AffineSet",
+    "Box",
+    "Custom",
+    "GroupL2",
+    "HalfSpace",
+    "L1Ball",
+    "L2Ball",
+    "NonNegative",
+    "Nuclear",
+    "Penalty",
+    "PositiveSemidefinite",
+    "Projection",
+    "Simplex",
+    "SortedL1",
+    "SquaredL2",
+    "TotalVariation",
+]

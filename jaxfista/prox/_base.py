@@ -1,0 +1,162 @@
+"""What the solver asks of a penalty."""
+
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxfista import _tree as tree
+from jaxfista._input import Checks, cast
+from jaxfista._node import Node
+from jaxfista._tree import Tree
+
+
+class Penalty(Node):
+    r"""A closed convex function $\Psi$, a closed convex set $X$, or both.
+
+    To add one, subclass this, declare its arrays as fields and define `prox` and `value`.
+
+    Attributes:
+        separable: Whether the penalty acts on each entry alone. If so, `step` arrives with the
+            structure of x and may differ from entry to entry; if not, it is a scalar.
+
+    Examples:
+        >>> class Hinge(jf.prox.Penalty):
+        ...     weight: jax.Array
+        ...     separable = True
+        ...     def value(self, x):
+        ...         return self.weight * jnp.sum(jnp.maximum(x, 0))
+        ...     def prox(self, v, step):
+        ...         return v - jnp.clip(v, 0, step * self.weight)
+        >>> h = jf.smooth.Quadratic(jnp.eye(2), jnp.array([-3.0, 1.0]))
+        >>> jf.solve(h, Hinge(1.0)).x.round(3).tolist()
+        [2.0, -1.0]
+    """
+
+    separable: ClassVar[bool] = False
+
+    def prox(self, v: Tree, step: Tree) -> Tree:
+        r"""Return $\arg\min_{x \in X} \Psi(x) + \|x - v\|^2 / (2\,\mathrm{step})$."""
+        raise NotImplementedError
+
+    def value(self, x: Tree) -> Array:
+        r"""Return $\Psi(x)$ for $x \in X$. For a set alone that is zero."""
+        raise NotImplementedError
+
+    def __add__(self, other: "Penalty") -> "Penalty":
+        if not isinstance(other, Penalty):
+            return NotImplemented
+        return other._added_to(self)
+
+    def _added_to(self, other: "Penalty") -> "Penalty":
+        raise inexact_sum(other, self)
+
+    # Before solving.
+
+    def _traced(self, x: Tree) -> Self:
+        """Return the penalty with no array hidden in a Python closure."""
+        return self
+
+    def _bound(self, x: Tree) -> "Penalty":
+        """Return the form to iterate with, at the precision of x."""
+        dtype = tree.real_dtype(x)
+        return jax.tree.map(  # type: ignore[no-any-return]
+            lambda a: cast(a, dtype) if jnp.issubdtype(jnp.result_type(a), jnp.inexact) else a, self
+        )
+
+    def _checks(self, x: Tree) -> Checks:
+        return []
+
+    # The metric.
+
+    def _pooled(self, diagonal: Tree) -> Tree:
+        """Return the least metric above `diagonal` in which the prox is exact."""
+        return diagonal if self.separable else tree.fill(diagonal, tree.largest(diagonal))
+
+    def _prox(self, v: Tree, steps: Tree) -> Tree:
+        """Return the prox in a pooled metric, given as its reciprocal with the structure of v."""
+        return self.prox(v, steps if self.separable else tree.largest(steps))
+
+    # Differences of Ψ.
+
+    def _memo(self, x: Tree, subgradient: Tree) -> Any:
+        """Return what `_change` needs to remember of a point."""
+        return cast(self.value(x), tree.real_dtype(x)), subgradient
+
+    def _change(self, x: Tree, memo: Any, before: Tree, memo_before: Any) -> Array:
+        """Return Ψ(x) − Ψ(before), free of cancellation.
+
+        Once the values agree with it to within rounding, the trapezoid of the two subgradients
+        stands in. On a set, it also cancels the work done against the constraint by rounding in x.
+        """
+        (value, slope), (value_before, slope_before) = memo, memo_before
+        trapezoid = tree.dot(optax.tree.add(slope, slope_before), optax.tree.sub(x, before)) / 2
+        size = tree.total(lambda s, a: jnp.abs(s) * jnp.abs(a), slope, x)
+        rounding = 16 * tree.epsilon(x) * (jnp.abs(value) + jnp.abs(value_before) + size)
+        measured = value - value_before
+        return jnp.where(jnp.abs(measured - trapezoid) <= rounding, trapezoid, measured)
+
+    # Working sets, for a penalty that sets whole rows of x to zero.
+
+    @property
+    def _empties_rows(self) -> bool:
+        return False
+
+    def _pressure(self, gradient: Array) -> Array:
+        """Return by how much each row's gradient exceeds what would keep the row at zero."""
+        raise NotImplementedError
+
+    def _rows(self, indices: Array, x: Array) -> "Penalty":
+        """Return the penalty on x[indices]."""
+        raise NotImplementedError
+
+    def _with_free_row(self, x: Array) -> "Penalty":
+        """Return the penalty on x and one more row, which is left free."""
+        raise NotImplementedError
+
+    # Sums: the entrywise penalties whose prox may be applied before, or after, this one's.
+
+    _exact_after: ClassVar[frozenset[str]] = frozenset()
+    _exact_before: ClassVar[frozenset[str]] = frozenset()
+
+
+class Set(Penalty):
+    """A constraint, whose prox is the projection."""
+
+    def value(self, x: Tree) -> Array:
+        return jnp.zeros((), tree.real_dtype(x))
+
+
+def project(penalty: Penalty, v: Tree) -> Tree:
+    """Return the point of X nearest to v: the prox of a step too short for Ψ to matter."""
+    info = jnp.finfo(tree.real_dtype(v))
+    return penalty._prox(v, tree.fill(v, jnp.asarray(info.tiny / info.eps, info.dtype)))
+
+
+def inexact_sum(first: Penalty, second: Penalty) -> ValueError:
+    """Explain why two penalties cannot be added."""
+    return ValueError(
+        f"The sum {type(first).__name__} + {type(second).__name__} has no exact prox that jaxfista "
+        "knows, and it will not approximate one. Put them on different parts of x, move a smooth "
+        "one into `smooth`, or supply the prox of the sum with prox.Custom."
+    )
+
+
+def non_negative(value: Tree, name: str, *, finite: bool = True) -> Checks:
+    """Require a weight or a radius to be usable. NaN fails."""
+    usable = tree.every(lambda w: (w >= 0) & (w < jnp.inf) if finite else w >= 0, value)
+    return [(f"`{name}` must be non-negative{' and finite' if finite else ', not NaN'}.", usable)]
+
+
+def one_array(x: Tree, penalty: Penalty, ndim: int | None = None, *, real: bool = False) -> Array:
+    """Require the penalty's part of x to be one array."""
+    fits = isinstance(x, jax.Array) or hasattr(x, "__array__")
+    if not fits or ndim not in (None, jnp.ndim(x)) or (real and jnp.iscomplexobj(x)):
+        kind = f"one {'real ' * real}array" + ("" if ndim is None else f" with ndim={ndim}")
+        raise ValueError(
+            f"`penalty` {type(penalty).__name__} acts on {kind}, but x is "
+            f"{jax.tree.map(jax.typeof, x)}. Give a pytree of penalties to choose a part of x."
+        )
+    return jnp.asarray(x)

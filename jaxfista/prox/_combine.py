@@ -1,0 +1,146 @@
+"""Penalties made of others: a different one on each part of x, or a multiple of one."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxfista import _tree as tree
+from jaxfista._input import Checks, cast
+from jaxfista._node import replace
+from jaxfista._tree import Tree
+from jaxfista.prox._base import Penalty
+from jaxfista.prox._group import GroupL2
+from jaxfista.prox._piecewise import Piecewise
+
+
+def _is_term(node: Any) -> bool:
+    return node is None or isinstance(node, Penalty)
+
+
+def as_penalty(penalty: Any) -> Penalty:
+    """Accept a term, None, or a pytree of those."""
+    if _is_term(penalty):
+        return Piecewise() if penalty is None else penalty  # type: ignore[no-any-return]
+    for leaf in jax.tree.leaves(penalty, is_leaf=_is_term):
+        if not _is_term(leaf):
+            raise TypeError(
+                "`penalty` must be a term such as prox.L1(0.1), None, or a pytree of those, but it "
+                f"holds {leaf!r:.60}. Wrap a function in prox.Custom or prox.Projection."
+            )
+    return ByPart(jax.tree.map(as_penalty, penalty, is_leaf=_is_term))
+
+
+class ByPart(Penalty):
+    """A pytree of penalties that is a prefix of x."""
+
+    parts: Tree
+
+    def _map(self, method: Callable[..., Any], *trees: Tree) -> Tree:
+        return jax.tree.map(method, self.parts, *trees, is_leaf=_is_term)
+
+    def prox(self, v: Tree, step: Tree) -> Tree:
+        return self._prox(v, jax.tree.broadcast(step, v))
+
+    def _prox(self, v: Tree, steps: Tree) -> Tree:
+        return self._map(lambda part, *own: part._prox(*own), v, steps)
+
+    def value(self, x: Tree) -> Array:
+        return jnp.asarray(optax.tree.sum(self._map(lambda part, own: part.value(own), x)))
+
+    def _traced(self, x: Tree) -> Self:
+        structure = jax.tree.structure(self.parts, is_leaf=_is_term)
+        try:
+            structure.flatten_up_to(x)
+        except ValueError:
+            raise ValueError(
+                f"`penalty` has structure {structure}, which is not a prefix of that of x, "
+                f"{jax.tree.structure(x)}. Give each part a term, or None to leave it free."
+            ) from None
+        return replace(self, parts=self._map(lambda part, own: part._traced(own), x))
+
+    def _bound(self, x: Tree) -> Penalty:
+        return replace(self, parts=self._map(lambda part, own: part._bound(own), x))
+
+    def _checks(self, x: Tree) -> Checks:
+        checks: Checks = []
+        self._map(lambda part, own: checks.extend(part._checks(own)), x)
+        return checks
+
+    def _pooled(self, diagonal: Tree) -> Tree:
+        return self._map(lambda part, own: part._pooled(own), diagonal)
+
+    def _memo(self, x: Tree, subgradient: Tree) -> Any:
+        return self._map(lambda part, *own: part._memo(*own), x, subgradient)
+
+    def _change(self, x: Tree, memo: Any, before: Tree, memo_before: Any) -> Array:
+        changes = self._map(lambda part, *own: part._change(*own), x, memo, before, memo_before)
+        return jnp.asarray(optax.tree.sum(changes))
+
+
+class Scaled(Penalty):
+    """factor·Ψ on the same set X."""
+
+    penalty: Penalty
+    factor: Array
+
+    def prox(self, v: Tree, step: Tree) -> Tree:
+        return self._prox(v, jax.tree.broadcast(step, v))
+
+    def _prox(self, v: Tree, steps: Tree) -> Tree:
+        return self.penalty._prox(v, jax.tree.map(lambda step: self.factor * step, steps))
+
+    def value(self, x: Tree) -> Array:
+        return self.factor * self.penalty.value(x)
+
+    def _traced(self, x: Tree) -> Self:
+        return replace(self, penalty=self.penalty._traced(x))
+
+    def _bound(self, x: Tree) -> Penalty:
+        return _scale(self.penalty._bound(x), cast(self.factor, tree.real_dtype(x)))
+
+    def _checks(self, x: Tree) -> Checks:
+        usable = (self.factor >= 0) & (self.factor < jnp.inf)
+        return [*self.penalty._checks(x), ("`scales` must be non-negative and finite.", usable)]
+
+    def _pooled(self, diagonal: Tree) -> Tree:
+        return self.penalty._pooled(diagonal)
+
+
+def _scale(penalty: Penalty, factor: Array) -> Penalty:
+    """Push the factor inward, so that the solver still recognises an entrywise penalty."""
+    if isinstance(penalty, ByPart):
+        return ByPart(penalty._map(lambda part: _scale(part, factor)))
+    if isinstance(penalty, GroupL2):
+        return replace(penalty, weight=factor * penalty.weight)
+    return penalty.scaled(factor) if isinstance(penalty, Piecewise) else Scaled(penalty, factor)
+
+
+def with_free_row(penalty: Penalty, x: Array) -> Penalty:
+    """Return the penalty on the array x and one more row, which is left free."""
+    if isinstance(penalty, Piecewise) or penalty._empties_rows:
+        return penalty._with_free_row(x)
+    return _AllButLast(penalty)
+
+
+class _AllButLast(Penalty):
+    penalty: Penalty
+
+    def _prox(self, v: Tree, steps: Tree) -> Tree:
+        steps = jnp.broadcast_to(steps, v.shape)
+        return v.at[:-1].set(self.penalty._prox(v[:-1], steps[:-1]))
+
+    def value(self, x: Tree) -> Array:
+        return self.penalty.value(x[:-1])
+
+    def _pooled(self, diagonal: Tree) -> Tree:
+        return diagonal.at[:-1].set(self.penalty._pooled(diagonal[:-1]))
+
+    def _memo(self, x: Tree, subgradient: Tree) -> Any:
+        return self.penalty._memo(x[:-1], subgradient[:-1])
+
+    def _change(self, x: Tree, memo: Any, before: Tree, memo_before: Any) -> Array:
+        return self.penalty._change(x[:-1], memo, before[:-1], memo_before)

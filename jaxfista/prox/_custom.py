@@ -1,0 +1,101 @@
+"""A user's own prox or projection as a term."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfista import _tree as tree
+from jaxfista._closure import Closure
+from jaxfista._input import cast
+from jaxfista._node import assign, replace, static
+from jaxfista._tree import Tree
+from jaxfista.prox._base import Penalty, Set
+
+
+class Custom(Penalty):
+    r"""A convex penalty given by two functions, which may be closures.
+
+    Args:
+        prox: `prox(v, step, *args)` returns
+            $\arg\min_x \Psi(x) + \|x - v\|^2 / (2\,\mathrm{step})$.
+        value: `value(x, *args)` returns $\Psi(x)$.
+        *args: Pytrees of arrays and numbers.
+        separable: Whether `prox` acts on each entry alone and accepts a `step` shaped as x. That
+            allows a diagonal metric, which is faster, and a sum with a box.
+
+    Examples:
+        >>> ridge = jf.prox.Custom(lambda v, step: v / (1 + step), lambda x: 0.5 * x @ x)
+        >>> h = jf.smooth.Quadratic(jnp.eye(2), jnp.array([-2.0, 4.0]))
+        >>> jf.solve(h, ridge).x.round(3).tolist()
+        [1.0, -2.0]
+    """
+
+    _proximal: Closure
+    _penalty: Closure
+    separable: bool = static()  # type: ignore[misc]
+
+    def __init__(
+        self,
+        prox: Callable[..., Tree],
+        value: Callable[..., Array],
+        *args: Any,
+        separable: bool = False,
+    ) -> None:
+        assign(
+            self, _proximal=_closure(prox, args, "prox"), _penalty=_closure(value, args, "value")
+        )
+        assign(self, separable=bool(separable))
+
+    def prox(self, v: Tree, step: Tree) -> Tree:
+        return cast(self._proximal(v, self._steps(v, step)), tree.real_dtype(v))
+
+    def value(self, x: Tree) -> Array:
+        return cast(self._penalty(x), tree.real_dtype(x))  # type: ignore[no-any-return]
+
+    def _steps(self, v: Tree, step: Tree) -> Tree:
+        """Give the step the one type that the function was traced with."""
+        if not self.separable:
+            return jnp.zeros((), tree.real_dtype(v)) + step
+        return jax.tree.map(lambda a, s: jnp.zeros_like(a.real) + s, v, jax.tree.broadcast(step, v))
+
+    def _traced(self, x: Tree) -> Self:
+        proximal = self._proximal.traced(x, self._steps(x, 1.0))
+        return replace(self, _proximal=proximal, _penalty=self._penalty.traced(x))
+
+    def _bound(self, x: Tree) -> Penalty:
+        return self
+
+
+class Projection(Set):
+    """The closed convex set onto which `project(v, *args)` projects.
+
+    Examples:
+        >>> import optax
+        >>> cube = jf.prox.Projection(optax.projections.projection_linf_ball, 2.0)
+        >>> h = jf.smooth.Quadratic(jnp.eye(2), jnp.array([-1.0, 4.0]))
+        >>> jf.solve(h, cube).x.round(3).tolist()
+        [1.0, -2.0]
+    """
+
+    _project: Closure
+
+    def __init__(self, project: Callable[..., Tree], *args: Any) -> None:
+        assign(self, _project=_closure(project, args, "project"))
+
+    def prox(self, v: Tree, step: Tree) -> Tree:
+        return cast(self._project(v), tree.real_dtype(v))
+
+    def _traced(self, x: Tree) -> Self:
+        return replace(self, _project=self._project.traced(x))
+
+    def _bound(self, x: Tree) -> Penalty:
+        return self
+
+
+def _closure(fn: Any, args: tuple[Any, ...], name: str) -> Closure:
+    if not callable(fn):
+        raise TypeError(f"`{name}` must be a function, not {type(fn).__name__}.")
+    return Closure(fn, args)

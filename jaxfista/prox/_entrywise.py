@@ -1,0 +1,189 @@
+"""Penalties that act on each entry alone, and the sums that they can join."""
+
+import functools
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfista import _tree as tree
+from jaxfista._input import Checks, as_tree, cast, spread
+from jaxfista._node import assign, replace
+from jaxfista._tree import Tree
+from jaxfista.prox._base import Penalty, inexact_sum, non_negative
+from jaxfista.prox._piecewise import Piecewise
+
+
+class _Entrywise(Penalty):
+    separable = True
+
+    def _bound(self, x: Tree) -> Piecewise:
+        raise NotImplementedError
+
+    @property
+    def _terms(self) -> tuple["_Entrywise", ...]:
+        return (self,)
+
+    def prox(self, v: Tree, step: Tree) -> Tree:
+        return self._bound(v).prox(v, step)
+
+    def value(self, x: Tree) -> Array:
+        return self._bound(x).value(x)
+
+    def __add__(self, other: Penalty) -> Penalty:
+        if not isinstance(other, Penalty):
+            return NotImplemented
+        return self._added_to(other)
+
+    def _added_to(self, other: Penalty) -> Penalty:
+        if isinstance(other, _Entrywise):
+            return _Sum(other._terms + self._terms)
+        if isinstance(other, _Composed):
+            return _compose(other.core, other.terms + self._terms)
+        return _compose(other, self._terms)
+
+
+def _fitted(value: Tree, x: Tree, name: str) -> Tree:
+    return cast(spread(value, x, name), tree.real_dtype(x))
+
+
+class L1(_Entrywise):
+    r"""$\Psi(x) = \sum_i w_i |x_i|$, with the modulus for complex entries.
+
+    Args:
+        weight: A non-negative scalar, an array shaped as x, or a pytree of those.
+
+    Examples:
+        >>> jf.prox.L1(1.0).prox(jnp.array([3.0, -0.5]), 1.0).tolist()
+        [2.0, 0.0]
+    """
+
+    weight: Tree
+
+    def __init__(self, weight: Tree) -> None:
+        assign(self, weight=as_tree(weight, "weight", real=True))
+
+    def _bound(self, x: Tree) -> Piecewise:
+        weight = _fitted(self.weight, x, "weight")
+        return Piecewise(left=jax.tree.map(jnp.negative, weight), right=weight)
+
+    def _checks(self, x: Tree) -> Checks:
+        return non_negative(self.weight, "weight", finite=False)
+
+
+class SquaredL2(_Entrywise):
+    r"""$\Psi(x) = \tfrac12 \sum_i w_i |x_i|^2$. The weight is given as for `L1`."""
+
+    weight: Tree
+
+    def __init__(self, weight: Tree) -> None:
+        assign(self, weight=as_tree(weight, "weight", real=True))
+
+    def _bound(self, x: Tree) -> Piecewise:
+        return Piecewise(curvature=_fitted(self.weight, x, "weight"))
+
+    def _checks(self, x: Tree) -> Checks:
+        return non_negative(self.weight, "weight")
+
+
+class Box(_Entrywise):
+    r"""The set $\mathrm{lower} \le x \le \mathrm{upper}$.
+
+    Each bound is a scalar, an array shaped as x or a pytree of those, and may be infinite.
+    """
+
+    lower: Tree
+    upper: Tree
+
+    def __init__(self, lower: Tree, upper: Tree) -> None:
+        assign(self, lower=as_tree(lower, "lower", real=True))
+        assign(self, upper=as_tree(upper, "upper", real=True))
+
+    def _bound(self, x: Tree) -> Piecewise:
+        return Piecewise(
+            lower=_fitted(self.lower, x, "lower"), upper=_fitted(self.upper, x, "upper")
+        )
+
+    def _checks(self, x: Tree) -> Checks:
+        return self._bound(x)._checks(x)
+
+
+class NonNegative(Box):
+    r"""The set $x \ge 0$."""
+
+    def __init__(self) -> None:
+        assign(self, lower=0.0, upper=np.inf)
+
+
+class _Sum(_Entrywise):
+    terms: tuple[_Entrywise, ...]
+
+    @property
+    def _terms(self) -> tuple[_Entrywise, ...]:
+        return self.terms
+
+    def _bound(self, x: Tree) -> Piecewise:
+        return functools.reduce(Piecewise.joined, (t._bound(x) for t in self.terms), Piecewise())
+
+    def _checks(self, x: Tree) -> Checks:
+        return [c for term in self.terms for c in term._checks(x)] + self._bound(x)._checks(x)
+
+
+class _Composed(Penalty):
+    """Any other penalty plus entrywise ones, where the prox of the sum is a chain of theirs."""
+
+    core: Penalty
+    before: _Sum
+    after: _Sum
+    ridge: _Sum
+
+    @property
+    def terms(self) -> tuple[_Entrywise, ...]:
+        return self.before.terms + self.after.terms + self.ridge.terms
+
+    def prox(self, v: Tree, step: Tree) -> Tree:
+        return self._prox(v, jax.tree.broadcast(step, v))
+
+    def _prox(self, v: Tree, steps: Tree) -> Tree:
+        # A ridge term is absorbed into the proximal one: it shrinks the point and the step alike.
+        v, steps = (
+            self.ridge.prox(v, steps),
+            self.ridge.prox(cast(steps, tree.real_dtype(v)), steps),
+        )
+        return self.after.prox(self.core._prox(self.before.prox(v, steps), steps), steps)
+
+    def value(self, x: Tree) -> Array:
+        return self.core.value(x) + _Sum(self.terms).value(x)
+
+    def _traced(self, x: Tree) -> Self:
+        return replace(self, core=self.core._traced(x))
+
+    def _bound(self, x: Tree) -> Penalty:
+        return replace(self, core=self.core._bound(x))
+
+    def _checks(self, x: Tree) -> Checks:
+        return self.core._checks(x) + _Sum(self.terms)._checks(x)
+
+    def _pooled(self, diagonal: Tree) -> Tree:
+        return self.core._pooled(diagonal)
+
+
+def _compose(core: Penalty, terms: tuple[_Entrywise, ...]) -> Penalty:
+    before, after, ridge = [], [], []
+    for term in terms:
+        uniform = all(
+            np.isscalar(v) or getattr(v, "shape", None) == () for v in vars(term).values()
+        )
+        if isinstance(term, SquaredL2) and uniform:
+            ridge.append(term)
+        elif type(term).__name__ in core._exact_after:
+            before.append(term)
+        elif (type(term).__name__ in core._exact_before and uniform) or (
+            isinstance(term, Box) and core.separable
+        ):
+            after.append(term)
+        else:
+            raise inexact_sum(core, term)
+    return _Composed(core, _Sum(tuple(before)), _Sum(tuple(after)), _Sum(tuple(ridge)))

@@ -1,0 +1,186 @@
+"""The one form into which every sum of entrywise penalties is brought."""
+
+import operator
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfista import _tree as tree
+from jaxfista._input import Checks
+from jaxfista._tree import Tree
+from jaxfista.prox._base import Penalty
+
+
+class Piecewise(Penalty):
+    """Σᵢ (right·xᵢ if xᵢ > 0 else left·xᵢ) + ½ curvature·xᵢ², with lower ≤ x ≤ upper.
+
+    A field has the structure of x, or is None and costs nothing. The slopes may be infinite. For a
+    complex entry, `right` weighs the modulus.
+    """
+
+    left: Tree = None
+    right: Tree = None
+    curvature: Tree = None
+    lower: Tree = None
+    upper: Tree = None
+
+    separable = True
+
+    def prox(self, v: Tree, step: Tree) -> Tree:
+        steps = jax.tree.broadcast(step, v)
+        if self.right is not None:
+            v = jax.tree.map(_shrink, v, steps, self.left, self.right)
+        if self.curvature is not None:
+            v = jax.tree.map(
+                lambda a, s, c: tree.times(1 / (1 + s * c), a), v, steps, self.curvature
+            )
+        if self.lower is not None:
+            v = jax.tree.map(_clip, v, self.lower, self.upper)
+        return v
+
+    def value(self, x: Tree) -> Array:
+        value = jnp.zeros((), tree.real_dtype(x))
+        if self.right is not None:
+            value += tree.total(_kinked, x, self.left, self.right)
+        if self.curvature is not None:
+            value += tree.total(lambda a, c: c * tree.product(a, a), x, self.curvature) / 2
+        return value
+
+    def _checks(self, x: Tree) -> Checks:
+        if self.lower is None:
+            return []
+        if any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
+            raise TypeError("`penalty` has bounds, but x is complex and has no order.")
+        usable = tree.every(
+            lambda a, b: (a <= b) & (a < jnp.inf) & (b > -jnp.inf), self.lower, self.upper
+        )
+        return [("The box is empty or NaN: `lower` must not exceed `upper` anywhere.", usable)]
+
+    def _memo(self, x: Tree, subgradient: Tree) -> Any:
+        return None
+
+    def _change(self, x: Tree, memo: Any, before: Tree, memo_before: Any) -> Array:
+        change = jnp.zeros((), tree.real_dtype(x))
+        if self.right is not None:
+            change += tree.total(_kinked_change, x, before, self.left, self.right)
+        if self.curvature is not None:
+            squares = tree.total(
+                lambda a, b, c: c * tree.product(a - b, a + b), x, before, self.curvature
+            )
+            change += squares / 2
+        return change
+
+    def joined(self, other: "Piecewise") -> "Piecewise":
+        """Return the sum of the two."""
+
+        def merge(combine: Callable[..., Any], mine: Tree, theirs: Tree) -> Tree:
+            if mine is None or theirs is None:
+                return theirs if mine is None else mine
+            return jax.tree.map(combine, mine, theirs)
+
+        return Piecewise(
+            merge(operator.add, self.left, other.left),
+            merge(operator.add, self.right, other.right),
+            merge(operator.add, self.curvature, other.curvature),
+            merge(jnp.maximum, self.lower, other.lower),
+            merge(jnp.minimum, self.upper, other.upper),
+        )
+
+    def scaled(self, factor: Array) -> "Piecewise":
+        """Return a multiple. The set stays as it is."""
+        weights = jax.tree.map(lambda w: factor * w, (self.left, self.right, self.curvature))
+        return Piecewise(*weights, lower=self.lower, upper=self.upper)
+
+    @property
+    def _empties_rows(self) -> bool:
+        return self.right is not None
+
+    def _pressure(self, gradient: Array) -> Array:
+        up, down = -gradient - self.right, gradient + self.left
+        if self.lower is not None:
+            up, down = (
+                jnp.where(self.upper > 0, up, -jnp.inf),
+                jnp.where(self.lower < 0, down, -jnp.inf),
+            )
+        return jnp.max(jnp.maximum(up, down).reshape(len(gradient), -1), axis=1)
+
+    def _rows(self, indices: Array, x: Array) -> Self:
+        return jax.tree.map(
+            lambda a: jnp.broadcast_to(a, x.shape)[indices] if jnp.ndim(a) else a, self
+        )  # type: ignore[no-any-return]
+
+    def _with_free_row(self, x: Array) -> "Piecewise":
+        def extend(field: Any, free: float) -> Any:
+            if field is None:
+                return None
+            row = jnp.full((1, *x.shape[1:]), free, x.dtype)
+            return jnp.concatenate([jnp.broadcast_to(field, x.shape), row])
+
+        weights = (extend(field, 0) for field in (self.left, self.right, self.curvature))
+        return Piecewise(
+            *weights, lower=extend(self.lower, -jnp.inf), upper=extend(self.upper, jnp.inf)
+        )  # type: ignore[misc]
+
+    def piece(self, x: Array) -> tuple[Array, Array, Array]:
+        """Return Ψ′(x) and the ends of the interval around each entry on which Ψ is smooth.
+
+        An entry at a kink or a bound lies at an end of its interval.
+        """
+        slope, low, high = jnp.zeros_like(x), jnp.full_like(x, -jnp.inf), jnp.full_like(x, jnp.inf)
+        if self.right is not None:
+            kink = self.left < self.right
+            slope = jnp.where(kink, _side(x, self.left, self.right), self.right)
+            low, high = jnp.where(kink & (x >= 0), 0, low), jnp.where(kink & (x <= 0), 0, high)
+        if self.curvature is not None:
+            slope += self.curvature * x
+        if self.lower is not None:
+            low, high = jnp.maximum(low, self.lower), jnp.minimum(high, self.upper)
+        return slope, low, high
+
+
+# These choose with `where`, because `maximum` and `clip` split a derivative at a tie, and each
+# comparison is written so that a NaN comes through.
+
+
+def _shrink(v: Array, step: Array, left: Array, right: Array) -> Array:
+    low, high = _reach(step, left), _reach(step, right)
+    if jnp.iscomplexobj(v):
+        modulus = tree.safe_sqrt(tree.product(v, v))
+        dropped = (modulus <= high) & (high > 0)
+        kept = 1 - jnp.where(dropped, 0, high) / jnp.where(modulus == 0, 1, modulus)
+        return jnp.where(dropped, 0, tree.times(kept, v))
+    return jnp.where((low <= v) & (v <= high) & (low < high), 0, v - jnp.where(v > high, high, low))
+
+
+def _reach(step: Array, slope: Array) -> Array:
+    """Return step·slope, with a derivative that an infinite slope does not spoil."""
+    infinite = jnp.isinf(slope)
+    return jnp.where(infinite, slope, step * jnp.where(infinite, 0, slope))
+
+
+def _clip(v: Array, lower: Array, upper: Array) -> Array:
+    return jnp.where(v <= lower, lower, jnp.where(v >= upper, upper, v))
+
+
+def _side(x: Array, left: Array, right: Array) -> Array:
+    return jnp.where(x > 0, right, jnp.where(x < 0, left, 0))
+
+
+def _kinked(x: Array, left: Array, right: Array) -> Array:
+    x = tree.safe_sqrt(tree.product(x, x)) if jnp.iscomplexobj(x) else x
+    return _side(x, left, right) * x
+
+
+def _kinked_change(x: Array, before: Array, left: Array, right: Array) -> Array:
+    if jnp.iscomplexobj(x):
+        both = jnp.abs(x) + jnp.abs(before)
+        return (
+            _side(both, left, right)
+            * tree.product(x - before, x + before)
+            / jnp.where(both == 0, 1, both)
+        )
+    slope = _side(x, left, right)
+    return slope * (x - before) + (slope - _side(before, left, right)) * before

@@ -1,0 +1,164 @@
+"""Constraint sets that couple the entries of x."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxfista import _tree as tree
+from jaxfista._input import Checks, as_real, as_scalar, as_tree, cast
+from jaxfista._node import assign
+from jaxfista._tree import Tree
+from jaxfista.prox._base import Set, non_negative, one_array
+
+
+class Simplex(Set):
+    r"""The set $x \ge 0$, $\sum_i x_i = \mathrm{total}$, over all entries of x."""
+
+    total: Array
+
+    def __init__(self, total: ArrayLike = 1.0) -> None:
+        assign(self, total=as_scalar(total, "total"))
+
+    def prox(self, v: Tree, step: Tree) -> Tree:
+        flat, unravel = tree.ravel(v)
+        return unravel(_onto_simplex(flat, self.total))
+
+    def _checks(self, x: Tree) -> Checks:
+        if any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
+            raise TypeError("`penalty` Simplex needs a real x.")
+        return non_negative(self.total, "total")
+
+
+class L1Ball(Set):
+    r"""The set $\sum_i |x_i| \le \mathrm{radius}$, over all entries of x."""
+
+    radius: Array
+
+    _exact_after = frozenset({"NonNegative"})
+
+    def __init__(self, radius: ArrayLike) -> None:
+        assign(self, radius=as_scalar(radius, "radius"))
+
+    def prox(self, v: Tree, step: Tree) -> Tree:
+        moduli = jax.tree.map(
+            lambda a: tree.safe_sqrt(tree.product(a, a)) if jnp.iscomplexobj(a) else jnp.abs(a), v
+        )
+        flat, unravel = tree.ravel(moduli)
+        inside = jnp.sum(flat) <= self.radius
+        shrunk = unravel(_onto_simplex(flat, jnp.where(inside, 1, self.radius)))
+        outside = jax.tree.map(
+            lambda a, old, new: tree.times(new, tree.times(1 / jnp.where(old == 0, 1, old), a)),
+            v,
+            moduli,
+            shrunk,
+        )
+        return tree.select(inside, v, outside)
+
+    def _checks(self, x: Tree) -> Checks:
+        return non_negative(self.radius, "radius", finite=False)
+
+
+class L2Ball(Set):
+    r"""The set $\|x\|_2 \le \mathrm{radius}$, over all entries of x."""
+
+    radius: Array
+
+    _exact_after = frozenset({"L1", "NonNegative"})
+
+    def __init__(self, radius: ArrayLike) -> None:
+        assign(self, radius=as_scalar(radius, "radius"))
+
+    def prox(self, v: Tree, step: Tree) -> Tree:
+        flat, unravel = tree.ravel(v)
+        # optax gives NaN for a radius of 0 or infinity, and half a derivative on the sphere.
+        inside, point = tree.dot(flat, flat) <= self.radius**2, self.radius == 0
+        radius = jnp.where(inside | point, 1, self.radius).astype(flat.dtype)
+        outside = jnp.where(point, 0, optax.projections.projection_l2_ball(flat, radius))
+        return unravel(jnp.where(inside & ~point, flat, outside))
+
+    def _checks(self, x: Tree) -> Checks:
+        return non_negative(self.radius, "radius", finite=False)
+
+
+class HalfSpace(Set):
+    r"""The set $\langle a, x \rangle \le b$, where `a` is shaped as x and `b` is a scalar."""
+
+    a: Tree
+    b: Array
+
+    def __init__(self, a: Tree, b: ArrayLike) -> None:
+        assign(self, a=as_tree(a, "a", real=True), b=as_scalar(b, "b"))
+
+    def prox(self, v: Tree, step: Tree) -> Tree:
+        a, b = cast((self.a, self.b), tree.real_dtype(v))
+        inside = tree.dot(a, v) <= b
+        return tree.select(
+            inside, v, optax.projections.projection_hyperplane(v, a, jnp.where(inside, 0, b))
+        )
+
+    def _checks(self, x: Tree) -> Checks:
+        shapes = jax.tree.map(np.shape, x)
+        if jax.tree.map(np.shape, self.a) != shapes or any(
+            map(jnp.iscomplexobj, jax.tree.leaves(x))
+        ):
+            raise ValueError(f"`a` must have the shape of x, {shapes}, and x must be real.")
+        usable = ~tree.every(lambda a: a == 0, self.a) & (self.b > -jnp.inf)
+        return [("A half-space needs a non-zero `a`, and a `b` above minus infinity.", usable)]
+
+
+class AffineSet(Set):
+    """The set $Cx = d$, for a real vector x. Rows may repeat, so long as they agree."""
+
+    C: Array
+    d: Array
+
+    def __init__(self, C: ArrayLike, d: ArrayLike) -> None:
+        C, d = as_real(C, "C"), as_real(d, "d")
+        if np.ndim(C) != 2 or np.shape(d) != np.shape(C)[:1]:
+            raise ValueError(
+                f"`C` must be a matrix and `d` have one entry for each of its rows, but their "
+                f"shapes are {np.shape(C)} and {np.shape(d)}."
+            )
+        assign(self, C=C, d=d)
+
+    def prox(self, v: Tree, step: Tree) -> Tree:
+        return self._bound(v).prox(v, step)
+
+    def _bound(self, x: Tree) -> "_Factorised":
+        if one_array(x, self, 1, real=True).shape != self.C.shape[1:]:
+            raise ValueError(f"`C` has {self.C.shape[1]} columns, but x has shape {x.shape}.")
+        C, d = cast((self.C, self.d), x.dtype)
+        # Rows of unit length, so that the rank does not depend on their units.
+        lengths = jax.lax.stop_gradient(jnp.linalg.norm(C, axis=1))
+        lengths = jnp.where(lengths == 0, 1, lengths)
+        C = C / lengths[:, None]
+        with jax.default_matmul_precision("highest"):
+            return _Factorised(C, d / lengths, jnp.linalg.pinv(C))
+
+    def _checks(self, x: Tree) -> Checks:
+        bound = self._bound(x)
+        nearest = bound.prox(jnp.zeros_like(x), 1.0)
+        miss = jnp.linalg.norm(tree.matmul(bound.C, nearest) - bound.d)
+        usable = miss <= tree.epsilon(x) ** 0.6 * (
+            jnp.linalg.norm(bound.d) + jnp.linalg.norm(nearest)
+        )
+        return [("The affine set is empty or not finite: no x has `C` x = `d`.", usable)]
+
+
+class _Factorised(Set):
+    C: Array
+    d: Array
+    inverse: Array
+
+    def prox(self, v: Tree, step: Tree) -> Tree:
+        return v - tree.matmul(self.inverse, tree.matmul(self.C, v) - self.d)
+
+
+def _onto_simplex(v: Array, total: Array) -> Array:
+    # The shift changes nothing, except that a large common part of v no longer swamps the total.
+    v = v - jax.lax.stop_gradient(jnp.max(v))
+    x = optax.projections.projection_simplex(v, jnp.where(total == 0, 1, total).astype(v.dtype))
+    return jnp.where(total == 0, 0, x)

@@ -1,0 +1,223 @@
+"""When to drop the momentum and start a new run of FISTA."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxfista._input import Checks, as_count, as_scalar
+from jaxfista._node import Node, assign, replace, static
+from jaxfista._tree import select
+
+__all__ = ["LCR", "Function", "Gradient", "Never", "OptimalValue", "Periodic", "Run", "Scheme"]
+
+
+class Run(Node):
+    r"""What a scheme may know after step $k$ of a run. Differences are free of cancellation.
+
+    Attributes:
+        k: The number of the step. The opening step $z^+$ is 0, and cannot end the run.
+        value: $f(x_k)$.
+        change: $f(x_k) - f(x_{k-1})$; for the opening step, $f(x_0) - f(z)$.
+        offset: $f(x_k) - f(x_0)$.
+        alignment: $\langle g(y_{k-1}), x_{k-1} - x_k \rangle$.
+        residual: $\|g(y_{k-1})\|_*$.
+    """
+
+    k: Array
+    value: Array
+    change: Array
+    offset: Array
+    alignment: Array
+    residual: Array
+
+
+class Scheme(Node):
+    """A restart scheme.
+
+    To add one, subclass this, declare its numbers as fields and define `update`.
+
+    Examples:
+        >>> class ResidualFell(jf.restart.Scheme):
+        ...     factor: float
+        ...     def init(self, dtype):
+        ...         return jnp.zeros((), dtype)
+        ...     def update(self, opening, run):
+        ...         opening = jnp.where(run.k == 0, run.residual, opening)
+        ...         return run.residual < self.factor * opening, opening
+        >>> h = jf.smooth.LeastSquares([[1, 0], [0, 1], [1, 1]], [1, 2, 3])
+        >>> jf.solve(h, restart=ResidualFell(0.1)).x.round(3).tolist()
+        [1.0, 2.0]
+    """
+
+    def init(self, dtype: Any) -> Any:
+        """Return the scheme's memory, a pytree of arrays that lasts from run to run."""
+        return ()
+
+    def update(self, memory: Any, run: Run) -> tuple[Array, Any]:
+        """Return whether the run ends at this step, and the new memory."""
+        raise NotImplementedError
+
+    def _checks(self) -> Checks:
+        return []
+
+    def _keep(self, accepted: Array, new: Any, old: Any) -> Any:
+        """Return the memory to carry on with: a rejected step leaves no mark."""
+        return select(accepted, new, old)
+
+
+class Never(Scheme):
+    """Plain FISTA: one run."""
+
+    def update(self, memory: Any, run: Run) -> tuple[Array, Any]:
+        """Never end the run."""
+        return jnp.bool_(False), memory
+
+
+class Function(Scheme):
+    r"""Restart when $f(x_k) \ge f(x_{k-1})$."""
+
+    def update(self, memory: Any, run: Run) -> tuple[Array, Any]:
+        """End the run if f did not fall."""
+        return run.change >= 0, memory
+
+
+class Gradient(Scheme):
+    r"""Restart when $\langle g(y_{k-1}), x_{k-1} - x_k \rangle \le 0$."""
+
+    def update(self, memory: Any, run: Run) -> tuple[Array, Any]:
+        """End the run if the step went uphill."""
+        return run.alignment <= 0, memory
+
+
+class OptimalValue(Scheme):
+    r"""Restart when $f(x_k) - f^* \le (f(x_0) - f^*) / e^2$, given the optimal value $f^*$."""
+
+    f_star: Array
+
+    def __init__(self, f_star: ArrayLike) -> None:
+        assign(self, f_star=as_scalar(f_star, "f_star"))
+
+    def update(self, memory: Any, run: Run) -> tuple[Array, Any]:
+        """End the run if the gap has fallen by e²."""
+        gap = run.value - jnp.asarray(self.f_star, run.value.dtype)
+        return gap <= (gap - run.offset) / math.e**2, memory
+
+    def _checks(self) -> Checks:
+        return [("`f_star` must be finite.", jnp.isfinite(self.f_star))]
+
+
+class Periodic(Scheme):
+    r"""Restart when $k$ reaches `period`. For quadratic growth $\mu$, $2e/\sqrt\mu$ is best."""
+
+    period: Array
+
+    def __init__(self, period: ArrayLike) -> None:
+        assign(self, period=as_scalar(period, "period"))
+
+    def update(self, memory: Any, run: Run) -> tuple[Array, Any]:
+        """End the run if it has lasted a period."""
+        return run.k.astype(jnp.float32) >= jnp.asarray(self.period, jnp.float32), memory
+
+    def _checks(self) -> Checks:
+        return [("`period` must be at least 1.", jnp.asarray(self.period >= 1))]
+
+
+class _LCRExit(Scheme):
+    """LCR's exit test alone, on a ring of stored f(x_k) − f(x₀).
+
+    Every value is kept up to k = 2·capacity. From there each doubling of k keeps `capacity` evenly
+    spaced ones, and the test is made only when m is among them: the proof holds for any large m.
+    """
+
+    capacity: int = static()
+
+    def init(self, dtype: Any) -> Array:
+        return jnp.zeros(self.capacity, dtype)
+
+    def update(self, memory: Array, run: Run) -> tuple[Array, Array]:
+        stored = memory.at[self._slot(run.k)].set(run.offset, mode="drop")
+        m = run.k // 2 + 1
+        at_m = stored.at[self._slot(m)].get(mode="clip")
+        holds = (at_m - run.offset <= -at_m / math.e) & (run.offset <= 0)
+        return holds & (self._slot(m) < self.capacity), stored
+
+    def _slot(self, k: Array) -> Array:
+        """Return where step k is kept, or `capacity` if it is not."""
+        doublings = jnp.maximum(31 - jax.lax.clz(k // self.capacity), 0)
+        kept = k >> doublings
+        return jnp.where(kept << doublings == k, kept % self.capacity, self.capacity)
+
+
+def _next_minimum(length: Array, minimum: Array, drop: Array, last_drop: Array) -> Array:
+    """Return n_j: the run's length, or twice n_{j−1} if f fell by over 1/e of its last fall."""
+    return jnp.where(drop > last_drop / math.e, 2 * minimum, length)
+
+
+class _LCRMemory(Node):
+    stored: Array
+    minimum: Array  # n_{j−1}
+    opening: Array  # f(x₀) − f(r_{j−1})
+    last_drop: Array  # f(r_{j−2}) − f(r_{j−1})
+
+
+class LCR(Scheme):
+    r"""The scheme of Alamo, Krupa and Limon: linear convergence with no constant known.
+
+    A run ends when $f(x_m) - f(x_k) \le (f(x_0) - f(x_m))/e$ and $f(x_k) \le f(x_0)$, with
+    $m = \lfloor k/2 \rfloor + 1$, but not before a minimum length $n_j$ that doubles whenever
+    progress falls short.
+
+    Args:
+        capacity: How many values of f to store. The test is made at every step of a run up to four
+            times as long, and at evenly spaced steps beyond. By default 128, or 2048 when the
+            metric is given.
+    """
+
+    capacity: int | None = static()
+
+    def __init__(self, capacity: int | None = None) -> None:
+        assign(self, capacity=None if capacity is None else as_count(capacity, "capacity"))
+        if self._exit.capacity > 2**20:
+            raise ValueError(f"`capacity` is limited to 2**20, but it is {capacity}.")
+
+    def init(self, dtype: Any) -> _LCRMemory:
+        """Start with n₀ = 0, and no earlier fall of f to compare with."""
+        zero = jnp.zeros((), dtype)
+        return _LCRMemory(self._exit.init(dtype), jnp.int32(0), zero, zero + jnp.inf)
+
+    def update(self, memory: _LCRMemory, run: Run) -> tuple[Array, _LCRMemory]:
+        """Apply the exit test and, if the run ends, the doubling rule."""
+        holds, stored = self._exit.update(memory.stored, run)
+        ends = holds & (run.k >= jnp.maximum(memory.minimum, 1))
+        opening = jnp.where(run.k == 0, run.change, memory.opening)
+        drop = -(opening + run.offset)
+        minimum = _next_minimum(run.k, memory.minimum, drop, memory.last_drop)
+        return ends, _LCRMemory(
+            stored=stored,
+            minimum=jnp.where(ends, minimum, memory.minimum),
+            opening=opening,
+            last_drop=jnp.where(ends, drop, memory.last_drop),
+        )
+
+    def _keep(self, accepted: Array, new: _LCRMemory, old: _LCRMemory) -> _LCRMemory:
+        # The next try overwrites the same slot, so the ring need not be copied.
+        return select(accepted, new, replace(old, stored=new.stored))
+
+    @property
+    def _exit(self) -> _LCRExit:
+        return _LCRExit(self.capacity or 128)
+
+
+def _as_scheme(restart: Any, *, exact: bool = False) -> Scheme:
+    """Accept a scheme. With `exact`, LCR gets the room to follow the paper through long runs."""
+    if not isinstance(restart, Scheme):
+        raise TypeError(
+            f"`restart` must be a scheme such as restart.LCR() or restart.Never(), not {restart!r}."
+        )
+    if exact and isinstance(restart, LCR) and restart.capacity is None:
+        return replace(restart, capacity=2048)
+    return restart

@@ -1,0 +1,234 @@
+"""What the solver asks of a smooth term, answered by automatic differentiation."""
+
+import operator
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxfista import _tree as tree
+from jaxfista._closure import Closure
+from jaxfista._input import Checks, cast
+from jaxfista._node import Node, replace
+from jaxfista._tree import Tree
+
+
+class Point(Node):
+    """A point, and what the smooth term has computed there (for a data term, Ax)."""
+
+    x: Tree
+    cache: Any
+
+
+class Smooth(Node):
+    """A convex, differentiable function h.
+
+    To add one, subclass this, declare its arrays as fields and define `__call__`.
+
+    Examples:
+        >>> class LogCosh(jf.smooth.Smooth):
+        ...     centre: jax.Array
+        ...     def __call__(self, x):
+        ...         return jnp.sum(jnp.logaddexp(x - self.centre, self.centre - x))
+        >>> jf.solve(LogCosh(jnp.array([1.0, 2.0])), x0=jnp.zeros(2)).x.round(3).tolist()
+        [1.0, 2.0]
+    """
+
+    def __call__(self, x: Tree) -> Array:
+        """Return h(x)."""
+        raise NotImplementedError
+
+    def __add__(self, other: "Smooth | Callable[[Tree], Array]") -> "Smooth":
+        return Sum((self, as_smooth(other)))
+
+    def __radd__(self, other: Callable[[Tree], Array]) -> "Smooth":
+        return Sum((as_smooth(other), self))
+
+    # Before solving.
+
+    def _data(self) -> Tree:
+        """Return the arrays whose precision x should share."""
+        return ()
+
+    def _start(self, x0: Tree, dtype: Any) -> Tree:
+        """Check x0 against the term, or supply one. None means that the shape is unknown."""
+        return x0
+
+    def _traced(self, x: Tree) -> Self:
+        """Return the term with no array hidden in a Python closure."""
+        return self
+
+    def _bound(self, x: Tree) -> Self:
+        """Return the term at the precision of x."""
+        return self
+
+    def _checks(self, x: Tree) -> Checks:
+        return []
+
+    # What is known of h.
+
+    @property
+    def _is_quadratic(self) -> bool:
+        """Whether the Hessian is the same everywhere."""
+        return False
+
+    @property
+    def _is_convex(self) -> bool:
+        """Whether h is convex whatever its data."""
+        return False
+
+    @property
+    def _has_minimum(self) -> bool:
+        """Whether h attains a least value whatever its data."""
+        return False
+
+    def _fails_convexity(self) -> Array:
+        """Say whether the data shows, before any step, that h is not convex."""
+        return jnp.bool_(False)
+
+    # While solving.
+
+    def _at(self, x: Tree) -> Point:
+        value, gradient = jax.value_and_grad(self._scalar)(x)
+        return Point(x, (value, optax.tree.conj(gradient)))
+
+    def _beyond(self, point: Point, previous: Point, beta: Array) -> Point:
+        """Return the point x + β(x − previous)."""
+        return self._at(tree.beyond(point.x, previous.x, beta))
+
+    def _value(self, point: Point) -> Array:
+        return jnp.asarray(point.cache[0])
+
+    def _gradient(self, point: Point) -> Tree:
+        return point.cache[1]
+
+    def _divergence(self, point: Point, base: Point) -> Array:
+        """Return h(x) − h(y) − ⟨∇h(y), x − y⟩ for x = `point`, y = `base`, free of cancellation."""
+        (value, gradient), (base_value, base_gradient) = point.cache, base.cache
+        step = optax.tree.sub(point.x, base.x)
+        bend = tree.dot(optax.tree.sub(gradient, base_gradient), step)
+        measured = value - base_value - tree.dot(base_gradient, step)
+        # Convexity puts the answer between 0 and `bend`. Half of it, the trapezoid rule, is exact
+        # to second order and stands in once the values differ by little more than their rounding.
+        rounding = 16 * tree.epsilon(step) * (jnp.abs(value) + jnp.abs(base_value))
+        clipped = jnp.clip(measured, jnp.minimum(bend, 0), jnp.maximum(bend, 0))
+        result = jnp.where(jnp.abs(measured - bend / 2) <= rounding, bend / 2, clipped)
+        return jnp.where(jnp.isfinite(measured + bend), result, jnp.inf)
+
+    def _diagonal(self, point: Point) -> Tree | None:
+        """Return the Hessian's diagonal, or None if it can only be estimated."""
+        return None
+
+    def _scalar(self, x: Tree) -> Array:
+        value = self(x)
+        if not isinstance(value, jax.Array | float) or jnp.ndim(value) or jnp.iscomplexobj(value):
+            raise TypeError(
+                "`smooth` must return one real number, but it returned "
+                f"{jax.tree.map(jax.typeof, value)}. Sum or average it."
+            )
+        return cast(value, tree.real_dtype(x))  # type: ignore[no-any-return]
+
+
+def gradient(smooth: Smooth, x: Tree) -> Tree:
+    """Return ∇h(x)."""
+    return smooth._gradient(smooth._at(x))
+
+
+def hessian(smooth: Smooth, x: Tree) -> Callable[[Tree], Tree]:
+    """Return the product with the Hessian of h at x."""
+    return jax.linearize(lambda x: gradient(smooth, x), x)[1]
+
+
+class Plain(Smooth):
+    """A Python function as a term."""
+
+    function: Closure
+
+    def __call__(self, x: Tree) -> Array:
+        return self.function(x)  # type: ignore[no-any-return]
+
+    def _traced(self, x: Tree) -> Self:
+        return replace(self, function=self.function.traced(x))
+
+
+def as_smooth(smooth: Any) -> Smooth:
+    """Accept a term or a function."""
+    if isinstance(smooth, Smooth):
+        return smooth
+    if isinstance(smooth, type) or not callable(smooth):
+        raise TypeError(
+            "`smooth` must be a term such as smooth.LeastSquares(A, b), or a function from x to a "
+            f"scalar, not {smooth if isinstance(smooth, type) else type(smooth).__name__}."
+        )
+    return Plain(Closure(smooth))
+
+
+class Sum(Smooth):
+    """A sum of terms, each of which keeps its own shortcuts."""
+
+    terms: tuple[Smooth, ...]
+
+    def __call__(self, x: Tree) -> Array:
+        return jnp.asarray(_add([term(x) for term in self.terms]))
+
+    def _data(self) -> Tree:
+        return [term._data() for term in self.terms]
+
+    def _start(self, x0: Tree, dtype: Any) -> Tree:
+        for term in self.terms:
+            x0 = term._start(x0, dtype)
+        return x0
+
+    def _traced(self, x: Tree) -> Self:
+        return replace(self, terms=tuple(term._traced(x) for term in self.terms))
+
+    def _bound(self, x: Tree) -> Self:
+        return replace(self, terms=tuple(term._bound(x) for term in self.terms))
+
+    def _checks(self, x: Tree) -> Checks:
+        return [check for term in self.terms for check in term._checks(x)]
+
+    @property
+    def _is_quadratic(self) -> bool:
+        return all(term._is_quadratic for term in self.terms)
+
+    @property
+    def _is_convex(self) -> bool:
+        return all(term._is_convex for term in self.terms)
+
+    @property
+    def _has_minimum(self) -> bool:
+        return all(term._has_minimum for term in self.terms)
+
+    def _at(self, x: Tree) -> Point:
+        return Point(x, [term._at(x).cache for term in self.terms])
+
+    def _beyond(self, point: Point, previous: Point, beta: Array) -> Point:
+        points = [term._beyond(*own, beta) for term, own in self._split(point, previous)]
+        return Point(points[0].x, [own.cache for own in points])
+
+    def _value(self, point: Point) -> Array:
+        return jnp.asarray(_add([term._value(*own) for term, own in self._split(point)]))
+
+    def _gradient(self, point: Point) -> Tree:
+        return _add([term._gradient(*own) for term, own in self._split(point)])
+
+    def _divergence(self, point: Point, base: Point) -> Array:
+        return jnp.asarray(_add([t._divergence(*own) for t, own in self._split(point, base)]))
+
+    def _diagonal(self, point: Point) -> Tree | None:
+        diagonals = [term._diagonal(*own) for term, own in self._split(point)]
+        return None if any(d is None for d in diagonals) else _add(diagonals)
+
+    def _split(self, *points: Point) -> list[tuple[Smooth, Any]]:
+        return [
+            (term, [Point(point.x, point.cache[i]) for point in points])
+            for i, term in enumerate(self.terms)
+        ]
+
+
+def _add(trees: list[Tree]) -> Tree:
+    return trees[0] if len(trees) == 1 else jax.tree.map(operator.add, trees[0], _add(trees[1:]))

@@ -1,0 +1,199 @@
+"""Terms that sum a loss over the rows of Ax, and so cost two products an iteration."""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxfista import _tree as tree
+from jaxfista._input import Checks, as_array, as_real, as_tree, cast, with_precision, working_dtype
+from jaxfista._linear import LinearMap, Matrix, as_map, by_row
+from jaxfista._node import assign, replace, static
+from jaxfista._tree import Tree
+from jaxfista.smooth._base import Point, Smooth
+
+
+class Coefficients(NamedTuple):
+    """The x of a term with `intercept=True`. The penalty sees `coef` alone."""
+
+    coef: Any
+    intercept: Any
+
+
+class DataTerm(Smooth):
+    """h(x) = Σᵢ sᵢ·loss((Ax)ᵢ, targetᵢ). A subclass gives the loss and its derivatives."""
+
+    A: LinearMap
+    target: Array
+    sample_weight: Array | None
+    intercept: bool = static()
+    reduction: str = static()
+
+    def _loss(self, z: Array) -> Array:
+        raise NotImplementedError
+
+    def _slope(self, z: Array) -> Array:
+        raise NotImplementedError
+
+    def _curvature(self, z: Array) -> Array:
+        raise NotImplementedError
+
+    def _remainder(self, z: Array, step: Array) -> Array:
+        """Return loss(z + step) − loss(z) − slope(z)·step, free of cancellation."""
+        raise NotImplementedError
+
+    @property
+    def _curvature_bound(self) -> float | None:
+        """The largest curvature that the loss has anywhere, if there is one."""
+        return None
+
+    def _assign(
+        self, A: Any, target: Any, name: str, sample_weight: Any, intercept: bool, reduction: str
+    ) -> None:
+        A, target = as_map(A), as_array(target, name)
+        shape = np.shape(target)
+        if not shape or 0 in shape:
+            raise ValueError(f"`{name}` needs one entry for each row of A, but has shape {shape}.")
+        if isinstance(A, Matrix) and (shape[0] != A.shape[0] or len(shape) > 2):
+            raise ValueError(
+                f"`{name}` has shape {shape} but A has {A.shape[0]} rows. Pass shape "
+                f"({A.shape[0]},), or ({A.shape[0]}, outputs)."
+            )
+        if sample_weight is not None:
+            sample_weight = as_real(sample_weight, "sample_weight")
+            if np.shape(sample_weight) != shape[:1]:
+                raise ValueError(
+                    f"`sample_weight` must have shape {shape[:1]}, not {np.shape(sample_weight)}."
+                )
+        if reduction not in ("mean", "sum"):
+            raise ValueError(f'`reduction` must be "mean" or "sum", not {reduction!r}.')
+        if not isinstance(intercept, bool | np.bool_):
+            raise TypeError(f"`intercept` must be True or False, not {intercept!r}.")
+        assign(self, A=A, target=target, sample_weight=sample_weight)
+        assign(self, intercept=bool(intercept), reduction=reduction)
+
+    def __call__(self, x: Tree) -> Array:
+        x = as_tree(x, "x")
+        dtype = working_dtype((x, self._data()))
+        x = cast(self._start(x, dtype), dtype)
+        term = self._bound(x)
+        return term._value(term._at(x))
+
+    def _data(self) -> Tree:
+        return (self.A if isinstance(self.A, Matrix) else None), self.target
+
+    def _start(self, x0: Tree, dtype: Any) -> Tree:
+        if x0 is None:
+            return self._default_start(dtype) if isinstance(self.A, Matrix) else None
+        outputs = self.target.shape[1:]
+        if self.intercept:
+            if not (isinstance(x0, tuple) and len(x0) == 2 and np.shape(x0[1]) == outputs):
+                raise ValueError(
+                    "With intercept=True, `x0` must be a pair (coef, intercept) whose intercept "
+                    f"has shape {outputs}."
+                )
+            x0 = Coefficients(*x0)
+        coef = x0.coef if self.intercept else x0
+        if isinstance(self.A, Matrix):
+            want, have = (self.A.shape[1], *outputs), jax.tree.map(np.shape, coef)
+            if have != want:
+                raise ValueError(
+                    f"`x0` has shape {have}, but A {self.A.shape} and the targets "
+                    f"{self.target.shape} call for {want}."
+                )
+        return x0
+
+    def _default_start(self, dtype: Any) -> Tree:
+        assert isinstance(self.A, Matrix)
+        outputs = self.target.shape[1:]
+        if outputs == (1,):
+            raise ValueError(
+                f"The targets `b` or `y` are a column vector, of shape {self.target.shape}. Flatten "
+                f"them with ravel(), or pass x0 of shape ({self.A.shape[1]}, 1) to keep one output."
+            )
+        dtype = np.result_type(*(with_precision(a, dtype) for a in jax.tree.leaves(self._data())))
+        coef = np.zeros((self.A.shape[1], *outputs), dtype)
+        return Coefficients(coef, np.zeros(outputs, dtype)) if self.intercept else coef
+
+    def _traced(self, x: Tree) -> Self:
+        return replace(self, A=self.A.traced(self._coef(x)))
+
+    def _bound(self, x: Tree) -> Self:
+        dtype = tree.real_dtype(x)
+        term = replace(cast(replace(self, A=None), dtype), A=self.A.cast(dtype))
+        image = jax.eval_shape(term.A.apply, self._coef(x))
+        if image.shape != self.target.shape:
+            raise ValueError(
+                f"`A` maps x to shape {image.shape}, but the targets `b` or `y` have shape "
+                f"{self.target.shape}. Reshape one to match the other."
+            )
+        if jnp.iscomplexobj(image) and not self._is_quadratic:
+            raise TypeError("`A` and `x0` must be real for this term; LeastSquares may be complex.")
+        return term  # type: ignore[no-any-return]
+
+    def _checks(self, x: Tree) -> Checks:
+        checks = self.A.checks(self._coef(x))
+        if self.sample_weight is not None:
+            usable = ~jnp.any(self.sample_weight < 0) & jnp.any(self.sample_weight != 0)
+            checks.append(("`sample_weight` must be non-negative, and not all zero.", usable))
+        return checks
+
+    @property
+    def _is_convex(self) -> bool:
+        return True
+
+    def _coef(self, x: Tree) -> Tree:
+        return x.coef if self.intercept else x
+
+    def _weights(self) -> Array:
+        """Return sᵢ, the weight of each row in the sum."""
+        weights = self.sample_weight
+        if weights is None:
+            weights = jnp.ones(len(self.target), tree.real_dtype(self.target))
+        return weights / jnp.sum(weights) if self.reduction == "mean" else weights
+
+    def _weighted(self, rows: Array) -> Array:
+        if self.sample_weight is None:
+            return rows * (1 / len(rows)) if self.reduction == "mean" else rows
+        return tree.times(by_row(self._weights(), rows), rows)
+
+    def _at(self, x: Tree) -> Point:
+        z = self.A.apply(self._coef(x))
+        if jnp.iscomplexobj(self.target):
+            z = z.astype(self.target.dtype)
+        return Point(x, z + x.intercept[None].astype(z.dtype) if self.intercept else z)
+
+    def _beyond(self, point: Point, previous: Point, beta: Array) -> Point:
+        return tree.beyond(point, previous, beta)  # type: ignore[no-any-return]
+
+    def _value(self, point: Point) -> Array:
+        return jnp.sum(self._weighted(self._loss(point.cache)))
+
+    def _gradient(self, point: Point) -> Tree:
+        slope = self._weighted(self._slope(point.cache))
+        gradient = self.A.adjoint(slope, self._coef(point.x))
+        if not self.intercept:
+            return gradient
+        total = jnp.sum(slope, axis=0)
+        return Coefficients(gradient, total if jnp.iscomplexobj(point.x.intercept) else total.real)
+
+    def _divergence(self, point: Point, base: Point) -> Array:
+        return jnp.sum(self._weighted(self._remainder(base.cache, point.cache - base.cache)))
+
+    def _diagonal(self, point: Point) -> Tree | None:
+        if not isinstance(self.A, Matrix):
+            return None
+        weights = self._weights()
+        if not self._is_quadratic:
+            # One curvature for each row serves every output. A share of the mean keeps a column
+            # whose rows are all flat here from getting an endless step.
+            rows = jnp.mean(self._curvature(point.cache).reshape(len(weights), -1), axis=1)
+            mean = jnp.mean(rows)
+            weights = weights * jnp.where(mean > 0, rows + mean / 10, 1)
+        coef = self._coef(point.x)
+        squares = jnp.broadcast_to(by_row(self.A.column_squares(weights), coef), coef.shape)
+        if not self.intercept:
+            return squares
+        return Coefficients(squares, jnp.full(self.target.shape[1:], jnp.sum(weights)))
