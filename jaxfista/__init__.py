@@ -1,6 +1,6 @@
 """Restarted FISTA for JAX: minimise a smooth function plus a penalty or a constraint."""
 
-from jaxfista import algorithms, metric, optim, plot, prox, restart, smooth
+from jaxfista import algorithms, metric, mpc, optim, plot, prox, qp, restart, smooth
 from jaxfista._duality import duality_gap, lambda_max
 from jaxfista._implicit import Implicit
 from jaxfista._path import path
@@ -25,11 +25,13 @@ __all__ = [
     "init",
     "lambda_max",
     "metric",
+    "mpc",
     "optim",
     "path",
     "plot",
     "prox",
     "prox_step",
+    "qp",
     "restart",
     "smooth",
     "solve",

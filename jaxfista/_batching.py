@@ -27,9 +27,15 @@ def when(condition: Array, change: Callable[[S], S], state: S, data: Tree) -> S:
 
     Under `vmap`, `lax.cond` would always run it. A loop runs it only if some member needs it.
     """
+
+    def once(carry: tuple[Array, S]) -> tuple[Array, S]:
+        # Without the barrier, the compiler may hoist the work out of the loop and always do it.
+        flag, state = jax.lax.optimization_barrier(carry)
+        return jnp.zeros_like(flag), change(state)
+
     return while_loop(
         lambda carry: carry[0],
-        lambda carry: (jnp.zeros_like(carry[0]), change(carry[1])),
+        once,
         (condition, state),
         data,
     )[1]

@@ -27,15 +27,18 @@ def with_gram(problem: Problem, plan: Plan, x: Tree) -> Problem:
         return problem
     height, width = term.A.shape
     shared = plan.shares_matrix and term.sample_weight is None and plan.batch >= 8
-    if width > max(_ALWAYS, min(2 * height, _SHARED if shared else _ALONE)):
+    if width > max(_ALWAYS, min(4 * height, _ALONE), min(2 * height, _SHARED) * shared):
         return problem
     A = term.A.array
     if term.sample_weight is None:
         P = term._weights()[0] * tree.matmul(A.T, A)
     else:
         P = _weighted_gram(A, term._weights())
-    origin = term._at(jnp.zeros_like(x))
-    return replace(problem, smooth=Gram(P, term._gradient(origin), term._value(origin), True))
+    origin = term._at_origin(x)
+    return replace(
+        problem,
+        smooth=Gram(P=P, q=term._gradient(origin), constant=term._value(origin), bounded=True),
+    )
 
 
 @sequential_vmap  # Otherwise each member with its own weights would get its own copy of A.

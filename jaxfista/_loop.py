@@ -43,6 +43,7 @@ class Best(Node):
     residual: Array
     rounding: Array
     scale: Array
+    holds: Array  # whether it passes the stopping test
 
 
 class Search(Node):
@@ -61,7 +62,7 @@ class Search(Node):
 def begin(iterate: Iterate, record: Record, status: Array) -> Search:
     """Return the search before its first step, which will replace `best` whatever it finds."""
     infinity, no = jnp.full_like(iterate.t, jnp.inf), jnp.bool_(False)
-    best = Best(iterate.now.point.x, infinity, jnp.zeros_like(infinity), iterate.scale)
+    best = Best(iterate.now.point.x, infinity, jnp.zeros_like(infinity), iterate.scale, no)
     return Search(iterate, status.astype(jnp.int32), record, best, -infinity, infinity, no, no)
 
 
@@ -114,7 +115,9 @@ def _advance(problem: Problem, test: Test, search: Search) -> Search:
         status=status,
         record=_recorded(search.record, outcome, iterations, taken, status == RUNNING),
         best=tree.select(
-            improved, Best(move.to.point.x, move.residual, move.rounding, scale), search.best
+            improved,
+            Best(move.to.point.x, move.residual, move.rounding, scale, test.holds(move, scale)),
+            search.best,
         ),
         excess=jnp.where(improved, 0, excess),
         least=jnp.where(taken, jnp.minimum(search.least, move.residual), search.least),

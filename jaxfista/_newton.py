@@ -22,6 +22,11 @@ def applies(problem: Problem, x: Tree) -> bool:
     return problem.adaptive and piecewise and x.ndim == 1 and x.size <= LARGEST
 
 
+def cost(x: Array) -> int:
+    """Return about how many iterations take as long as one finish."""
+    return max(24, x.size**2 // 512)
+
+
 class _Face(Node):
     x: Array
     gradient: Array
@@ -80,5 +85,4 @@ def _inverse(hessian: Array, diagonal: Array, free: Array) -> Array:
         scaling * hessian
         + jnp.where(free, tree.epsilon(hessian) ** 0.7, 1).astype(hessian.dtype)[None, :] * identity
     )
-    root = jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(shifted), identity, lower=True)
-    return scaling * tree.matmul(root.T, root)
+    return scaling * jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(shifted), True), identity)

@@ -72,7 +72,7 @@ def minimise(
     point = iterate.now.point
     if problem.metric is None:
         problem = replace(problem, metric=choose_metric(smooth, problem.penalty, point))
-    finite = tree.every(jnp.isfinite, (x0, point, smooth._value(point), smooth._gradient(point)))
+    finite = tree.every(jnp.isfinite, (x0, point, smooth._value(point)))
     status = jnp.where(
         (given.status == RUNNING) & ~finite, jnp.int32(Status.NON_FINITE), given.status
     )
@@ -105,7 +105,7 @@ def minimise(
             due = (state.steps >= plan.batch) & (state.search.status == RUNNING)
             state = when(due, lambda state: _finished(problem, state), state, problem)
         length = (
-            jnp.maximum(state.steps // 4, max(x0.size // 2, 24))
+            jnp.maximum(state.steps // 4, _newton.cost(x0))
             if finishes
             else jnp.maximum(state.steps, 64)
         )
@@ -122,7 +122,7 @@ def minimise(
     mark, rechecks = _Mark(point.x, search.least, zero), jnp.int32(_MOST_RECHECKS * refreshes)
     state = _Rounds(search, problem.metric if refreshes else None, mark, zero, rechecks)
     state = while_loop(goes_on, one_round, state, (problem, limits))
-    return _judged(*current(state), state.search, origin_solves)
+    return _judged(current(state)[0], state.search, origin_solves)
 
 
 def _resumed(problem: Problem, search: Search, x: Tree, scale: Array) -> Search:
@@ -201,14 +201,14 @@ def _reviewed(
     return replace(state, search=replace(search, status=status), mark=mark, steps=steps)
 
 
-def _judged(problem: Problem, test: Test, search: Search, origin_solves: Array) -> Found:
+def _judged(problem: Problem, search: Search, origin_solves: Array) -> Found:
     """Turn the way in which the search ended into a status."""
     best, status = search.best, search.status
     settled, origin = status == SETTLED, optax.tree.zeros_like(best.x)
     at_origin = settled & origin_solves
     if not problem.smooth._is_convex:  # The origin may be a saddle that the search has left.
         at_origin &= objective(problem, origin) <= objective(problem, best.x)
-    holds = at_origin | test.holds(problem, best.x, best.residual, best.rounding, best.scale)
+    holds = at_origin | best.holds
     status = jnp.where(
         settled, jnp.where(holds, Status.CONVERGED.value, Status.STALLED.value), status
     )

@@ -16,13 +16,13 @@ _RESOLUTION = 100
 
 def choose_metric(smooth: Smooth, penalty: Penalty, point: Point) -> Tree:
     """Return the Hessian's diagonal at `point`, made positive and fit for the penalty's prox."""
-    diagonal = smooth._diagonal(point)
+    diagonal, guess = smooth._diagonal(point), jnp.ones((), tree.real_dtype(point.x))
     if diagonal is None:
         diagonal = _estimate(smooth, point.x)
+        # With no curvature at all, aim for a first step about as long as x.
+        guess = _largest_entry(smooth._gradient(point)) / jnp.maximum(_largest_entry(point.x), 1)
     diagonal = jax.tree.map(lambda d: jnp.where(jnp.isfinite(d), jnp.abs(d), 0), diagonal)
     top = tree.largest(diagonal)
-    # With no curvature at all, aim for a first step about as long as x.
-    guess = _largest_entry(smooth._gradient(point)) / jnp.maximum(_largest_entry(point.x), 1)
     flat = jnp.where(top > 0, top, jnp.where(guess > 0, guess, 1))
     # Pooled first, so that one flat entry does not shorten the step of its whole block.
     return jax.tree.map(lambda d: jnp.where(d > 0, d, flat), penalty._pooled(diagonal))

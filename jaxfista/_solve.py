@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -17,12 +18,13 @@ from jaxfista._node import Node, replace, static
 from jaxfista._problem import Problem, all_hold, bind, gather
 from jaxfista._rounds import Plan
 from jaxfista._route import search
-from jaxfista._sharding import automatically_sharded, spans_devices
+from jaxfista._sharding import automatically_sharded, spans_devices, varying_like
 from jaxfista._solution import Solution
 from jaxfista._status import Status, announce, has_point
 from jaxfista._stopping import Limits
 from jaxfista._tree import Tree
 from jaxfista._unrolled import Unrolled, unroll
+from jaxfista.prox._piecewise import Piecewise
 from jaxfista.restart import LCR, Scheme
 from jaxfista.smooth._base import Smooth
 
@@ -109,10 +111,7 @@ def make_options(
     for name, flag in (("trace", trace), ("progress", progress)):
         if is_traced(flag) or flag not in (True, False):
             raise TypeError(f"`{name}` must be True or False (static under jit), not {flag!r}.")
-    if isinstance(max_iter, jax.Array) and not trace:
-        max_iter = as_scalar(max_iter, "max_iter").astype(jnp.int32)
-    else:
-        max_iter = as_count(max_iter, "max_iter")
+    max_iter = as_count(max_iter, "max_iter") if trace else as_limit(max_iter)
     length = adjoint.steps if isinstance(adjoint, Unrolled) else max_iter
     if trace and length > _LONGEST_TRACE:
         raise ValueError(
@@ -123,6 +122,13 @@ def make_options(
     return Options(
         limits, Plan(bool(progress), spans_devices(data)), adjoint, length if trace else None
     )
+
+
+def as_limit(max_iter: Any) -> Any:
+    """Accept an iteration limit, which may be traced."""
+    if isinstance(max_iter, jax.Array):
+        return as_scalar(max_iter, "max_iter").astype(jnp.int32)
+    return np.int32(as_count(max_iter, "max_iter"))
 
 
 def noteworthy(status: Array, adjoint: Implicit | Unrolled) -> Array:
@@ -159,6 +165,18 @@ def solve_gathered(problem: Problem, x0: Tree, options: Options) -> Solution:
             has_point(solution.status), (restore(solution.x), solution.value)
         )
     return replace(solution, x=x, value=value)
+
+
+def solve_dual(
+    dual: Smooth, lower: Array, upper: Array, y0: Array, tol: Any, max_iter: Array
+) -> Solution:
+    """Find the multipliers of lower ≤ z ≤ upper, where −∇`dual`(y) is the z that y leads to.
+
+    The penalty is the box's support function, so a multiplier is positive at an upper bound.
+    """
+    problem = Problem(dual, Piecewise(left=lower, right=upper), LCR(), None, adaptive=True)
+    y0 = varying_like(y0, lambda: problem)
+    return solve_gathered(problem, y0, make_options(problem, tol, max_iter))  # type: ignore[no-any-return]
 
 
 def _to_tolerance(

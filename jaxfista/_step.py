@@ -31,11 +31,11 @@ class Move(Node):
     """The prox step from y to y⁺, and what it measured."""
 
     to: Position
-    gradient: Tree  # ∇h(y)
     residual: Array  # ‖g(y)‖_* = ‖y − y⁺‖_R
     curvature: Array  # 2(h(y⁺) − h(y) − ⟨∇h(y), y⁺ − y⟩); the metric is valid if ≤ residual²
     size: Array  # ‖y⁺‖_R
-    force: Array  # ‖∇h(y)‖_* over the entries that moved
+    slope: Array  # ‖∇h(y)‖_*
+    force: Array  # the same over the entries that moved
     change: Array  # f(y⁺) − f(x), for the last iterate x
     alignment: Array  # ⟨g(y), x − y⁺⟩
 
@@ -77,22 +77,29 @@ def descend(problem: Problem, y: Point, last: Position, scale: Any = 1.0) -> Mov
     subgradient = jax.tree.map(lambda r, a, b: tree.times(r, a - b), metric, v, x)
     to = Position(smooth._at(x), penalty._memo(x, subgradient))
 
-    # h(x) − h(last) is split into a linear part and two divergences from y, so nothing cancels.
-    stride, divergence = optax.tree.sub(x, last.point.x), smooth._divergence(to.point, y)
-    change = tree.dot(gradient, stride) + (divergence - smooth._divergence(last.point, y))
-    change += penalty._change(x, to.memo, last.point.x, last.memo)
-
-    step = optax.tree.sub(x, y.x)
+    step, stride = optax.tree.sub(x, y.x), optax.tree.sub(x, last.point.x)
     moved = jax.tree.map(lambda g, d: jnp.where(d == 0, 0, g), gradient, step)
-    measures = {
-        "residual": tree.norm(step, metric),
-        "curvature": 2 * divergence,
-        "size": tree.norm(x, metric),
-        "force": tree.norm(moved, steps),
-        "change": change,
-        "alignment": tree.dot(jax.tree.map(tree.times, metric, step), stride),
-    }
-    return Move(to=to, gradient=gradient, **jax.lax.stop_gradient(measures))
+    # f(x) − f(last) is split into a linear part and two divergences from y, so nothing cancels.
+    linear, ahead, behind, residual, size, slope, force, alignment = tree.totals(
+        (tree.products(gradient, stride), penalty._change(x, to.memo, last.point.x, last.memo)),
+        smooth._divergence(to.point, y),
+        smooth._divergence(last.point, y),
+        tree.squares(step, metric),
+        tree.squares(x, metric),
+        tree.squares(gradient, steps),
+        tree.squares(moved, steps),
+        tree.products(jax.tree.map(tree.times, metric, step), stride),
+    )
+    return Move(
+        to=to,
+        residual=jnp.sqrt(residual),
+        curvature=2 * ahead,
+        size=jnp.sqrt(size),
+        slope=jnp.sqrt(slope),
+        force=jnp.sqrt(force),
+        change=linear + (ahead - behind),
+        alignment=alignment,
+    )
 
 
 def next_t(t: Array, theta: Any = 1.0) -> Array:

@@ -93,9 +93,7 @@ def first_state(problem: Problem, x0: Tree, valid: Array) -> State:
     point, metric = iterate.now.point, problem.metric
     if problem.adaptive:
         metric = choose_metric(problem.smooth, problem.penalty, point)
-    usable &= tree.every(
-        jnp.isfinite, (problem.smooth._value(point), problem.smooth._gradient(point))
-    )
+    usable &= tree.every(jnp.isfinite, (point, problem.smooth._value(point)))
     zero, infinity = jnp.int32(0), jnp.full_like(iterate.t, jnp.inf)
     x = tree.nan_unless(usable, point.x)
     return State(

@@ -6,7 +6,6 @@ beside the gradient. Neither depends on the units of f or x, a constant in f, or
 """
 
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from jaxfista import _tree as tree
@@ -14,7 +13,6 @@ from jaxfista._node import Node
 from jaxfista._problem import Problem
 from jaxfista._step import Move
 from jaxfista._tree import Tree
-from jaxfista.smooth._base import gradient
 
 # A warm start arrives without the metric that it converged in, which shifts its residual a little.
 _WARM_START_MARGIN = 16
@@ -46,16 +44,13 @@ class Test(Node):
         floor = move.rounding + self.noise / root
         return move.residual <= jnp.maximum(jnp.maximum(aim, floor), self.enough / root)
 
-    def holds(
-        self, problem: Problem, x: Tree, residual: Array, rounding: Array, scale: Array
-    ) -> Array:
-        """Say whether a point at which the solver has settled or stalled counts as converged."""
-        root, worst = jnp.sqrt(scale), jnp.maximum(residual, rounding)
-        if self.limits.tol is not None:
-            return worst <= self.limits.tol
-        slope = tree.dual_norm(gradient(problem.smooth, x), problem.metric) / root
-        extent = jnp.fmin(tree.norm(x, problem.metric) * root, self.pull / root)
-        return worst <= guarantee(root) * (slope + extent)
+    def holds(self, move: Move, scale: Array) -> Array:
+        """Say whether the move's point counts as converged, should the solver stop there."""
+        allowed = self.limits.tol
+        if allowed is None:
+            extent = jnp.fmin(move.size, self.pull / jnp.sqrt(scale))
+            allowed = guarantee(scale) * (move.slope + extent)
+        return jnp.maximum(move.residual, move.rounding) <= allowed
 
 
 def aim_for(like: Tree) -> float:
@@ -70,7 +65,7 @@ def guarantee(like: Tree) -> float:
 
 def gradient_at_origin(problem: Problem, x: Tree) -> Tree:
     """Return ∇h(0), the yardstick that no starting point can stretch."""
-    return gradient(problem.smooth, optax.tree.zeros_like(x))
+    return problem.smooth._gradient(problem.smooth._at_origin(x))
 
 
 def make_test(problem: Problem, limits: Limits, at_origin: Tree, enough: Array) -> Test:

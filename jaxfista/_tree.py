@@ -7,6 +7,8 @@ from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import optax
 from jax import Array
 
 Tree: TypeAlias = Any
@@ -48,6 +50,39 @@ def total(entries: Callable[..., Array], *trees: Tree) -> Array:
     return functools.reduce(operator.add, sums)
 
 
+def totals(*summands: Tree) -> list[Array]:
+    """Sum every entry of each tree. Not differentiable.
+
+    Arrays of one shape are summed in one pass. On a small problem, launching a pass costs more than
+    its arithmetic; on a large one, separate sums vectorise and round better.
+    """
+    by_shape: dict[tuple[int, ...], list[tuple[int, Array]]] = {}
+    for owner, tree in enumerate(jax.lax.stop_gradient(summands)):
+        for leaf in jax.tree.leaves(tree):
+            by_shape.setdefault(leaf.shape, []).append((owner, leaf))
+    sums = [jnp.zeros((), real_dtype(summands))] * len(summands)
+    for shape, entries in by_shape.items():
+        owners, leaves = zip(*entries, strict=True)
+        if shape and leaves[0].size <= 2**16:
+            zeros = (np.zeros((), leaves[0].dtype),) * len(leaves)
+            parts = jax.lax.reduce(leaves, zeros, optax.tree.add, range(len(shape)))
+        else:
+            parts = map(jnp.sum, leaves)
+        for owner, part in zip(owners, parts, strict=True):
+            sums[owner] += part
+    return sums
+
+
+def products(a: Tree, b: Tree) -> Tree:
+    """Return the summands of the real inner product."""
+    return jax.tree.map(product, a, b)
+
+
+def squares(v: Tree, metric: Tree) -> Tree:
+    """Return the summands of ‖v‖²_R."""
+    return jax.tree.map(lambda u, r: product(times(r, u), u), v, metric)
+
+
 def dot(a: Tree, b: Tree) -> Array:
     """Return the real inner product."""
     return total(product, a, b)
@@ -55,7 +90,7 @@ def dot(a: Tree, b: Tree) -> Array:
 
 def norm(v: Tree, metric: Tree) -> Array:
     """Return ‖v‖_R."""
-    return jnp.sqrt(total(lambda u, r: product(times(r, u), u), v, metric))
+    return jnp.sqrt(total(lambda square: square, squares(v, metric)))
 
 
 def dual_norm(v: Tree, metric: Tree) -> Array:

@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from jaxfista import _tree as tree
@@ -24,7 +23,7 @@ def falls_forever(problem: Problem, x: Tree, travel: Tree, residual: Array, scal
     linear = tree.dot(smooth._gradient(point), ray)
     slope = linear + eps * jnp.asarray(penalty.value(far) - penalty.value(x), linear.dtype)
     if smooth._is_quadratic:
-        bend = 2 * smooth._divergence(smooth._at(ray), smooth._at(optax.tree.zeros_like(x)))
+        bend = 2 * tree.totals(smooth._divergence(smooth._at(ray), smooth._at_origin(x)))[0]
         straight = bend <= 2 * eps * jnp.maximum(scale, 1) * length**2
     else:
         straight = (

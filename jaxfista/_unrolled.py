@@ -71,7 +71,7 @@ def _judge(problem: Problem, state: State, limits: Limits, valid: Array) -> tupl
     test = make_test(
         problem, limits, gradient_at_origin(problem, now.point.x), jnp.zeros_like(scale)
     )
-    holds = test.holds(problem, now.point.x, move.residual, move.rounding, scale)
+    holds = test.holds(move, scale)
     outcomes = Status.INVALID_INPUT, Status.NON_FINITE, Status.CONVERGED
     status = jnp.select(
         [~valid, ~state._usable, holds], [*map(jnp.int32, outcomes)], jnp.int32(Status.MAX_ITER)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfista import _newton
 from jaxfista import _tree as tree
 from jaxfista._batching import while_loop
 from jaxfista._gram import with_gram
@@ -23,7 +24,7 @@ from jaxfista._tree import Tree
 from jaxfista.prox._base import project
 from jaxfista.smooth._data import DataTerm
 
-_SMALLEST, _GROWTH, _MOST_ROUNDS = 128, 4, 50
+_SIZES, _MOST_ROUNDS = (128, 256, 512, 2048, 8192, 32768), 50
 
 
 def sizes(problem: Problem, x: Tree) -> list[int]:
@@ -34,9 +35,10 @@ def sizes(problem: Problem, x: Tree) -> list[int]:
     if jnp.iscomplexobj(x) or not problem.penalty._empties_rows:
         return []
     height, width = term.A.shape
+    if width < max(2 * height, 4 * _SIZES[0]):
+        return []
     # A sparse solution rarely has more non-zeros than A has rows.
-    candidates = (_SMALLEST * _GROWTH**i for i in range(8))
-    return [size for size in candidates if size <= min(width // 4, max(4 * height, _SMALLEST))]
+    return [size for size in _SIZES if size <= min(width // 2, max(4 * height, _SIZES[0]))]
 
 
 def restricted(problem: Problem, rows: Array, x: Array) -> Problem:
@@ -83,12 +85,11 @@ def warm_start(problem: Problem, limits: Limits, plan: Plan, given: Found) -> Fo
         )
         chosen = jnp.zeros(len(x), bool).at[rows].set(True)
         # While violators are left out, the set will change, and an exact answer would be wasted.
-        rough = _violation(search.pressure, chosen) > 0
         small = restricted(problem, rows, x)
         part = replace(search.found, x=x[rows])
-        part = minimise(
-            with_gram(small, plan, part.x), limits, plan, part, jnp.where(rough, violation / 10, 0)
-        )
+        fast = with_gram(small, plan, part.x)
+        rough = (_violation(search.pressure, chosen) > 0) & (not _newton.applies(fast, part.x))
+        part = minimise(fast, limits, plan, part, jnp.where(rough, violation / 10, 0))
         x = jnp.zeros_like(x).at[rows].set(part.x)
         image = replace(small.smooth._at(part.x), x=x)
         pressure = units * penalty._pressure(smooth._gradient(image))

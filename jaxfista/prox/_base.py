@@ -85,8 +85,8 @@ class Penalty(Node):
         """Return what `_change` needs to remember of a point."""
         return cast(self.value(x), tree.real_dtype(x)), subgradient
 
-    def _change(self, x: Tree, memo: Any, before: Tree, memo_before: Any) -> Array:
-        """Return Ψ(x) − Ψ(before), free of cancellation.
+    def _change(self, x: Tree, memo: Any, before: Tree, memo_before: Any) -> Tree:
+        """Return summands of Ψ(x) − Ψ(before), free of cancellation.
 
         Once the values agree with it to within rounding, the trapezoid of the two subgradients
         stands in. On a set, it also cancels the work done against the constraint by rounding in x.

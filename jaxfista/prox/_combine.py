@@ -76,9 +76,8 @@ class ByPart(Penalty):
     def _memo(self, x: Tree, subgradient: Tree) -> Any:
         return self._map(lambda part, *own: part._memo(*own), x, subgradient)
 
-    def _change(self, x: Tree, memo: Any, before: Tree, memo_before: Any) -> Array:
-        changes = self._map(lambda part, *own: part._change(*own), x, memo, before, memo_before)
-        return jnp.asarray(optax.tree.sum(changes))
+    def _change(self, x: Tree, memo: Any, before: Tree, memo_before: Any) -> Tree:
+        return self._map(lambda part, *own: part._change(*own), x, memo, before, memo_before)
 
 
 class Scaled(Penalty):
@@ -142,5 +141,5 @@ class _AllButLast(Penalty):
     def _memo(self, x: Tree, subgradient: Tree) -> Any:
         return self.penalty._memo(x[:-1], subgradient[:-1])
 
-    def _change(self, x: Tree, memo: Any, before: Tree, memo_before: Any) -> Array:
+    def _change(self, x: Tree, memo: Any, before: Tree, memo_before: Any) -> Tree:
         return self.penalty._change(x[:-1], memo, before[:-1], memo_before)

@@ -72,9 +72,9 @@ class GroupL2(Penalty):
     def _memo(self, x: Tree, subgradient: Tree) -> Any:
         return tree.safe_sqrt(self._sums(tree.product(x, x)))
 
-    def _change(self, x: Tree, memo: Any, before: Tree, memo_before: Any) -> Array:
+    def _change(self, x: Tree, memo: Any, before: Tree, memo_before: Any) -> Tree:
         squares, both = self._sums(tree.product(x - before, x + before)), memo + memo_before
-        return jnp.sum(self._weights(x) * squares / jnp.where(both == 0, 1, both))
+        return self._weights(x) * squares / jnp.where(both == 0, 1, both)
 
     def _checks(self, x: Tree) -> Checks:
         x = one_array(x, self)

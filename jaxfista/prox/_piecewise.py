@@ -54,24 +54,18 @@ class Piecewise(Penalty):
             return []
         if any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
             raise TypeError("`penalty` has bounds, but x is complex and has no order.")
-        usable = tree.every(
-            lambda a, b: (a <= b) & (a < jnp.inf) & (b > -jnp.inf), self.lower, self.upper
-        )
-        return [("The box is empty or NaN: `lower` must not exceed `upper` anywhere.", usable)]
+        return box_checks(self.lower, self.upper)
 
     def _memo(self, x: Tree, subgradient: Tree) -> Any:
         return None
 
-    def _change(self, x: Tree, memo: Any, before: Tree, memo_before: Any) -> Array:
-        change = jnp.zeros((), tree.real_dtype(x))
+    def _change(self, x: Tree, memo: Any, before: Tree, memo_before: Any) -> Tree:
+        summands = []
         if self.right is not None:
-            change += tree.total(_kinked_change, x, before, self.left, self.right)
+            summands.append(jax.tree.map(_kinked_change, x, before, self.left, self.right))
         if self.curvature is not None:
-            squares = tree.total(
-                lambda a, b, c: c * tree.product(a - b, a + b), x, before, self.curvature
-            )
-            change += squares / 2
-        return change
+            summands.append(jax.tree.map(_curved_change, x, before, self.curvature))
+        return summands
 
     def joined(self, other: "Piecewise") -> "Piecewise":
         """Return the sum of the two."""
@@ -141,6 +135,12 @@ class Piecewise(Penalty):
         return slope, low, high
 
 
+def box_checks(lower: Tree, upper: Tree, names: str = "`lower` must not exceed `upper`") -> Checks:
+    """Require bounds to leave room for a point. NaN fails."""
+    usable = tree.every(lambda a, b: (a <= b) & (a < jnp.inf) & (b > -jnp.inf), lower, upper)
+    return [(f"The box is empty or NaN: {names} anywhere.", usable)]
+
+
 # These choose with `where`, because `maximum` and `clip` split a derivative at a tie, and each
 # comparison is written so that a NaN comes through.
 
@@ -184,3 +184,7 @@ def _kinked_change(x: Array, before: Array, left: Array, right: Array) -> Array:
         )
     slope = _side(x, left, right)
     return slope * (x - before) + (slope - _side(before, left, right)) * before
+
+
+def _curved_change(x: Array, before: Array, curvature: Array) -> Array:
+    return curvature * tree.product(x - before, x + before) / 2

@@ -95,6 +95,9 @@ class Smooth(Node):
         value, gradient = jax.value_and_grad(self._scalar)(x)
         return Point(x, (value, optax.tree.conj(gradient)))
 
+    def _at_origin(self, like: Tree) -> Point:
+        return self._at(optax.tree.zeros_like(like))
+
     def _beyond(self, point: Point, previous: Point, beta: Array) -> Point:
         """Return the point x + β(x − previous)."""
         return self._at(tree.beyond(point.x, previous.x, beta))
@@ -105,8 +108,8 @@ class Smooth(Node):
     def _gradient(self, point: Point) -> Tree:
         return point.cache[1]
 
-    def _divergence(self, point: Point, base: Point) -> Array:
-        """Return h(x) − h(y) − ⟨∇h(y), x − y⟩ for x = `point`, y = `base`, free of cancellation."""
+    def _divergence(self, point: Point, base: Point) -> Tree:
+        """Return summands of h(x) − h(y) − ⟨∇h(y), x − y⟩ that do not cancel; y is `base`."""
         (value, gradient), (base_value, base_gradient) = point.cache, base.cache
         step = optax.tree.sub(point.x, base.x)
         bend = tree.dot(optax.tree.sub(gradient, base_gradient), step)
@@ -130,6 +133,16 @@ class Smooth(Node):
                 f"{jax.tree.map(jax.typeof, value)}. Sum or average it."
             )
         return cast(value, tree.real_dtype(x))  # type: ignore[no-any-return]
+
+
+class Composite(Smooth):
+    """A term whose cache is a linear image of x, and so extrapolates without a product."""
+
+    def _at_origin(self, like: Tree) -> Point:
+        return optax.tree.zeros_like(self._at(like))
+
+    def _beyond(self, point: Point, previous: Point, beta: Array) -> Point:
+        return tree.beyond(point, previous, beta)  # type: ignore[no-any-return]
 
 
 def gradient(smooth: Smooth, x: Tree) -> Tree:
@@ -216,8 +229,8 @@ class Sum(Smooth):
     def _gradient(self, point: Point) -> Tree:
         return _add([term._gradient(*own) for term, own in self._split(point)])
 
-    def _divergence(self, point: Point, base: Point) -> Array:
-        return jnp.asarray(_add([t._divergence(*own) for t, own in self._split(point, base)]))
+    def _divergence(self, point: Point, base: Point) -> Tree:
+        return [term._divergence(*own) for term, own in self._split(point, base)]
 
     def _diagonal(self, point: Point) -> Tree | None:
         diagonals = [term._diagonal(*own) for term, own in self._split(point)]

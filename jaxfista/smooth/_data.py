@@ -12,7 +12,7 @@ from jaxfista._input import Checks, as_array, as_real, as_tree, cast, with_preci
 from jaxfista._linear import LinearMap, Matrix, as_map, by_row
 from jaxfista._node import assign, replace, static
 from jaxfista._tree import Tree
-from jaxfista.smooth._base import Point, Smooth
+from jaxfista.smooth._base import Composite, Point
 
 
 class Coefficients(NamedTuple):
@@ -22,7 +22,7 @@ class Coefficients(NamedTuple):
     intercept: Any
 
 
-class DataTerm(Smooth):
+class DataTerm(Composite):
     """h(x) = Σᵢ sᵢ·loss((Ax)ᵢ, targetᵢ). A subclass gives the loss and its derivatives."""
 
     A: LinearMap
@@ -165,9 +165,6 @@ class DataTerm(Smooth):
             z = z.astype(self.target.dtype)
         return Point(x, z + x.intercept[None].astype(z.dtype) if self.intercept else z)
 
-    def _beyond(self, point: Point, previous: Point, beta: Array) -> Point:
-        return tree.beyond(point, previous, beta)  # type: ignore[no-any-return]
-
     def _value(self, point: Point) -> Array:
         return jnp.sum(self._weighted(self._loss(point.cache)))
 
@@ -179,8 +176,8 @@ class DataTerm(Smooth):
         total = jnp.sum(slope, axis=0)
         return Coefficients(gradient, total if jnp.iscomplexobj(point.x.intercept) else total.real)
 
-    def _divergence(self, point: Point, base: Point) -> Array:
-        return jnp.sum(self._weighted(self._remainder(base.cache, point.cache - base.cache)))
+    def _divergence(self, point: Point, base: Point) -> Tree:
+        return self._weighted(self._remainder(base.cache, point.cache - base.cache))
 
     def _diagonal(self, point: Point) -> Tree | None:
         if not isinstance(self.A, Matrix):

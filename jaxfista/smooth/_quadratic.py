@@ -12,13 +12,32 @@ from jaxfista._input import as_real, cast
 from jaxfista._linear import by_row
 from jaxfista._node import assign, replace, static
 from jaxfista._tree import Tree
-from jaxfista.smooth._base import Point, Smooth
+from jaxfista.smooth._base import Composite, Point
 
 # Above this size a factorisation would cost more than the solve; the steps are still watched.
 _LARGEST_FACTORISED = 512
 
 
-class Quadratic(Smooth):
+class QuadraticForm(Composite):
+    """½⟨x, Px⟩ + ⟨q, x⟩ for a symmetric P. A subclass caches Px."""
+
+    q: Array
+
+    @property
+    def _is_quadratic(self) -> bool:
+        return True
+
+    def _value(self, point: Point) -> Array:
+        return tree.dot(point.x, point.cache / 2 + self.q)
+
+    def _gradient(self, point: Point) -> Tree:
+        return point.cache + self.q
+
+    def _divergence(self, point: Point, base: Point) -> Tree:
+        return (point.x - base.x) * (point.cache - base.cache) / 2
+
+
+class Quadratic(QuadraticForm):
     r"""$h(x) = \tfrac12 x^\top P x + q^\top x$.
 
     Args:
@@ -32,7 +51,6 @@ class Quadratic(Smooth):
     """
 
     P: Array
-    q: Array
 
     def __init__(self, P: ArrayLike, q: ArrayLike) -> None:
         P, q = as_real(P, "P"), as_real(q, "q")
@@ -62,10 +80,6 @@ class Quadratic(Smooth):
         P, q = cast((self.P, self.q), x.dtype)
         return replace(self, P=(P + P.T) / 2, q=q)
 
-    @property
-    def _is_quadratic(self) -> bool:
-        return True
-
     def _fails_convexity(self) -> Array:
         if len(self.P) > _LARGEST_FACTORISED:
             return jnp.any(jnp.diag(self.P) < 0)
@@ -74,18 +88,6 @@ class Quadratic(Smooth):
     def _at(self, x: Tree) -> Point:
         return Point(x, tree.matmul(x.T, self.P).T)
 
-    def _beyond(self, point: Point, previous: Point, beta: Array) -> Point:
-        return tree.beyond(point, previous, beta)  # type: ignore[no-any-return]
-
-    def _value(self, point: Point) -> Array:
-        return tree.dot(point.x, point.cache / 2 + self.q)
-
-    def _gradient(self, point: Point) -> Tree:
-        return point.cache + self.q
-
-    def _divergence(self, point: Point, base: Point) -> Array:
-        return tree.dot(point.x - base.x, point.cache - base.cache) / 2
-
     def _diagonal(self, point: Point) -> Tree:
         return jnp.broadcast_to(by_row(jnp.diag(self.P), point.x), point.x.shape)
 
@@ -93,8 +95,6 @@ class Quadratic(Smooth):
 class Gram(Quadratic):
     """A quadratic that is convex by construction, however its matrix was rounded."""
 
-    P: Array
-    q: Array
     constant: Array
     bounded: bool = static()
 
@@ -109,8 +109,20 @@ class Gram(Quadratic):
     def _fails_convexity(self) -> Array:
         return jnp.bool_(False)
 
+    def _bound(self, x: Tree) -> Self:
+        return self
+
     def _value(self, point: Point) -> Array:
         return super()._value(point) + self.constant
+
+
+def is_symmetric(P: Array) -> Array:
+    """Say whether P is symmetric, to within its rounding."""
+    roots = jnp.sqrt(jnp.abs(jnp.diag(P)))
+    eps = tree.epsilon(P)
+    return jnp.all(
+        jnp.abs(P - P.T) <= eps**0.5 * jnp.outer(roots, roots) + 16 * eps * jnp.max(jnp.abs(P))
+    )
 
 
 def is_semidefinite(P: Array) -> Array:

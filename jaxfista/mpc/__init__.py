@@ -1,0 +1,6 @@
+"""Linear model predictive control, batched and differentiable."""
+
+from jaxfista.mpc._problem import Problem, linear
+from jaxfista.mpc._solve import Solution, solve
+
+__all__ = ["Problem", "Solution", "linear", "solve"]

@@ -1,0 +1,177 @@
+"""`mpc.solve`: plan from one state."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxfista import _tree as tree
+from jaxfista._input import as_real, as_scalar, cast
+from jaxfista._sharding import automatically_sharded
+from jaxfista._solution import Result
+from jaxfista._solve import MAX_ITER, as_limit, solve_dual
+from jaxfista._status import Status, announce, has_point, has_status
+from jaxfista.mpc._problem import Problem, per_step
+
+
+class Solution(Result):
+    """The result of [`mpc.solve`][jaxfista.mpc.solve], a pytree.
+
+    Attributes:
+        status: A [`Status`][jaxfista.Status], as an integer.
+        inputs: $u_0 \\dots u_{N-1}$, of shape (horizon, m). They are within their bounds exactly,
+            or NaN if the status leaves no point.
+        states: $x_0 \\dots x_N$, of shape (horizon + 1, n).
+        iterations: The FISTA iterations taken.
+    """
+
+    inputs: Array
+    states: Array
+    iterations: Array
+    _prices: Array
+
+
+def solve(
+    problem: Problem,
+    x0: ArrayLike,
+    *,
+    x_ref: ArrayLike | None = None,
+    u_ref: ArrayLike | None = None,
+    u_prev: ArrayLike | None = None,
+    warm: Solution | None = None,
+    tol: ArrayLike | None = None,
+    max_iter: int = MAX_ITER,
+) -> Solution:
+    r"""Plan from the state `x0`. The result is differentiable in everything but `warm`.
+
+    Args:
+        problem: What [`mpc.linear`][jaxfista.mpc.linear] returned. It sets the dtype.
+        x0: The present state.
+        x_ref: The reference $r$: a vector, or rows for $x_1 \dots x_N$, or for $x_0 \dots x_N$.
+            By default zero.
+        u_ref: The reference $v$: a vector, or rows for $u_0 \dots u_{N-1}$. By default zero.
+        u_prev: $u_{-1}$, from which `rate_weight` measures the first change. By default zero.
+        warm: The solution of the previous time step. It is shifted by one step and used as the
+            start, and affects only the speed.
+        tol: As for [`solve`][jaxfista.solve], on the dual problem.
+        max_iter: The most FISTA iterations to take.
+
+    Examples:
+        >>> problem = jf.mpc.linear([[1.0]], [[1.0]], 1.0, 1.0, 2, u_bounds=(-1.0, 1.0))
+        >>> jf.mpc.solve(problem, [2.0]).inputs.round(3).tolist()
+        [[-1.0], [-0.5]]
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(f"`problem` must come from mpc.linear, not be a {type(problem).__name__}.")
+    horizon, n, m = len(problem._lower), len(problem._Q), len(problem._R)
+    x_ref = as_real(0.0 if x_ref is None else x_ref, "x_ref")
+    x_ref = per_step(
+        x_ref[1:] if np.shape(x_ref) == (horizon + 1, n) else x_ref, "x_ref", horizon, n
+    )
+    u_ref = per_step(0.0 if u_ref is None else u_ref, "u_ref", horizon, m)
+    given = (
+        _vector(x0, "x0", n),
+        _vector(np.zeros(m, np.float32) if u_prev is None else u_prev, "u_prev", m),
+        x_ref,
+        u_ref,
+    )
+    if warm is not None and not (
+        isinstance(warm, Solution) and warm._prices.shape == problem._lower.shape
+    ):
+        raise ValueError("`warm` must be the result of mpc.solve on a problem of the same shape.")
+    prices, tol = (
+        None if warm is None else warm._prices,
+        None if tol is None else as_scalar(tol, "tol"),
+    )
+    solution: Solution = automatically_sharded(
+        _solve, problem, given, prices, tol, as_limit(max_iter)
+    )
+    announce(
+        solution.status, lambda: [("`tol` must be non-negative, or None.", tol is None or tol >= 0)]
+    )
+    return solution
+
+
+def _vector(value: Any, name: str, size: int) -> Any:
+    value = as_real(value, name)
+    if np.shape(value) != (size,):
+        raise ValueError(
+            f"`{name}` must have shape {(size,)}, not {np.shape(value)}. Use jax.vmap for a batch."
+        )
+    return value
+
+
+@jax.jit
+def _solve(
+    problem: Problem, given: Any, prices: Array | None, tol: Any, max_iter: Array
+) -> Solution:
+    with jax.default_matmul_precision("highest"):
+        given = cast(given, problem._Q.dtype)
+        finite = tree.every(jnp.isfinite, given)
+        # Zeros stand in, so that this member's NaN cannot reach a gradient that a batch shares.
+        x0, u_prev, x_ref, u_ref = jax.tree.map(lambda a: jnp.where(finite, a, 0), given)
+        s0 = jnp.concatenate([x0, u_prev])[: len(problem._terminal)]
+        response, tracking = problem._response, _tracking(problem, x_ref, u_ref)
+        rows = response.regulator.respond(s0, tracking)
+        status, iterations, found = jnp.int32(Status.CONVERGED), jnp.int32(0), jnp.zeros_like(rows)
+        if response.bounded:
+            status, iterations, found = _priced(problem, rows, prices, tol, max_iter)
+            rows = response.regulator.respond(s0, tracking + found)
+
+    m, n = len(problem._R), len(problem._Q)
+    at_bound = jnp.where(found > 0, problem._upper, problem._lower)
+    within = jnp.where(
+        rows > problem._upper,
+        problem._upper,
+        jnp.where(rows < problem._lower, problem._lower, rows),
+    )
+    inputs = jnp.where((found != 0) & has_status(status, Status.CONVERGED), at_bound, within)[:, :m]
+    states = jnp.concatenate([x0[None], rows[:, m : m + n]])
+    endings = jnp.int32(Status.INVALID_INPUT), jnp.int32(Status.NON_FINITE)
+    status = jnp.select(
+        [~problem._valid, ~(finite & tree.every(jnp.isfinite, rows))], endings, status
+    )
+    inputs, states = tree.nan_unless(has_point(status), (inputs, states))
+    return Solution(status, inputs, states, iterations, found)
+
+
+def _tracking(problem: Problem, x_ref: Array, u_ref: Array) -> Array:
+    """Return the linear part of the cost, as prices on the rows (u_k, s_{k+1})."""
+    horizon, n, m, size = (
+        len(problem._lower),
+        len(problem._Q),
+        len(problem._R),
+        len(problem._terminal),
+    )
+    x_ref, u_ref = jnp.broadcast_to(x_ref, (horizon, n)), jnp.broadcast_to(u_ref, (horizon, m))
+    on_states = jnp.pad(x_ref @ problem._Q, ((0, 0), (0, size - n)))
+    on_last = problem._terminal @ jnp.concatenate([x_ref[-1], u_ref[-1]])[:size]
+    return -jnp.hstack([u_ref @ problem._R, on_states.at[-1].set(on_last)])
+
+
+def _priced(
+    problem: Problem, unpriced: Array, warm: Array | None, tol: Any, max_iter: Array
+) -> tuple[Array, Array, Array]:
+    """Solve the dual. Return the status, the iterations and the price of every row."""
+    response = problem._response
+    lower, upper, free = map(response.pick, (problem._lower, problem._upper, unpriced))
+    # A state that no input can reach in time may sit a rounding error past its bound, where the
+    # previous step of a closed loop left it.
+    margin = tree.epsilon(free) ** 0.5 * jnp.maximum(
+        jnp.abs(free), tree.epsilon(free) ** 0.25 * jnp.max(jnp.abs(free))
+    )
+    harmless = (response.diagonal == 0) & (free >= lower - margin) & (free <= upper + margin)
+    lower, upper = jnp.where(harmless, -jnp.inf, lower), jnp.where(harmless, jnp.inf, upper)
+    start = jnp.zeros_like(free)
+    if warm is not None:
+        start = response.pick(
+            jnp.pad(cast(jax.lax.stop_gradient(warm[1:]), free.dtype), ((0, 1), (0, 0)))
+        )
+    dual = solve_dual(response.dual(unpriced), lower, upper, start, tol, max_iter)
+    status = jnp.where(
+        has_status(dual.status, Status.UNBOUNDED), Status.INFEASIBLE.value, dual.status
+    )
+    return status, dual.iterations, response.place(jnp.where(has_point(status), dual.x, 0))

@@ -1,0 +1,126 @@
+"""General rows: FISTA on the dual, inside a proximal method of multipliers.
+
+Each round adds σ/2·‖x − x_k‖² to the primal, so that P may be singular, and δ/2·‖y − y_k‖² to the
+dual, so that it has a minimiser even if the rows are redundant or contradictory. The changes from
+round to round then either vanish or become a certificate of infeasibility or unboundedness.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import cho_solve, solve_triangular
+
+from jaxfista._batching import when, while_loop
+from jaxfista._loop import RUNNING
+from jaxfista._node import Node
+from jaxfista._solve import solve_dual
+from jaxfista._status import Status, has_point
+from jaxfista._tree import epsilon, matmul, select
+from jaxfista.qp._kkt import polish
+from jaxfista.qp._program import Program, Scaling, peak
+from jaxfista.smooth._quadratic import Gram
+
+_MOST_ROUNDS = 50
+# An early round aims at a subproblem that will change, so none may use up the whole budget.
+_SHARE_OF_BUDGET = 10
+
+
+class Progress(Node):
+    """The point after some rounds, in scaled units."""
+
+    x: Array
+    y: Array
+    status: Array
+    iterations: Array
+    rounds: Array
+    damping: Array  # σ over its first value
+
+
+def solve_rows(
+    original: Program, scaling: Scaling, first: Progress, tol: Array, max_iter: Array
+) -> Progress:
+    """Run rounds from `first` until its status is no longer RUNNING."""
+    program = scaling.apply(original)
+    A = program.A
+    assert A is not None
+    eps, identity = epsilon(tol), jnp.eye(len(program.q), dtype=tol.dtype)
+    definite = jnp.all(jnp.diag(jnp.linalg.cholesky(program.P)) ** 2 > eps**0.4)
+
+    def is_solved(x: Array, y: Array, tol: Array = tol) -> Array:
+        # In the user's units the floor of 1 could hide an error; here, 1 is the size of the data.
+        terms = jnp.maximum(
+            peak(program.q), jnp.maximum(peak(matmul(program.P, x)), peak(program.forces(y)))
+        )
+        stationary = peak(program.stationarity(x, y)) <= tol * jnp.maximum(
+            terms, jnp.clip(peak(x), eps**0.25, 1)
+        )
+        return (
+            stationary
+            & _is_feasible(program, x, y, tol)
+            & original.is_solved(*scaling.undo(x, y), tol)
+        )
+
+    def one_round(last: Progress) -> Progress:
+        sigma = jnp.where(definite, 0, eps**0.3 * last.damping)
+        factor = jnp.linalg.cholesky(program.P + sigma * identity)
+        half = solve_triangular(factor, A.T, lower=True)
+        hessian = matmul(half.T, half)
+        hessian += jnp.diag(
+            jnp.where(last.rounds < 4, eps**0.7, eps**0.9).astype(tol.dtype) * jnp.diag(hessian)
+        )
+        free = last.x - cho_solve((factor, True), program.stationarity(last.x, last.y))
+        linear = -program.rows(free) - matmul(hessian, last.y)
+        budget = jnp.minimum(
+            max_iter - last.iterations, jnp.maximum(max_iter // _SHARE_OF_BUDGET, 1000)
+        )
+        budget = jnp.where(last.status == RUNNING, budget, 0)
+        dual = Gram(P=hessian, q=linear, constant=jnp.zeros_like(tol), bounded=True)
+        inner = solve_dual(dual, program.lower, program.upper, last.y, None, budget)
+        x, y = free - cho_solve((factor, True), program.forces(inner.x - last.y)), inner.x
+
+        def polished(point: tuple[Array, Array]) -> tuple[Array, Array]:
+            new = polish(program, *point)
+            return select(is_solved(*new), new, point)
+
+        same_rows = jnp.all(jnp.sign(y) == jnp.sign(last.y)) & (last.rounds > 0)
+        x, y = when(same_rows & ~is_solved(x, y), polished, (x, y), (program, tol))
+        iterations = last.iterations + inner.iterations
+        endings = {
+            Status.NON_FINITE: ~has_point(inner.status),
+            # A second round is cheap, and removes the bias that δ leaves in the first.
+            Status.CONVERGED: is_solved(x, y, jnp.where(last.rounds == 0, tol / 1000, tol)),
+            Status.INFEASIBLE: _proves_infeasible(program, x, y - last.y, tol),
+            Status.UNBOUNDED: _proves_unbounded(program, x - last.x)
+            & _is_feasible(program, x, y, tol),
+            Status.MAX_ITER: iterations >= max_iter,
+            Status.STALLED: last.rounds + 1 >= _MOST_ROUNDS,
+        }
+        status = jnp.select([*endings.values()], [*map(jnp.int32, endings)], jnp.int32(RUNNING))
+        # A smaller σ speeds up stationarity, but makes the rows harder to meet.
+        lagging = peak(program.stationarity(x, y)) > peak(program.slack(x, y))
+        damping = jnp.clip(jnp.where(lagging, last.damping / 10, last.damping * 3), eps**0.3, 1)
+        return Progress(x, y, status, iterations, last.rounds + 1, damping)
+
+    return while_loop(lambda state: state.status == RUNNING, one_round, first, (program, tol))
+
+
+def _is_feasible(program: Program, x: Array, y: Array, tol: Array) -> Array:
+    return peak(program.slack(x, y)) <= tol * jnp.maximum(peak(x), 1)
+
+
+def _proves_infeasible(program: Program, x: Array, dy: Array, tol: Array) -> Array:
+    """Say whether dy shows, as in Farkas's lemma, that no point remotely near x is feasible."""
+    bound = jnp.where(dy > 0, program.upper, program.lower)
+    dy = jnp.where(jnp.abs(bound) < 1e19, dy, 0)
+    support = jnp.sum(jnp.where(dy == 0, 0, bound) * dy)
+    size = jnp.maximum(peak(x), 1)
+    radius = size / epsilon(x) ** 0.3
+    return support + radius * peak(program.forces(dy)) < -tol * size * peak(dy)
+
+
+def _proves_unbounded(program: Program, dx: Array) -> Array:
+    """Say whether dx is a ray along which the cost falls and nothing stops it."""
+    eps, rows = epsilon(dx), program.rows(dx)
+    blocked = jnp.where(jnp.isfinite(jnp.where(rows > 0, program.upper, program.lower)), rows, 0)
+    flat = peak(matmul(program.P, dx)) <= max(1e-13, 16 * eps) * peak(program.P) * peak(dx)
+    falls = matmul(program.q, dx) < -(eps**0.5) * peak(program.q) * peak(dx)
+    return flat & falls & (peak(blocked) <= eps**0.6 * peak(dx))

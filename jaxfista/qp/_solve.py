@@ -1,0 +1,231 @@
+"""`qp.solve`: check the input, solve the primal or the dual, and report on the user's problem."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxfista import _tree as tree
+from jaxfista._input import Checks, as_real, as_scalar, cast, working_dtype
+from jaxfista._loop import RUNNING
+from jaxfista._node import replace
+from jaxfista._problem import all_hold, gather
+from jaxfista._sharding import automatically_sharded, varying_like
+from jaxfista._solution import Result
+from jaxfista._solve import MAX_ITER, as_limit, make_options, solve_gathered
+from jaxfista._status import Status, announce, has_point
+from jaxfista.prox import Box
+from jaxfista.prox._piecewise import box_checks
+from jaxfista.qp._dual import Progress, solve_rows
+from jaxfista.qp._kkt import differentiable
+from jaxfista.qp._program import Program, equilibrate, peak
+from jaxfista.restart import LCR
+from jaxfista.smooth._quadratic import Gram, is_semidefinite, is_symmetric
+
+_LARGEST = 20_000
+
+
+class Solution(Result):
+    r"""The result of [`qp.solve`][jaxfista.qp.solve], a pytree.
+
+    Attributes:
+        status: A [`Status`][jaxfista.Status], as an integer.
+        x: The minimiser, or the last point reached, or NaN, as the status says.
+        dual: The multipliers $y$, with $Px + q + A^\top y = 0$: positive at an upper bound and
+            negative at a lower one, as in OSQP.
+        value: The objective at x.
+        primal_residual: The largest violation of a bound.
+        dual_residual: $\|Px + q + A^\top y\|_\infty$.
+        iterations: The FISTA iterations taken.
+    """
+
+    x: Array
+    dual: Array
+    value: Array
+    primal_residual: Array
+    dual_residual: Array
+    iterations: Array
+
+
+def solve(
+    P: ArrayLike,
+    q: ArrayLike,
+    A: ArrayLike | None = None,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    *,
+    warm: Solution | None = None,
+    tol: ArrayLike | None = None,
+    max_iter: int = MAX_ITER,
+) -> Solution:
+    r"""Minimise $\tfrac12 x^\top P x + q^\top x$ with $\mathrm{lower} \le Ax \le \mathrm{upper}$.
+
+    The result is differentiable with respect to all five arrays. Sparse matrices are made dense,
+    and variables and rows together are limited to 20,000.
+
+    Args:
+        P: A symmetric positive semidefinite matrix, which may be singular.
+        q: A vector.
+        A: The rows. Without it the bounds are on x itself.
+        lower: A scalar or one bound for each row, possibly infinite. None means no bound.
+        upper: The same. Equal bounds make an equality.
+        warm: The solution of a nearby problem, to start from.
+        tol: The relative size of both residuals at convergence. By default 1e-9 in float64 and
+            1e-4 in float32.
+        max_iter: The most FISTA iterations to take.
+
+    Examples:
+        >>> sol = jf.qp.solve(jnp.eye(2), jnp.zeros(2), jnp.ones((1, 2)), lower=2.0)
+        >>> sol.x.round(3).tolist(), sol.dual.round(3).tolist()
+        ([1.0, 1.0], [-1.0])
+    """
+    program = _gather(P, q, A, lower, upper)
+    start = None
+    if warm is not None:
+        shapes = program.q.shape, program.q.shape if program.A is None else program.A.shape[:1]
+        if not isinstance(warm, Solution) or (warm.x.shape, warm.dual.shape) != shapes:
+            raise ValueError(
+                "`warm` must be the result of qp.solve on a problem of the same shape."
+            )
+        start = warm.x, warm.dual
+    tol = None if tol is None else as_scalar(tol, "tol")
+    solution: Solution = automatically_sharded(_solve, program, start, tol, as_limit(max_iter))
+    announce(solution.status, lambda: _bind(program, tol)[2])
+    return solution
+
+
+def _gather(P: Any, q: Any, A: Any, lower: Any, upper: Any) -> Program:
+    size = sum(matrix.shape[0] for matrix in (P, A) if getattr(matrix, "shape", ()))
+    if size > _LARGEST:
+        raise ValueError(f"`P` and `A` have {size:,} rows together, but the limit is {_LARGEST:,}.")
+    P, q = as_real(_dense(P), "P"), as_real(q, "q")
+    if np.ndim(q) != 1 or not len(q) or np.shape(P) != 2 * q.shape:
+        raise ValueError(
+            f"`P` must be n × n and `q` of length n, not {np.shape(P)} and {np.shape(q)}."
+        )
+    if A is not None:
+        A = as_real(_dense(A), "A")
+        if np.ndim(A) != 2 or A.shape[1] != len(q):
+            raise ValueError(
+                f"`A` must be a matrix with {len(q)} columns, not of shape {np.shape(A)}."
+            )
+    rows = q.shape if A is None else A.shape[:1]
+
+    def bound(value: Any, name: str, default: float) -> Any:
+        value = default if value is None else as_real(value, name)
+        if np.shape(value) not in ((), rows):
+            raise ValueError(
+                f"`{name}` must be a scalar or of shape {rows}, not {np.shape(value)}."
+            )
+        return value
+
+    return Program(P, q, A, bound(lower, "lower", -np.inf), bound(upper, "upper", np.inf))
+
+
+def _dense(matrix: Any) -> Any:
+    return matrix.todense() if hasattr(matrix, "todense") else matrix
+
+
+def _bind(program: Program, tol: Any) -> tuple[Program, Array, Checks]:
+    dtype = working_dtype((program.P, program.q, program.A))
+    program = cast(program, dtype)
+    rows = program.rows(program.q).shape
+    lower, upper = jnp.broadcast_to(program.lower, rows), jnp.broadcast_to(program.upper, rows)
+    tol = cast((1e-9 if dtype == np.float64 else 1e-4) if tol is None else tol, dtype)
+    # Non-finite data has a status of its own.
+    P = jnp.where(jnp.all(jnp.isfinite(program.P)), jax.lax.stop_gradient(program.P), 0)
+    checks = [
+        ("`P` must be symmetric: pass all of it, not one triangle.", is_symmetric(P)),
+        ("`P` must be positive semidefinite.", is_semidefinite(P)),
+        ("`tol` must be positive, or None.", tol > 0),
+        *box_checks(lower, upper),
+    ]
+    return replace(program, P=(program.P + program.P.T) / 2, lower=lower, upper=upper), tol, checks
+
+
+@jax.jit
+def _solve(program: Program, start: Any, tol: Any, max_iter: Array) -> Solution:
+    with jax.default_matmul_precision("highest"):
+        program, tol, checks = _bind(program, tol)
+        zeros = jnp.zeros_like(program.q), jnp.zeros_like(program.lower)
+        start = jax.lax.stop_gradient(cast(zeros if start is None else start, tol.dtype))
+        start = varying_like(
+            tree.select(tree.every(jnp.isfinite, start), start, zeros), lambda: program
+        )
+        finite = tree.every(jnp.isfinite, (program.P, program.q, program.A))
+        endings = jnp.int32(Status.INVALID_INPUT), jnp.int32(Status.NON_FINITE)
+        status = jnp.select([~all_hold(checks), ~finite], endings, jnp.int32(RUNNING))
+        first = Progress(*start, status, jnp.int32(0), jnp.int32(0), jnp.ones_like(tol))
+        route = _with_bounds if program.A is None or not len(program.A) else _with_rows
+        last = route(program, first, jax.lax.stop_gradient(tol), max_iter)
+
+        ok = has_point(last.status)
+        program = _harmless(program)
+        x, y = last.x, last.y
+        value = tree.dot(x, tree.matmul(program.P, x) / 2 + program.q)
+        residuals = jax.lax.stop_gradient(
+            (peak(program.violation(x)), peak(program.stationarity(x, y)))
+        )
+        return Solution(
+            last.status, *tree.nan_unless(ok, (x, y, value, *residuals)), last.iterations
+        )  # type: ignore[call-arg]
+
+
+def _harmless(program: Program) -> Program:
+    """Keep a failed member's NaN from the gradient of whatever the batch shares."""
+    P, q = (jnp.where(jnp.isfinite(a), a, 0) for a in (program.P, program.q))
+    return replace(program, P=P, q=q)
+
+
+def _with_bounds(program: Program, first: Progress, tol: Array, max_iter: Array) -> Progress:
+    """Solve the primal, whose prox is a clip."""
+    box = Box(program.lower, program.upper) if program.A is None else None
+    cost = Gram(P=program.P, q=program.q, constant=jnp.zeros_like(tol), bounded=False)
+    # A problem already known to fail gets no iterations.
+    budget = jnp.where(first.status == RUNNING, max_iter, 0)
+    inner = solve_gathered(
+        *gather(cost, box, first.x, LCR(), None), make_options(program, None, budget)
+    )
+    ok = has_point(inner.status)
+    x, y = jnp.where(ok, inner.x, 0), first.y
+    if program.A is None:
+        push = -_harmless(program).stationarity(x, jnp.zeros_like(y))
+        y = jnp.where(
+            ((x == program.upper) & (push > 0)) | ((x == program.lower) & (push < 0)), push, 0
+        )
+    missed = inner.converged & ~program.is_solved(x, y, tol)
+    status = jnp.where(missed, Status.STALLED.value, inner.status)
+    status = jnp.where(first.status == RUNNING, status, first.status)
+    return replace(first, x=x, y=y, status=status, iterations=inner.iterations)
+
+
+def _with_rows(program: Program, first: Progress, tol: Array, max_iter: Array) -> Progress:
+    """Solve the dual, in better units."""
+    assert program.A is not None
+    # A row of zeros binds nothing, so long as its bounds allow zero to within the tolerance.
+    empty = jnp.all(program.A == 0, axis=1)
+    impossible = jnp.any(empty & ((program.lower > tol) | (program.upper < -tol)))
+    program = replace(
+        program,
+        lower=jnp.where(empty, -jnp.inf, program.lower),
+        upper=jnp.where(empty, jnp.inf, program.upper),
+    )
+    fixed = jax.lax.stop_gradient(program)
+    scaling = equilibrate(fixed)
+    first = replace(
+        first,
+        x=first.x / scaling.columns,
+        y=scaling.cost * first.y / scaling.rows,
+        status=jnp.where(
+            (first.status == RUNNING) & impossible, Status.INFEASIBLE.value, first.status
+        ),
+    )
+    last = solve_rows(fixed, scaling, first, tol, max_iter)
+    program, scaling, x, y = jax.tree.map(
+        lambda a: jnp.where(has_point(last.status), a, 1), (program, scaling, last.x, last.y)
+    )
+    x, y = scaling.undo(*differentiable(scaling.apply(program), x, y))
+    return replace(last, x=x, y=y)
