@@ -17,12 +17,12 @@ S = TypeVar("S")
 _STRAGGLERS, _SMALLEST_SPLIT = 8, 32
 
 
-def while_loop(goes_on: Callable[[S], Array], body: Callable[[S], S], state: S, data: Tree) -> S:
-    """Like `lax.while_loop`, for a state that comes to depend on `data`."""
-    return jax.lax.while_loop(goes_on, body, varying_like(state, lambda: (data, state)))
+def while_loop(goes_on: Callable[[S], Array], body: Callable[[S], S], state: S) -> S:
+    """Like `lax.while_loop`, and inside `shard_map` each part of the state may depend on any."""
+    return jax.lax.while_loop(goes_on, body, varying_like(state, lambda: state))
 
 
-def when(condition: Array, change: Callable[[S], S], state: S, data: Tree) -> S:
+def when(condition: Array, change: Callable[[S], S], state: S) -> S:
     """Apply `change` if `condition` holds.
 
     Under `vmap`, `lax.cond` would always run it. A loop runs it only if some member needs it.
@@ -33,12 +33,7 @@ def when(condition: Array, change: Callable[[S], S], state: S, data: Tree) -> S:
         flag, state = jax.lax.optimization_barrier(carry)
         return jnp.zeros_like(flag), change(state)
 
-    return while_loop(
-        lambda carry: carry[0],
-        once,
-        (condition, state),
-        data,
-    )[1]
+    return while_loop(lambda carry: carry[0], once, (condition, state))[1]
 
 
 def over_members(fn: Callable[..., Any], batched: Tree) -> Callable[..., Any]:
@@ -85,7 +80,7 @@ def run_until(
                 watch(carry[0], data, carry[1])
             return carry[0] + 1, body(data, carry[1])
 
-        return while_loop(goes_on, one_pass, (taken, state), data)
+        return while_loop(goes_on, one_pass, (taken, state))
 
     @custom_vmap
     def run(data: Tree, state: S, steps: Array) -> S:

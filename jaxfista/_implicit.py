@@ -20,6 +20,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxfista import _tree as tree
 from jaxfista import _working_set
+from jaxfista._closure import Closure
 from jaxfista._input import as_count
 from jaxfista._node import Node, assign, replace, static
 from jaxfista._problem import Problem, objective
@@ -100,8 +101,17 @@ def _harmless(ok: Array, problem: Problem) -> Problem:
         )
         return leaf if exempt else jnp.where(ok, leaf, 1)
 
+    def keeping_type(leaf: Array) -> Array:
+        # A traced function fixes which of its arguments differ across the devices of a shard_map.
+        new = harmless(leaf)
+        return new if jax.typeof(new) == jax.typeof(leaf) else leaf
+
+    def visit(node: Any) -> Any:
+        return jax.tree.map(keeping_type, node) if isinstance(node, Closure) else harmless(node)
+
     metric = jax.tree.map(lambda r: jnp.where(ok, r, 1), problem.metric)
-    return replace(jax.tree.map(harmless, problem), metric=metric)  # type: ignore[no-any-return]
+    problem = jax.tree.map(visit, problem, is_leaf=lambda node: isinstance(node, Closure))
+    return replace(problem, metric=metric)  # type: ignore[no-any-return]
 
 
 def _prox_step(problem: Problem, x: Tree) -> tuple[Tree, Tree]:

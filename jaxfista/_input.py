@@ -57,7 +57,7 @@ def as_scalar(value: Any, name: str) -> Any:
         raise ValueError(
             f"`{name}` must be a scalar, but it has shape {array.shape}. Use jax.vmap for several."
         )
-    return array
+    return array if jnp.issubdtype(jnp.result_type(array), jnp.floating) else array.astype(float)
 
 
 def as_count(value: Any, name: str, least: int = 1) -> int:

@@ -72,7 +72,7 @@ def finish(problem: Problem, x: Array) -> tuple[Array, Array]:
         )
 
     first = _Face(x, gradient, free, _inverse(hessian, problem.metric + ridge, free), jnp.int32(0))
-    new = while_loop(lambda face: face.full_steps < _FULL_STEPS, advance, first, problem).x
+    new = while_loop(lambda face: face.full_steps < _FULL_STEPS, advance, first).x
     better = tree.dot(new - x, gradient + tree.matmul(hessian, new - x) / 2) < 0
     return jnp.where(better, new, x), better
 
@@ -81,8 +81,7 @@ def _inverse(hessian: Array, diagonal: Array, free: Array) -> Array:
     """Invert on the free entries. The shift turns a flat direction into a long step to a wall."""
     units = jnp.where(free, jax.lax.rsqrt(diagonal), 0)
     scaling, identity = jnp.outer(units, units), jnp.eye(len(free), dtype=hessian.dtype)
-    shifted = (
-        scaling * hessian
-        + jnp.where(free, tree.epsilon(hessian) ** 0.7, 1).astype(hessian.dtype)[None, :] * identity
+    shifted = scaling * hessian + jnp.where(
+        free[None, :], tree.epsilon(hessian) ** 0.7 * identity, identity
     )
     return scaling * jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(shifted), True), identity)

@@ -16,7 +16,7 @@ from jaxfista._batching import when, while_loop
 from jaxfista._loop import RUNNING, SETTLED, Record, Search, begin, run
 from jaxfista._node import Node, replace, static
 from jaxfista._problem import Problem, objective
-from jaxfista._scaling import choose_metric
+from jaxfista._scaling import choose_metric, survey
 from jaxfista._status import Status, has_status
 from jaxfista._step import forward_backward, start
 from jaxfista._stopping import Limits, Test, aim_for, gradient_at_origin, make_test
@@ -97,13 +97,11 @@ def minimise(
 
     def one_round(state: _Rounds) -> _Rounds:
         if refreshes:
-            state = when(
-                state.steps > 0, lambda state: _refreshed(current(state)[0], state), state, problem
-            )
+            state = when(state.steps > 0, lambda state: _refreshed(current(state)[0], state), state)
         if finishes:
             # Members are finished in turn, so a large batch first gives FISTA longer.
             due = (state.steps >= plan.batch) & (state.search.status == RUNNING)
-            state = when(due, lambda state: _finished(problem, state), state, problem)
+            state = when(due, lambda state: _finished(problem, state), state)
         length = (
             jnp.maximum(state.steps // 4, _newton.cost(x0))
             if finishes
@@ -121,7 +119,7 @@ def minimise(
     search, zero = begin(iterate, given.record, status), jnp.int32(0)
     mark, rechecks = _Mark(point.x, search.least, zero), jnp.int32(_MOST_RECHECKS * refreshes)
     state = _Rounds(search, problem.metric if refreshes else None, mark, zero, rechecks)
-    state = while_loop(goes_on, one_round, state, (problem, limits))
+    state = while_loop(goes_on, one_round, state)
     return _judged(current(state)[0], state.search, origin_solves)
 
 
@@ -137,8 +135,11 @@ def _refreshed(problem: Problem, state: _Rounds) -> _Rounds:
 
     A search that has settled is checked too: in a stale metric its steps may be misleadingly short.
     """
-    search, best = state.search, state.search.best
-    metric = choose_metric(problem.smooth, problem.penalty, problem.smooth._at(best.x))
+    best = state.search.best
+    metric, concave = survey(problem.smooth, problem.penalty, problem.smooth._at(best.x))
+    search = replace(
+        state.search, concave=state.search.concave | (concave & (not problem.smooth._is_convex))
+    )
     most = tree.largest(jax.tree.map(jnp.divide, problem.metric, metric))
     least = 1 / tree.largest(jax.tree.map(jnp.divide, metric, problem.metric))
     # The diagonal understates the largest eigenvalue by at most the dimension.
@@ -153,15 +154,15 @@ def _refreshed(problem: Problem, state: _Rounds) -> _Rounds:
         state.steps,
         state.rechecks - settled.astype(jnp.int32),
     )
-    return tree.select(stale, fresh, replace(state, rechecks=jnp.where(settled, 0, state.rechecks)))
+    return tree.select(
+        stale, fresh, replace(state, search=search, rechecks=jnp.where(settled, 0, state.rechecks))
+    )
 
 
 def _finished(problem: Problem, state: _Rounds) -> _Rounds:
     @sequential_vmap  # One member at a time, since each needs a matrix of its own.
     def attempt(problem: Problem, x: Array, wanted: Array) -> tuple[Array, Array]:
-        return when(
-            wanted, lambda pair: _newton.finish(problem, pair[0]), (x, jnp.bool_(False)), problem
-        )
+        return when(wanted, lambda pair: _newton.finish(problem, pair[0]), (x, jnp.bool_(False)))
 
     search = state.search
     x, better = attempt(problem, search.best.x, search.status == RUNNING)

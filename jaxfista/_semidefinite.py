@@ -55,4 +55,4 @@ def solve_semidefinite(
 
     projected = matrix(rhs)
     first = _Attempt(jnp.int32(_DIRECT), rhs, rhs)
-    return size * while_loop(lambda state: state.stage < _DONE, attempt, first, projected).answer
+    return size * while_loop(lambda state: state.stage < _DONE, attempt, first).answer

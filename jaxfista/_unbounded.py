@@ -43,10 +43,12 @@ def fades_away(problem: Problem, x: Tree, at_origin: Tree) -> Array:
         tree.largest(jax.tree.map(jnp.abs, g)) for g in (problem.smooth._gradient(point), at_origin)
     )
     far = project(problem.penalty, tree.along(x, 1 / eps, x))
+    # An arbitrary function may instead be nearing a flat floor, which it would then reach first.
+    faint = eps**0.5 if problem.smooth._is_convex else eps**2
     grows = tree.dot(far, x) > 2 * tree.dot(x, x)
     return (
         (now > 0)
-        & (now < eps**2 * at_first)
+        & (now < faint * at_first)
         & grows
-        & (objective(problem, far) <= objective(problem, x))
+        & (objective(problem, far) < objective(problem, x))
     )

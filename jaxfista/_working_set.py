@@ -111,9 +111,7 @@ def warm_start(problem: Problem, limits: Limits, plan: Plan, given: Found) -> Fo
             fits = jnp.sum(occupied(search.found.x)) <= size * 7 // 8
             return ~search.done & fits & (search.rounds < _MOST_ROUNDS)
 
-        search = while_loop(
-            has_room, lambda search, size=size: one_round(search, size), search, (problem, limits)
-        )  # type: ignore[misc]
+        search = while_loop(has_room, lambda search, size=size: one_round(search, size), search)  # type: ignore[misc]
     return replace(
         tree.select(usable, search.found, given), metric=metric if smooth._is_quadratic else None
     )

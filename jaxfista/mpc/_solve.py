@@ -168,7 +168,7 @@ def _priced(
     start = jnp.zeros_like(free)
     if warm is not None:
         start = response.pick(
-            jnp.pad(cast(jax.lax.stop_gradient(warm[1:]), free.dtype), ((0, 1), (0, 0)))
+            jnp.pad(cast(jax.lax.stop_gradient(warm), free.dtype), ((0, 1), (0, 0)), "edge")[1:]
         )
     dual = solve_dual(response.dual(unpriced), lower, upper, start, tol, max_iter)
     status = jnp.where(

@@ -146,7 +146,7 @@ def inexact_sum(first: Penalty, second: Penalty) -> ValueError:
 
 def non_negative(value: Tree, name: str, *, finite: bool = True) -> Checks:
     """Require a weight or a radius to be usable. NaN fails."""
-    usable = tree.every(lambda w: (w >= 0) & (w < jnp.inf) if finite else w >= 0, value)
+    usable = tree.every(lambda w: (w >= 0) & jnp.isfinite(w) if finite else w >= 0, value)
     return [(f"`{name}` must be non-negative{' and finite' if finite else ', not NaN'}.", usable)]
 
 

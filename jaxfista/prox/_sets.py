@@ -74,7 +74,7 @@ class L2Ball(Set):
     def prox(self, v: Tree, step: Tree) -> Tree:
         flat, unravel = tree.ravel(v)
         # optax gives NaN for a radius of 0 or infinity, and half a derivative on the sphere.
-        inside, point = tree.dot(flat, flat) <= self.radius**2, self.radius == 0
+        inside, point = tree.dot(flat, flat) <= self.radius**2, jnp.equal(self.radius, 0)
         radius = jnp.where(inside | point, 1, self.radius).astype(flat.dtype)
         outside = jnp.where(point, 0, optax.projections.projection_l2_ball(flat, radius))
         return unravel(jnp.where(inside & ~point, flat, outside))
@@ -158,7 +158,13 @@ class _Factorised(Set):
 
 
 def _onto_simplex(v: Array, total: Array) -> Array:
-    # The shift changes nothing, except that a large common part of v no longer swamps the total.
-    v = v - jax.lax.stop_gradient(jnp.max(v))
-    x = optax.projections.projection_simplex(v, jnp.where(total == 0, 1, total).astype(v.dtype))
-    return jnp.where(total == 0, 0, x)
+    """Find the support by sorting; on it the projection is affine, and so differentiable.
+
+    optax's projection gives NaN for a total of zero, and fails under strict dtype promotion.
+    """
+    v = v - jax.lax.stop_gradient(jnp.max(v))  # so that a large common part cannot swamp the total
+    ordered = -jnp.sort(-jax.lax.stop_gradient(v))
+    levels = (jnp.cumsum(ordered) - total) / jnp.arange(1, v.size + 1, dtype=v.dtype)
+    support = (v > jnp.max(levels)) | ~(v < 0)
+    x = v - (jnp.sum(jnp.where(support, v, 0)) - total) / jnp.sum(support.astype(v.dtype))
+    return jnp.where(~support | (x < 0), 0, x)

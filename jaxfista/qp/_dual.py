@@ -50,14 +50,11 @@ def solve_rows(
         terms = jnp.maximum(
             peak(program.q), jnp.maximum(peak(matmul(program.P, x)), peak(program.forces(y)))
         )
+        feasible = peak(program.slack(x, y)) <= tol * jnp.maximum(peak(x), 1)
         stationary = peak(program.stationarity(x, y)) <= tol * jnp.maximum(
             terms, jnp.clip(peak(x), eps**0.25, 1)
         )
-        return (
-            stationary
-            & _is_feasible(program, x, y, tol)
-            & original.is_solved(*scaling.undo(x, y), tol)
-        )
+        return stationary & feasible & original.is_solved(*scaling.undo(x, y), tol)
 
     def one_round(last: Progress) -> Progress:
         sigma = jnp.where(definite, 0, eps**0.3 * last.damping)
@@ -82,7 +79,7 @@ def solve_rows(
             return select(is_solved(*new), new, point)
 
         same_rows = jnp.all(jnp.sign(y) == jnp.sign(last.y)) & (last.rounds > 0)
-        x, y = when(same_rows & ~is_solved(x, y), polished, (x, y), (program, tol))
+        x, y = when(same_rows & ~is_solved(x, y), polished, (x, y))
         iterations = last.iterations + inner.iterations
         endings = {
             Status.NON_FINITE: ~has_point(inner.status),
@@ -90,7 +87,7 @@ def solve_rows(
             Status.CONVERGED: is_solved(x, y, jnp.where(last.rounds == 0, tol / 1000, tol)),
             Status.INFEASIBLE: _proves_infeasible(program, x, y - last.y, tol),
             Status.UNBOUNDED: _proves_unbounded(program, x - last.x)
-            & _is_feasible(program, x, y, tol),
+            & (peak(program.violation(x)) <= _margin(x, tol)),
             Status.MAX_ITER: iterations >= max_iter,
             Status.STALLED: last.rounds + 1 >= _MOST_ROUNDS,
         }
@@ -100,11 +97,12 @@ def solve_rows(
         damping = jnp.clip(jnp.where(lagging, last.damping / 10, last.damping * 3), eps**0.3, 1)
         return Progress(x, y, status, iterations, last.rounds + 1, damping)
 
-    return while_loop(lambda state: state.status == RUNNING, one_round, first, (program, tol))
+    return while_loop(lambda state: state.status == RUNNING, one_round, first)
 
 
-def _is_feasible(program: Program, x: Array, y: Array, tol: Array) -> Array:
-    return peak(program.slack(x, y)) <= tol * jnp.maximum(peak(x), 1)
+def _margin(x: Array, tol: Array) -> Array:
+    """Return the violation that a certificate may ignore. A runaway x widens it only by rounding."""
+    return tol + 100 * epsilon(x) * peak(x)
 
 
 def _proves_infeasible(program: Program, x: Array, dy: Array, tol: Array) -> Array:
@@ -112,9 +110,8 @@ def _proves_infeasible(program: Program, x: Array, dy: Array, tol: Array) -> Arr
     bound = jnp.where(dy > 0, program.upper, program.lower)
     dy = jnp.where(jnp.abs(bound) < 1e19, dy, 0)
     support = jnp.sum(jnp.where(dy == 0, 0, bound) * dy)
-    size = jnp.maximum(peak(x), 1)
-    radius = size / epsilon(x) ** 0.3
-    return support + radius * peak(program.forces(dy)) < -tol * size * peak(dy)
+    radius = 10 * peak(x) + epsilon(x) ** -0.3
+    return support + radius * peak(program.forces(dy)) < -_margin(x, tol) * peak(dy)
 
 
 def _proves_unbounded(program: Program, dx: Array) -> Array:

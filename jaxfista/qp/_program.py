@@ -101,9 +101,12 @@ def equilibrate(program: Program) -> Scaling:
         )
         return columns * jnp.sqrt(inverse(sizes))
 
-    # Where every variable has curvature, that alone tells its units.
+    # It keeps much of whatever imbalance it starts from, so the start must not depend on the units.
+    # Where every variable has curvature, that alone tells them.
     diagonal = jnp.diag(P)
-    first = jnp.where(jnp.all(diagonal > 0), jnp.sqrt(inverse(diagonal)), 1) + 0 * A[0]
+    first = jnp.where(
+        jnp.all(diagonal > 0), jnp.sqrt(inverse(diagonal)), _balance(jnp.vstack([P, q[None], A]))
+    )
     columns = jax.lax.fori_loop(0, _EQUILIBRATION_SWEEPS, sweep, first)
     rows = inverse(jnp.max(A * columns[None, :], axis=1))
 
@@ -119,3 +122,19 @@ def equilibrate(program: Program) -> Scaling:
     length = jnp.where((length > 0) & (length < jnp.inf), length, 1)
     cost = inverse(jnp.maximum(curvature * length**2, slope * length))
     return Scaling(columns * length, rows / length, cost)
+
+
+def _balance(sizes: Array) -> Array:
+    """Scale the columns so that rows and columns of non-zeros have a geometric mean of 1."""
+    present = sizes > 0
+    logs = jnp.log(jnp.where(present, sizes, 1))
+
+    def mean(values: Array, axis: int) -> Array:
+        return jnp.nan_to_num(jnp.mean(values, axis, keepdims=True, where=present))
+
+    def sweep(_: int, columns: Array) -> Array:
+        return -mean(logs - mean(logs + columns, 1), 0)
+
+    return jnp.exp(
+        jax.lax.fori_loop(0, 3 * _EQUILIBRATION_SWEEPS, sweep, jnp.zeros_like(logs[:1]))[0]
+    )

@@ -1,0 +1,75 @@
+"""Problems and checks that several test files share."""
+
+import warnings
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxfista as jf
+
+# Problem B: ½‖Ax − b‖² + λ‖x‖₁ has the solution [4/3, 7/3] at λ = 0, [1, 2] at 1 and [0, ½] at 5.
+B_A = np.array([[1.0, 0.0], [0.0, 1.0], [1.0, 1.0]])
+B_b = np.array([1.0, 2.0, 4.0])
+
+
+def as_term(A=B_A, b=B_b, **options):
+    return jf.smooth.LeastSquares(A, b, reduction="sum", **options)
+
+
+def as_function(A=B_A, b=B_b):
+    return lambda x: 0.5 * jnp.sum((A @ x - b) ** 2)
+
+
+def distance_to(centre):
+    """½‖x − centre‖² as a function, for any pytree."""
+    squares = lambda x: jax.tree.map(lambda a, c: jnp.sum(jnp.abs(a - c) ** 2), x, centre)
+    return lambda x: 0.5 * sum(jax.tree.leaves(squares(x)))
+
+
+def close(actual, expected, tol=1e-8):
+    """Compare shapes and entries. Without x64, no tolerance is below what float32 allows."""
+    tol = tol if jax.config.jax_enable_x64 else max(tol, 2e-4)
+    assert np.shape(actual) == np.shape(expected)
+    np.testing.assert_allclose(actual, expected, rtol=tol, atol=tol, equal_nan=False)
+
+
+def quietly(solve, *args, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jf.ConvergenceWarning)
+        return solve(*args, **options)
+
+
+def status_of(result):
+    return jf.Status(int(result.status))
+
+
+def lasso(height, width, seed=0, share=0.1):
+    """Return A, b and a weight that is `share` of the least that empties the model."""
+    random = np.random.default_rng(seed)
+    A = random.standard_normal((height, width))
+    b = A[:, :5] @ random.standard_normal(min(width, 5)) + 0.5 * random.standard_normal(height)
+    return A, b, float(share * np.abs(A.T @ b).max() / height)
+
+
+def violation(A, b, weight, x):
+    """The Lasso's largest violation of optimality."""
+    x = np.asarray(x, float)
+    gradient = A.T @ (A @ x - b) / len(b)
+    return np.where(x == 0, np.abs(gradient) - weight, np.abs(gradient + weight * np.sign(x))).max()
+
+
+def clarabel(objective, constraints=()):
+    problem = cp.Problem(cp.Minimize(objective), list(constraints))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        problem.solve("CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+    return problem.value
+
+
+def slope(fn, x, direction, step=1e-6):
+    """A central difference."""
+    return (np.asarray(fn(x + step * direction)) - np.asarray(fn(x - step * direction))) / (
+        2 * step
+    )

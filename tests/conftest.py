@@ -1,0 +1,62 @@
+"""Every test runs under strict promotion, on eight virtual devices, and by default with x64."""
+
+import os
+from importlib.metadata import version
+
+# Almost all of the suite's time is compilation. XLA's own passes still run; LLVM's do not.
+FLAGS = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+if version("jaxlib").startswith("0.10."):  # Its older code generator is twice as quick.
+    FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", FLAGS)
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import jax
+import pytest
+
+
+def pytest_addoption(parser):
+    parser.addoption("--no-x64", action="store_true", help="turn x64 off; skips tests that need it")
+    parser.addoption("--check-leaks", action="store_true", help="turn on jax_check_tracer_leaks")
+    parser.addoption("--cases", type=int, default=120, help="how many property cases to draw")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "x64: needs float64")
+    jax.config.update("jax_num_cpu_devices", 8)
+    jax.config.update("jax_enable_x64", not config.getoption("--no-x64"))
+    jax.config.update("jax_check_tracer_leaks", config.getoption("--check-leaks"))
+    jax.config.update("jax_numpy_dtype_promotion", "strict")
+    jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("x64") and not jax.config.jax_enable_x64:
+        pytest.skip("needs float64")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _forget_compiled_programs():
+    """Each program maps memory, and a process may only have so many mappings."""
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture
+def lenient():
+    """JAX's usual promotion rules, for third-party code and for examples."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one for every program that is compiled."""
+    seen = []
+
+    def listen(event, *args, **kwargs):
+        if event.endswith("backend_compile_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)

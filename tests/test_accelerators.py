@@ -1,0 +1,92 @@
+"""Working sets, the Gram matrix, the Newton finish and batches: the same answers, for less."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from common import close, lasso, quietly, status_of, violation
+
+import jaxfista as jf
+from jaxfista.prox import L1, Box, GroupL2
+from jaxfista.smooth import LeastSquares, Logistic
+
+pytestmark = pytest.mark.x64
+
+
+def test_a_working_set_grows_as_far_as_it_must():
+    A, b, weight = lasso(150, 600)
+    sizes = []
+    for share in (10.1, 1, 0.001):
+        sol = jf.solve(LeastSquares(A, b), L1(share * weight))
+        assert violation(A, b, share * weight, sol.x) < 1e-10
+        sizes.append(np.count_nonzero(sol.x))
+    assert 0 == sizes[0] < sizes[1] < 128 < sizes[2]
+    close(jf.solve(LeastSquares(A, b), L1(weight / 1000), np.ones(600)).value, sol.value)
+    assert jf.solve(LeastSquares(A, b), L1(weight / 1000), sol.x).iterations <= 1
+    short = quietly(jf.solve, LeastSquares(A, b), L1(weight / 1000), max_iter=5)
+    assert (status_of(short), short.iterations) == (jf.Status.MAX_ITER, 5)
+
+
+def test_a_working_set_does_not_hide_a_bad_column():
+    A, b, weight = lasso(150, 600)
+    A[3, 500] = np.nan
+    assert status_of(quietly(jf.solve, LeastSquares(A, b), L1(weight))) == jf.Status.NON_FINITE
+
+
+@pytest.mark.parametrize(
+    ("term", "penalty"),
+    [
+        (lambda A, b: Logistic(A + 1, b > 0, intercept=True), L1(0.02) + Box(-0.1, np.inf)),
+        (lambda A, b: LeastSquares(A, np.c_[b, b**2], intercept=True), GroupL2(0.3)),
+    ],
+    ids=["logistic", "multi-task"],
+)
+def test_working_sets_agree_with_the_papers_iteration(term, penalty):
+    h = term(*lasso(30, 520)[:2])
+    fast, plain = (
+        jf.solve(h, penalty),
+        jf.solve(h, penalty, metric=jf.metric.gershgorin(h), tol=1e-7),
+    )
+    close(fast.value, plain.value)
+    assert 3 * fast.iterations < plain.iterations
+
+
+def test_the_newton_finish_handles_nearly_equal_columns():
+    grid = np.linspace(0, 1, 60)
+    A = np.random.default_rng(0).standard_normal((100, 12)) @ np.exp(
+        -30 * (grid[::5, None] - grid) ** 2
+    )
+    b = A[:, 10] - A[:, 14] + 0.01 * np.sin(np.arange(100))
+    sol = jf.solve(LeastSquares(A, b), L1(1e-4))
+    assert violation(A, b, 1e-4, sol.x) < 1e-11 and sol.iterations < 1000
+
+
+def test_stragglers_go_on_alone_and_take_the_same_steps():
+    A, b, weight = lasso(30, 40)
+    weights = weight * np.where(np.arange(40) % 16, 5, 0.05)
+    solve = lambda w: jf.solve(LeastSquares(A, b), L1(w), metric=5.0, tol=1e-9)
+    batch = jax.vmap(solve)(weights)
+    assert batch.iterations[16] > 3 * batch.iterations[1]
+    for i in (0, 1, 16, 39):
+        assert batch.iterations[i] == solve(weights[i]).iterations
+        close(batch.x[i], solve(weights[i]).x, 1e-12)
+
+
+@pytest.mark.parametrize("shape", [(300, 400), (100, 2000), (3000, 50)], ids=str)
+def test_a_batch_shares_its_matrix(shape):
+    def solve(A, b, weights):
+        h = LeastSquares(A, b, sample_weight=weights if shape[0] > shape[1] else None)
+        return jnp.sum(jf.solve(h, L1(0.1)).x)
+
+    batch = jax.grad(lambda A, B: jnp.sum(jax.vmap(solve, (None, 0, 0))(A, B, B**2)))
+    lowered = jax.jit(batch).lower(np.zeros(shape), np.zeros((64, shape[0])))
+    copies = lowered.compile().memory_analysis().temp_size_in_bytes / (8 * np.prod(shape))
+    assert copies < 64 / 3
+    assert len(lowered.as_text()) < 8 * np.prod(shape) * 2  # and it is not written into the program
+
+
+def test_float32_reaches_its_accuracy_on_every_route():
+    for shape in [(200, 50), (600, 700), (30, 520)]:
+        A, b, weight = lasso(*shape)
+        sol = jf.solve(LeastSquares(A.astype("float32"), b.astype("float32")), L1(weight))
+        assert violation(A, b, weight, sol.x) < 1e-4 * weight and sol.iterations < 500

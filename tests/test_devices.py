@@ -1,0 +1,180 @@
+"""Sharding over devices and processes, and export to accelerators."""
+
+import os
+import re
+import socket
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from common import close, lasso
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+import jaxfista as jf
+from jaxfista.prox import L1
+from jaxfista.smooth import LeastSquares
+
+A, b, WEIGHT = lasso(96, 40)
+B = np.stack([np.roll(b, shift) for shift in range(16)])
+COLLECTIVE = re.compile(r"all-reduce|all-gather|all-to-all|collective-permute")
+
+
+def mesh_of(kind=AxisType.Auto):
+    return jax.make_mesh((8,), ("d",), (kind,))
+
+
+def fit(A, b, weight):
+    return jf.solve(LeastSquares(A, b), L1(weight)).x
+
+
+def fit_batch(A, B, weight):
+    return jax.vmap(fit, (None, 0, None))(A, B, weight)
+
+
+def with_gradient(fn):
+    def both(A, b, weight):
+        x, pullback = jax.vjp(lambda weight: fn(A, b, weight), weight)
+        return x, pullback(x)[0]
+
+    return jax.jit(both)
+
+
+def compare(fn, plain, mesh, arrays, specs):
+    """Check against one device and that A is never assembled; return the compiled text."""
+    placed = [
+        jax.device_put(a, NamedSharding(mesh, spec)) for a, spec in zip(arrays, specs, strict=True)
+    ]
+    weight = jax.device_put(jnp.float_(WEIGHT), NamedSharding(mesh, P()))
+    compiled = with_gradient(fn).lower(*placed, weight).compile()
+    for ours, expected in zip(
+        compiled(*placed, weight), with_gradient(plain)(*arrays, WEIGHT), strict=True
+    ):
+        close(ours, expected)
+    if specs[0] != P():
+        assert not re.search(r"\[96,40\]|\[40,96\]", compiled.as_text())
+    return compiled.as_text()
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=str)
+@pytest.mark.parametrize("specs", [(P("d"), P("d")), (P(None, "d"), P())], ids=["rows", "columns"])
+def test_a_sharded_matrix_under_jit(specs, kind):
+    mesh = mesh_of(kind)
+    with jax.set_mesh(mesh):
+        assert COLLECTIVE.search(compare(fit, fit, mesh, (A, b), specs))
+
+
+def test_a_sharded_batch_under_jit():
+    compare(fit_batch, fit_batch, mesh_of(), (A, B), (P(), P("d")))
+
+
+@pytest.mark.parametrize("form", ["term", "closure"])
+def test_a_batch_under_shard_map_needs_no_communication(form):
+    def fit_closure(A, b, weight):
+        return jf.solve(lambda x: jnp.mean((A @ x - b) ** 2) / 2, L1(weight), jnp.zeros(40)).x
+
+    local = fit_batch if form == "term" else jax.vmap(fit_closure, (None, 0, None))
+    sharded = jax.shard_map(local, mesh=mesh_of(), in_specs=(P(), P("d"), P()), out_specs=P("d"))
+    text = compare(sharded, fit_batch, mesh_of(), (A, B), (P(), P("d")))
+    assert len(re.findall(r" all-\w+(-start)?\(", text)) == 1  # The gradient's final sum.
+
+
+def test_rows_inside_shard_map():
+    @jax.shard_map(mesh=mesh_of(), in_specs=(P("d"), P("d")), out_specs=P())
+    def sharded(A, b):
+        h = lambda x: jax.lax.pmean(jnp.mean((A @ x - b) ** 2) / 2, "d")
+        return jf.solve(h, L1(WEIGHT), jnp.zeros(40)).x
+
+    close(jax.jit(sharded)(A, b), fit(A, b, WEIGHT))
+
+
+@pytest.mark.parametrize("by_rows", [True, False], ids=["rows", "columns"])
+def test_a_product_under_shard_map(by_rows):
+    of_A, of_x, of_b = (P("d"), P(), P("d")) if by_rows else (P(None, "d"), P("d"), P())
+
+    @jax.shard_map(mesh=mesh_of(), in_specs=(of_A, of_x), out_specs=of_b)
+    def product(A, x):
+        return A @ x if by_rows else jax.lax.psum(A @ x, "d")
+
+    def sharded(A, b, weight):
+        return jf.solve(LeastSquares(lambda x: product(A, x), b), L1(weight), jnp.zeros(40)).x
+
+    compare(sharded, fit, mesh_of(), (A, b), (of_A, of_b))
+
+
+def test_mpc_and_qp_batches_under_shard_map():
+    problem = jf.mpc.linear([[1.0]], [[1.0]], 1.0, 1.0, 2, u_bounds=(-1, 1))
+
+    @jax.vmap
+    def both(s):
+        return jf.mpc.solve(problem, s[None]).inputs[0, 0], jf.qp.solve(
+            jnp.eye(2), jnp.zeros(2), jnp.ones((1, 2)), s
+        ).x[0]
+
+    starts = jnp.linspace(0, 3, 16)
+    inputs, x = jax.jit(jax.shard_map(both, mesh=mesh_of(), in_specs=P("d"), out_specs=P("d")))(
+        starts
+    )
+    close([inputs, x], [np.maximum(-0.6 * starts, -1), starts / 2])
+
+
+WORKER = """
+import sys
+import jax, numpy as np
+jax.config.update("jax_cpu_collectives_implementation", "gloo")
+address, rank, folder = sys.argv[1], int(sys.argv[2]), sys.argv[3]
+jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address, initialization_timeout=60)
+import jaxfista as jf
+rows = jax.NamedSharding(jax.make_mesh((2,), ("d",), (jax.sharding.AxisType.Auto,)), jax.P("d"))
+data = np.load(folder + "/data.npz")
+A, b = (jax.make_array_from_process_local_data(rows, np.split(data[name], 2)[rank]) for name in "Ab")
+sol = jf.solve(jf.smooth.LeastSquares(A, b), jf.prox.L1(float(data["weight"])))
+assert sol.converged and not A.is_fully_addressable
+np.save(f"{folder}/x{rank}.npy", sol.x)
+"""
+
+
+def test_rows_over_two_processes(tmp_path):
+    np.savez(tmp_path / "data.npz", A=A, b=b, weight=WEIGHT)
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    local = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
+    workers = [
+        subprocess.Popen([sys.executable, "-c", WORKER, address, rank, tmp_path], env=local)
+        for rank in "01"
+    ]
+    try:
+        assert [worker.wait(timeout=180) for worker in workers] == [0, 0]
+    finally:
+        for worker in workers:
+            worker.kill()
+    for rank in "01":
+        close(np.load(tmp_path / f"x{rank}.npy"), fit(A, b, WEIGHT), 1e-4)
+
+
+def plan(A, x0, R):
+    return jf.mpc.solve(
+        jf.mpc.linear(A[:3, :3] / 2, A[:3, 3:5], 1.0, R, 8, u_bounds=(-0.1, 0.1)), x0[:3]
+    ).inputs
+
+
+@pytest.mark.parametrize(
+    ("fn", "shape"),
+    [(fit, (20, 520)), (jax.grad(lambda *data: jnp.sum(fit(*data)), 2), (20, 10)), (plan, (5, 5))],
+    ids=["solve", "gradient", "mpc"],
+)
+def test_export(fn, shape):
+    arguments = [np.float32(part) for part in lasso(*shape)]
+    exported = jax.export.export(jax.jit(fn), platforms=["cpu", "cuda", "tpu"])(*arguments)
+    text = exported.mlir_module()
+    # With x64 on, JAX writes a Python constant as a float64 scalar until it is folded.
+    assert not re.search(r"custom_call @\w*callback|xf64>", text)
+    assert jax.config.jax_enable_x64 or "f64>" not in text
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)
+    loaded = jax.export.deserialize(exported.serialize())
+    close(loaded.call(*arguments), fn(*arguments), 1e-4)

@@ -1,0 +1,131 @@
+"""Quadratic programs, against Clarabel and closed forms."""
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from common import clarabel, close, quietly, status_of
+from jax.test_util import check_grads
+
+import jaxfista as jf
+from jaxfista import Status
+
+pytestmark = pytest.mark.x64
+INF = np.inf
+
+
+def program(seed, rank=8):
+    """Equalities, one- and two-sided rows, a duplicate, a row of zeros, and a box."""
+    random = np.random.default_rng(seed)
+    root, rows = random.standard_normal((rank, 8)), random.standard_normal((8, 8))
+    A = np.vstack([rows, rows[:1], rows[3:4], np.zeros((1, 8)), np.eye(8)])
+    inside = A @ random.standard_normal(8)
+    lower, upper = inside - random.random(19), inside + random.random(19)
+    lower[[0, 1, 8]] = upper[[0, 1, 8]] = inside[[0, 1, 8]]
+    lower[2], upper[4], upper[10] = -INF, INF, -1e-17
+    return root.T @ root, 5 * random.standard_normal(8), A, lower, upper
+
+
+def reference(P, q, A, lower, upper):
+    x, above, below = cp.Variable(len(q)), np.isfinite(lower), np.isfinite(upper)
+    constraints = [A[above] @ x >= lower[above], A[below] @ x <= upper[below]]
+    return clarabel(cp.quad_form(x, cp.psd_wrap(P)) / 2 + q @ x, constraints)
+
+
+@pytest.mark.parametrize("rank", [8, 3, 0])
+@pytest.mark.parametrize("seed", range(6))
+def test_agrees_with_clarabel_in_any_units(seed, rank):
+    P, q, A, lower, upper = program(seed, rank)
+    best, sol = reference(P, q, A, lower, upper), jf.qp.solve(P, q, A, lower, upper)
+    x, y = np.asarray(sol.x), np.asarray(sol.dual)
+    close(sol.value, best, 1e-7)
+    close(P @ x + q + A.T @ y, np.zeros(8), 1e-7)
+    close((A @ x)[y != 0], np.where(y > 0, upper, lower)[y != 0], 1e-7)
+    assert sol.primal_residual < 1e-8 and sol.dual_residual < 1e-7
+
+    random = np.random.default_rng(seed)
+    columns, rows, cost = (10 ** random.uniform(-4, 4, size) for size in (8, 19, None))
+    data = cost * P * np.outer(columns, columns), cost * q * columns, A * np.outer(rows, columns)
+    close(jf.qp.solve(*data, rows * lower, rows * upper).value / cost, best, 1e-6)
+
+
+def test_bounds_on_x_and_the_sign_of_the_dual():
+    for A in (None, scipy.sparse.eye_array(3)):
+        sol = jf.qp.solve(np.eye(3), [-3, 0.5, 4], A, -1, [1, INF, 1])
+        close(sol.x, [1, -0.5, -1])
+        close(sol.dual, [2, 0, -3])
+
+
+def test_float32():
+    data = program(0)
+    sol = jf.qp.solve(*(a.astype("float32") for a in data))
+    assert sol.x.dtype == sol.dual.dtype == np.float32
+    close(sol.value, reference(*data), 1e-4)
+
+
+def test_a_warm_start_ends_at_once():
+    cold = jf.qp.solve(*program(1))
+    assert jf.qp.solve(*program(1), warm=cold).iterations <= 2 < cold.iterations
+
+
+EYE, SUM = np.eye(2), np.array([[1.0, 1], [1, 1]])
+ENDINGS = [
+    (Status.CONVERGED, (EYE, [1, 1], SUM, [1, 1], [1, 1])),
+    (Status.INFEASIBLE, (EYE, [1, 1], SUM, [2, -INF], [INF, 1])),
+    (Status.INFEASIBLE, (0 * EYE, [1, -1], SUM, [1, 1.001], [1, 1.001])),
+    (Status.INFEASIBLE, (EYE, [1, 1], 0 * SUM, [1, 0], [2, 0])),
+    (Status.UNBOUNDED, (SUM, [1, -1], SUM, [0, 0], [1, 1])),
+    (Status.UNBOUNDED, (0 * EYE, [-1, 0], EYE, [0, 0], [INF, 1])),
+    (Status.INVALID_INPUT, (np.diag([1, -1e-3]), [1, 1], EYE, [0, 0], [1, 1])),
+    (Status.INVALID_INPUT, (np.triu(SUM), [1, 1], EYE, [0, 0], [1, 1])),
+    (Status.INVALID_INPUT, (EYE, [1, 1], EYE, [2, 0], [1, 1])),
+    (Status.NON_FINITE, (EYE, [np.nan, 1], EYE, [0, 0], [1, 1])),
+]
+
+
+def test_each_member_ends_with_its_true_status():
+    statuses, programs = zip(*ENDINGS, strict=True)
+    sol = jax.vmap(jf.qp.solve)(*(np.array(part, float) for part in zip(*programs, strict=True)))
+    assert [Status(code) for code in sol.status.tolist()] == list(statuses)
+    assert np.isnan(sol.x).all(axis=1).tolist() == [
+        status != Status.CONVERGED for status in statuses
+    ]
+
+
+def test_failures_with_bounds_alone():
+    assert status_of(quietly(jf.qp.solve, SUM, [1, -1], lower=[-INF, 0])) == Status.UNBOUNDED
+    with pytest.raises(ValueError, match="`P` must be positive semidefinite"):
+        jf.qp.solve(-EYE, [1, -1], lower=[-INF, 0])
+
+
+def test_running_out_of_iterations_is_not_convergence():
+    assert status_of(quietly(jf.qp.solve, *program(0), max_iter=2)) == Status.MAX_ITER
+
+
+@pytest.mark.parametrize("rows", [False, True])
+def test_derivatives_by_everything(rows, lenient):
+    random = np.random.default_rng(2)
+    data = (
+        random.standard_normal((4, 4)),
+        3 * random.standard_normal(4),
+        random.standard_normal((4, 4)),
+    )
+
+    @jax.jit
+    def solve(root, q, A, lower, upper):
+        sol = jf.qp.solve(root.T @ root, q, A if rows else None, lower.at[0].set(-INF), upper)
+        return sol.x, sol.dual, sol.value
+
+    arguments = (*map(jnp.array, data), -jnp.ones(4), jnp.ones(4))
+    assert 0 < np.count_nonzero(solve(*arguments)[1]) < 4
+    check_grads(solve, arguments, order=2 if rows else 1, eps=1e-5, atol=1e-4, rtol=1e-4)
+
+
+def test_derivatives_with_duplicate_equalities_and_a_failed_member():
+    x = lambda total, q: jf.qp.solve(EYE, q, SUM, total, total).x[0]
+    batch = lambda total: jnp.nansum(
+        jax.vmap(x, (None, 0))(total, jnp.array([[1, 0], [np.nan, 0]]))
+    )
+    close(jax.grad(batch)(2.0), 0.5)
