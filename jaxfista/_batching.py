@@ -9,7 +9,7 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 
 from jaxfista._sharding import varying_like
-from jaxfista._tree import Tree
+from jaxfista._tree import Tree, flatten
 
 S = TypeVar("S")
 
@@ -41,7 +41,7 @@ def over_members(fn: Callable[..., Any], batched: Tree) -> Callable[..., Any]:
     axes = [0 if flag else None for flag in jax.tree.leaves(batched)]
 
     def mapped(*args: Tree) -> Any:
-        leaves, structure = jax.tree.flatten(args)
+        leaves, structure = flatten(args)
         return jax.vmap(lambda *own: fn(*structure.unflatten(own)), axes)(*leaves)
 
     return mapped
@@ -97,11 +97,11 @@ def run_until(
         taken, state = loop(body, data, state, jnp.int32(0), steps, few)
         if few:
             chosen = jnp.argsort(~running(state))[:few]
-            own = jax.tree.map(
+            own_data, own_state = jax.tree.map(
                 lambda a, flag: a[chosen] if flag else a, (data, state), (batched[0], everything)
             )
-            _, rest = loop(body, *own, taken, steps, 0)
+            _, rest = loop(body, own_data, own_state, taken, steps, 0)
             state = jax.tree.map(lambda whole, part: whole.at[chosen].set(part), state, rest)
         return state, everything
 
-    return run(data, state, steps)  # type: ignore[no-any-return]
+    return run(data, state, steps)

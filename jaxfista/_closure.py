@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxfista._node import Node, replace, static
-from jaxfista._tree import Tree
+from jaxfista._tree import Tree, flatten
 
 
 class Closure(Node):
@@ -30,7 +30,7 @@ class Closure(Node):
         """Return the same function, for inputs like these, with nothing left captured."""
         if isinstance(self.fn, _Program):
             return self
-        arguments, structure = jax.tree.flatten((inputs, self.args))
+        arguments, structure = flatten((inputs, self.args))
 
         # A new function each time: JAX would otherwise reuse the values of an earlier trace.
         def flat(*leaves: Any) -> Any:
@@ -122,4 +122,4 @@ def _describe(value: Any) -> Hashable:
         hash(value)
     except TypeError:
         return _Identity(value)
-    return value  # type: ignore[no-any-return]
+    return value

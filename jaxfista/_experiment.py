@@ -28,7 +28,7 @@ STATISTICS: dict[str, Callable[..., Any]] = {
     "min": np.min,
 }
 # The paper's iteration counts: a row for each statistic, a column for each scheme.
-PUBLISHED = {
+PUBLISHED: dict[int, list[list[float]]] = {
     1: [
         [670.6, 8207.2, 1648.7, 687.5, 1569.5],
         [676, 8241, 1608.5, 666.5, 1571],

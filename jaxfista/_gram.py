@@ -27,7 +27,7 @@ def with_gram(problem: Problem, plan: Plan, x: Tree) -> Problem:
         return problem
     height, width = term.A.shape
     shared = plan.shares_matrix and term.sample_weight is None and plan.batch >= 8
-    if width > max(_ALWAYS, min(4 * height, _ALONE), min(2 * height, _SHARED) * shared):
+    if width > max(_ALWAYS, min(2 * height, _SHARED if shared else _ALONE)):
         return problem
     A = term.A.array
     if term.sample_weight is None:

@@ -66,7 +66,7 @@ def differentiable(
 def _differentiable_jvp(options: Implicit, spread: bool, primals: Any, tangents: Any) -> Any:
     problem, x, ok = primals
     x, value = differentiable(options, spread, problem, x, ok)  # for the higher orders
-    leaves, structure = jax.tree.flatten(problem)
+    leaves, structure = tree.flatten(problem)
     changes = structure.flatten_up_to(tangents[0])
     moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
     if not moving:
@@ -111,7 +111,7 @@ def _harmless(ok: Array, problem: Problem) -> Problem:
 
     metric = jax.tree.map(lambda r: jnp.where(ok, r, 1), problem.metric)
     problem = jax.tree.map(visit, problem, is_leaf=lambda node: isinstance(node, Closure))
-    return replace(problem, metric=metric)  # type: ignore[no-any-return]
+    return replace(problem, metric=metric)
 
 
 def _prox_step(problem: Problem, x: Tree) -> tuple[Tree, Tree]:
@@ -156,7 +156,7 @@ def _respond(options: Implicit, spread: bool, fixed: _Fixed, c: Tree) -> Tree:
         if sizes:
             return sequential_vmap(functools.partial(_solve_on_support, options, sizes[-1]))(
                 fixed, rhs
-            )  # type: ignore[no-any-return]
+            )
         return _solve(options, J, H, rhs)
 
     def transposed(_: Linear, v: Array) -> Array:
@@ -194,4 +194,4 @@ def _solve_on_support(options: Implicit, size: int, fixed: _Fixed, rhs: Array) -
         u = _solve(options, *small.operators(), rhs.reshape(x.shape)[rows].ravel())
         return jnp.zeros_like(x).at[rows].set(u.reshape(small.x.shape)).ravel()
 
-    return jax.lax.cond(jnp.sum(support) <= size, on_support, lambda: _solve(options, J, H, rhs))  # type: ignore[no-any-return]
+    return jax.lax.cond(jnp.sum(support) <= size, on_support, lambda: _solve(options, J, H, rhs))

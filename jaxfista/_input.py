@@ -12,7 +12,7 @@ from jaxfista._tree import Tree
 
 # What must hold of the values, and what to tell the user if it does not. Shapes are known while
 # tracing and raise at once; values are not, so these become a status.
-Checks: TypeAlias = list[tuple[str, Array]]
+Checks: TypeAlias = list[tuple[str, Array | bool]]
 
 
 def as_array(value: Any, name: str) -> Any:

@@ -11,13 +11,13 @@ from jaxfista._batching import run_until
 from jaxfista._node import Node, replace
 from jaxfista._problem import Problem
 from jaxfista._solution import Trace
-from jaxfista._status import Status
+from jaxfista._status import Status, first_of
 from jaxfista._step import Iterate, Outcome, step
 from jaxfista._stopping import Test
 from jaxfista._tree import Tree
 
 # Codes that the loop uses beside those of Status, and that never reach the user.
-RUNNING, SETTLED = -1, -2
+RUNNING, SETTLED, BLURRED = -1, -2, -3
 
 
 class Record(Node):
@@ -96,11 +96,14 @@ def _advance(problem: Problem, test: Test, search: Search) -> Search:
     # An adaptive metric has no shorter step left to try; a fixed one had only the one.
     stuck = ~outcome.accepted & ~outcome.ends_run
     stuck &= ~jnp.isfinite(iterate.scale) if problem.adaptive else True
-    status = jnp.select(
-        [~running, settled, taken & (iterations >= test.limits.max_iter), stuck],
-        [search.status, jnp.int32(SETTLED), jnp.int32(Status.MAX_ITER), jnp.int32(Status.STALLED)],
-        jnp.int32(RUNNING),
-    )
+    endings = {
+        SETTLED: settled,
+        Status.MAX_ITER: taken & (iterations >= test.limits.max_iter),
+        Status.STALLED: stuck,
+        BLURRED: taken & (move.residual < move.blur),
+    }
+    status = first_of(endings, RUNNING)
+    status = jnp.where(running, status, search.status)
 
     excess = jnp.where(taken, search.excess + move.change, search.excess)
     improved = settled | (taken & (excess <= 0))
@@ -113,7 +116,9 @@ def _advance(problem: Problem, test: Test, search: Search) -> Search:
     return Search(
         iterate=iterate,
         status=status,
-        record=_recorded(search.record, outcome, iterations, taken, status == RUNNING),
+        record=_recorded(
+            search.record, outcome, iterations, taken, (status == RUNNING) | (status == BLURRED)
+        ),
         best=tree.select(
             improved,
             Best(move.to.point.x, move.residual, move.rounding, scale, test.holds(move, scale)),

@@ -1,6 +1,7 @@
 """Immutable pytrees, declared by their fields."""
 
 import dataclasses
+import inspect
 from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
@@ -21,9 +22,9 @@ class Node:
 
     def __init_subclass__(cls) -> None:
         # A hand-written constructor is inherited unless the subclass adds fields to fill.
-        adds_fields = bool(cls.__dict__.get("__annotations__"))
+        adds_fields = bool(inspect.get_annotations(cls))
         generate = adds_fields and "__init__" not in cls.__dict__
-        dataclasses.dataclass(cls, frozen=True, eq=False, init=generate)  # type: ignore[call-overload]
+        dataclasses.dataclass(cls, frozen=True, eq=False, init=generate)
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         fixed = [field.name for field in fields if field.metadata.get("static")]
         leaves = [field.name for field in fields if field.name not in fixed]
@@ -37,7 +38,7 @@ class Node:
             return list(zip(keys, children, strict=True)), structure
 
         # JAX rebuilds trees around placeholders, so this must not run the constructor's checks.
-        def unflatten(structure: tuple[Any, ...], children: Any) -> Self:
+        def unflatten(structure: tuple[Any, ...], children: Any) -> Node:
             node = object.__new__(cls)
             node.__dict__.update(zip(leaves + fixed, (*children, *structure), strict=True))
             return node

@@ -49,7 +49,7 @@ def search(
         together = replace(plan, batch=size, shares_matrix=shares)
         return all_batched(over_members(lambda *own: solve(together, *own), batched)(*args))
 
-    return routed(*jax.lax.stop_gradient((problem, x0, limits, valid)))  # type: ignore[no-any-return]
+    return routed(*jax.lax.stop_gradient((problem, x0, limits, valid)))
 
 
 def _uses_working_sets(problem: Problem, plan: Plan, x0: Tree) -> bool:

@@ -24,7 +24,7 @@ def varying_like(value: T, others: Callable[[], Tree]) -> T:
         return value
     flags = [jnp.any(jnp.asarray(leaf) != leaf) for leaf in jax.tree.leaves(others())]
     flag = functools.reduce(operator.or_, flags, jnp.bool_(False))
-    return jax.tree.map(lambda leaf: jnp.where(flag, leaf, leaf), value)  # type: ignore[no-any-return]
+    return jax.tree.map(lambda leaf: jnp.where(flag, leaf, leaf), value)
 
 
 def _meshes(tree: Tree) -> list[Any]:
@@ -51,5 +51,5 @@ def automatically_sharded(fn: Callable[..., T], *args: Tree) -> T:
         if AxisType.Explicit in mesh.axis_types:
             with jax.sharding.use_abstract_mesh(mesh):
                 replicated = NamedSharding(mesh, PartitionSpec())
-                return jax.sharding.auto_axes(fn, out_sharding=replicated)(*args)  # type: ignore[no-any-return]
+                return jax.sharding.auto_axes(fn, out_sharding=replicated)(*args)
     return fn(*args)

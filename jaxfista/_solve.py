@@ -176,7 +176,7 @@ def solve_dual(
     """
     problem = Problem(dual, Piecewise(left=lower, right=upper), LCR(), None, adaptive=True)
     y0 = varying_like(y0, lambda: problem)
-    return solve_gathered(problem, y0, make_options(problem, tol, max_iter))  # type: ignore[no-any-return]
+    return solve_gathered(problem, y0, make_options(problem, tol, max_iter))
 
 
 def _to_tolerance(

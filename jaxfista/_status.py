@@ -3,7 +3,9 @@
 import enum
 import warnings
 from collections.abc import Callable
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -71,6 +73,14 @@ def has_status(status: Array, *options: Status) -> Array:
     """Say whether `status` is one of `options`."""
     found = status == options[0].value
     return found | has_status(status, *options[1:]) if options[1:] else found
+
+
+def first_of(endings: dict[Any, Array], otherwise: Any) -> Array:
+    """Return the first code whose condition holds."""
+    status = jnp.asarray(otherwise, jnp.int32)
+    for code, holds in reversed(endings.items()):
+        status = jnp.where(holds, jnp.int32(code), status)
+    return status
 
 
 def has_point(status: Array) -> Array:

@@ -36,6 +36,7 @@ class Move(Node):
     size: Array  # ‖y⁺‖_R
     slope: Array  # ‖∇h(y)‖_*
     force: Array  # the same over the entries that moved
+    blur: Array  # the error in the residual from products at a lower precision
     change: Array  # f(y⁺) − f(x), for the last iterate x
     alignment: Array  # ⟨g(y), x − y⁺⟩
 
@@ -53,7 +54,9 @@ class Move(Node):
     @property
     def descends(self) -> Array:
         """Whether the descent inequality holds, to within rounding."""
-        return self.finite & (self.curvature <= (self.residual + 4 * self.rounding) ** 2)
+        return self.finite & (
+            self.curvature <= (self.residual + 4 * self.rounding + self.blur) ** 2
+        )
 
 
 def position(problem: Problem, x: Tree) -> Position:
@@ -80,7 +83,7 @@ def descend(problem: Problem, y: Point, last: Position, scale: Any = 1.0) -> Mov
     step, stride = optax.tree.sub(x, y.x), optax.tree.sub(x, last.point.x)
     moved = jax.tree.map(lambda g, d: jnp.where(d == 0, 0, g), gradient, step)
     # f(x) − f(last) is split into a linear part and two divergences from y, so nothing cancels.
-    linear, ahead, behind, residual, size, slope, force, alignment = tree.totals(
+    linear, ahead, behind, residual, size, slope, force, blur, alignment = tree.totals(
         (tree.products(gradient, stride), penalty._change(x, to.memo, last.point.x, last.memo)),
         smooth._divergence(to.point, y),
         smooth._divergence(last.point, y),
@@ -88,6 +91,7 @@ def descend(problem: Problem, y: Point, last: Position, scale: Any = 1.0) -> Mov
         tree.squares(x, metric),
         tree.squares(gradient, steps),
         tree.squares(moved, steps),
+        smooth._blur(to.point),
         tree.products(jax.tree.map(tree.times, metric, step), stride),
     )
     return Move(
@@ -97,6 +101,7 @@ def descend(problem: Problem, y: Point, last: Position, scale: Any = 1.0) -> Mov
         size=jnp.sqrt(size),
         slope=jnp.sqrt(slope),
         force=jnp.sqrt(force),
+        blur=jnp.sqrt(blur * jnp.maximum(scale, 1 / scale)),
         change=linear + (ahead - behind),
         alignment=alignment,
     )
@@ -179,7 +184,7 @@ def step(problem: Problem, state: Iterate) -> tuple[Iterate, Outcome]:
 def _adaptation(move: Move) -> Array:
     """Return the factor by which the metric changes after a move."""
     excess = jnp.where(move.finite, move.curvature / move.residual**2, jnp.inf)
-    # Capped, since curvature met far away, as on an exponential, overstates what a short step needs.
+    # Capped: curvature met far away, as on an exponential, overstates what a short step needs.
     growth = _GROW ** jnp.clip(jnp.ceil(jnp.log(jnp.maximum(excess, 1)) / math.log(_GROW)), 1, 16)
     flat = (move.curvature == 0) & (move.residual > 1024 * move.rounding)
     return jnp.where(move.descends, jnp.where(flat, 0.5, _SHRINK), growth)

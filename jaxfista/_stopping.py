@@ -42,7 +42,7 @@ class Test(Node):
             negligible = margin * aim_for(root) * (move.size + move.force)
             aim = jnp.fmin(negligible, guarantee(root) * (self.pull / root + move.force))
         floor = move.rounding + self.noise / root
-        return move.residual <= jnp.maximum(jnp.maximum(aim, floor), self.enough / root)
+        return move.residual + move.blur <= jnp.maximum(jnp.maximum(aim, floor), self.enough / root)
 
     def holds(self, move: Move, scale: Array) -> Array:
         """Say whether the move's point counts as converged, should the solver stop there."""
@@ -50,7 +50,7 @@ class Test(Node):
         if allowed is None:
             extent = jnp.fmin(move.size, self.pull / jnp.sqrt(scale))
             allowed = guarantee(scale) * (move.slope + extent)
-        return jnp.maximum(move.residual, move.rounding) <= allowed
+        return jnp.maximum(move.residual + move.blur, move.rounding) <= allowed
 
 
 def aim_for(like: Tree) -> float:

@@ -15,6 +15,11 @@ Tree: TypeAlias = Any
 T = TypeVar("T")
 
 
+def flatten(tree: Tree, is_leaf: Any = None) -> tuple[list[Any], Any]:
+    """Return the leaves and the structure, whose methods JAX's annotations leave out."""
+    return jax.tree.flatten(tree, is_leaf)
+
+
 def matmul(a: Array, b: Array) -> Array:
     """Multiply at full precision: accelerators default to one that stalls the solver near 1e-3."""
     dtype = a.dtype if jnp.iscomplexobj(a) else b.dtype
@@ -138,7 +143,7 @@ def nan_unless(ok: Array, tree: T) -> T:
 
 def ravel(tree: Tree) -> tuple[Array, Callable[[Array], Tree]]:
     """Return `tree` as one real vector, and the inverse map. Both are linear and orthogonal."""
-    leaves, structure = jax.tree.flatten(tree)
+    leaves, structure = flatten(tree)
     halves = [(a.real, a.imag) if jnp.iscomplexobj(a) else (a,) for a in leaves]
 
     def unravel(vector: Array) -> Tree:

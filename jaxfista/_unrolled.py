@@ -11,7 +11,7 @@ from jaxfista._node import Node, assign, replace, static
 from jaxfista._problem import Problem, objective
 from jaxfista._sharding import varying_like
 from jaxfista._solution import Solution, Trace
-from jaxfista._status import Status
+from jaxfista._status import Status, first_of
 from jaxfista._step import descend
 from jaxfista._stepping import State, first_state, next_state
 from jaxfista._stopping import Limits, gradient_at_origin, make_test
@@ -72,8 +72,9 @@ def _judge(problem: Problem, state: State, limits: Limits, valid: Array) -> tupl
         problem, limits, gradient_at_origin(problem, now.point.x), jnp.zeros_like(scale)
     )
     holds = test.holds(move, scale)
-    outcomes = Status.INVALID_INPUT, Status.NON_FINITE, Status.CONVERGED
-    status = jnp.select(
-        [~valid, ~state._usable, holds], [*map(jnp.int32, outcomes)], jnp.int32(Status.MAX_ITER)
-    )
-    return status, move.residual
+    endings = {
+        Status.INVALID_INPUT: ~valid,
+        Status.NON_FINITE: ~state._usable,
+        Status.CONVERGED: holds,
+    }
+    return first_of(endings, Status.MAX_ITER.value), move.residual

@@ -4,6 +4,8 @@ This only finds a good start. The whole problem is then solved from it, usually 
 every status is earned on all the columns.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -24,7 +26,7 @@ from jaxfista._tree import Tree
 from jaxfista.prox._base import project
 from jaxfista.smooth._data import DataTerm
 
-_SIZES, _MOST_ROUNDS = (128, 256, 512, 2048, 8192, 32768), 50
+_SIZES, _MOST_ROUNDS = (128, 256, 1024, 4096, 16384, 65536), 50
 
 
 def sizes(problem: Problem, x: Tree) -> list[int]:
@@ -35,10 +37,10 @@ def sizes(problem: Problem, x: Tree) -> list[int]:
     if jnp.iscomplexobj(x) or not problem.penalty._empties_rows:
         return []
     height, width = term.A.shape
-    if width < max(2 * height, 4 * _SIZES[0]):
+    if width < 2 * height:
         return []
     # A sparse solution rarely has more non-zeros than A has rows.
-    return [size for size in _SIZES if size <= min(width // 2, max(4 * height, _SIZES[0]))]
+    return [size for size in _SIZES if size <= min(width // 4, max(2 * height, _SIZES[0]))]
 
 
 def restricted(problem: Problem, rows: Array, x: Array) -> Problem:
@@ -106,16 +108,20 @@ def warm_start(problem: Problem, limits: Limits, plan: Plan, given: Found) -> Fo
     )
     search = _Search(replace(given, x=point.x), pressure, ~usable, jnp.int32(0))
     for size in sizes(problem, given.x):
-
-        def has_room(search: _Search, size: int = size) -> Array:
-            fits = jnp.sum(occupied(search.found.x)) <= size * 7 // 8
-            return ~search.done & fits & (search.rounds < _MOST_ROUNDS)
-
-        search = while_loop(has_room, lambda search, size=size: one_round(search, size), search)  # type: ignore[misc]
+        search = while_loop(partial(_has_room, size=size), partial(one_round, size=size), search)
     return replace(
         tree.select(usable, search.found, given), metric=metric if smooth._is_quadratic else None
     )
 
 
+def _has_room(search: _Search, size: int) -> Array:
+    taken = occupied(search.found.x)
+    fits = jnp.sum(taken) <= size * 7 // 8
+    # A later size near the whole is not worth trying if it is likely to overflow.
+    if size > _SIZES[0] and len(taken) < 8 * size:
+        fits &= jnp.sum(taken | (search.pressure > 0)) <= size
+    return ~search.done & fits & (search.rounds < _MOST_ROUNDS)
+
+
 def _violation(pressure: Array, ignored: Array) -> Array:
-    return jnp.linalg.norm(jnp.where(ignored, 0, jnp.maximum(pressure, 0)))  # type: ignore[no-any-return]
+    return jnp.linalg.norm(jnp.where(ignored, 0, jnp.maximum(pressure, 0)))

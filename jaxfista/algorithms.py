@@ -62,7 +62,7 @@ def fista(
     [`solve`][jaxfista.solve].
     """
     task, x0 = _task(smooth, penalty, x0, exit, metric, tol, max_iter)
-    return _fista(task, x0, as_count(k_min, "k_min", least=0))  # type: ignore[no-any-return]
+    return _fista(task, x0, as_count(k_min, "k_min", least=0))
 
 
 def restart_fista(
@@ -78,7 +78,7 @@ def restart_fista(
 ) -> Result:
     """Algorithm 2: repeat Algorithm 1 with any exit test, until the residual is at most `tol`."""
     task, x0 = _task(smooth, penalty, x0, restart, metric, tol, max_iter)
-    return _restart_fista(task, x0, as_count(k_min, "k_min", least=0))  # type: ignore[no-any-return]
+    return _restart_fista(task, x0, as_count(k_min, "k_min", least=0))
 
 
 def lcr_fista(
@@ -98,7 +98,7 @@ def lcr_fista(
         >>> jf.algorithms.lcr_fista(h, jf.prox.L1(1.0), metric=R, tol=1e-5).x.round(3).tolist()
         [1.0, 2.0]
     """
-    return _lcr_fista(*_task(smooth, penalty, x0, LCR(), metric, tol, max_iter))  # type: ignore[no-any-return]
+    return _lcr_fista(*_task(smooth, penalty, x0, LCR(), metric, tol, max_iter))
 
 
 class _Task(Node):

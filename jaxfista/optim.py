@@ -62,19 +62,19 @@ def fista(
         dtype = working_dtype(params)
         x = cast(params, dtype)
         refuse_invalid(term._traced(x)._checks(x) + scheme._checks())
-        zero, none = jnp.zeros((), dtype), jnp.int32(0)
-        # Separate buffers, so that the state can be donated.
-        scalars = (jnp.copy(zero) for _ in range(4))
+        # Each field has a buffer of its own, so that the state can be donated.
+        scalars = {
+            name: jnp.zeros((), dtype) for name in ("t", "value", "offset", "alignment", "residual")
+        }
         return _FistaState(
-            none,
-            jnp.copy(none),
-            optax.tree.zeros_like(x),
-            optax.tree.zeros_like(x),
-            zero,
-            none - 1,
-            *scalars,
-            scheme.init(dtype),
-        )  # type: ignore[call-arg]
+            count=jnp.int32(0),
+            restarts=jnp.int32(0),
+            previous=optax.tree.zeros_like(x),
+            previous_gradient=optax.tree.zeros_like(x),
+            k=jnp.int32(-1),
+            memory=jax.tree.map(jnp.copy, scheme.init(dtype)),
+            **scalars,
+        )
 
     def update(
         updates: Tree, state: Any, params: Tree = None, *, value: Any = None, **extra_args: Any

@@ -61,6 +61,30 @@ def test_the_newton_finish_handles_nearly_equal_columns():
     assert violation(A, b, 1e-4, sol.x) < 1e-11 and sol.iterations < 1000
 
 
+@pytest.mark.parametrize("unit", [1e-30, 1, 1e30])
+def test_float32_products_cost_no_accuracy(unit):
+    A, b, weight = lasso(400, 600)
+    columns = unit * np.geomspace(1e-20, 1e20, 600)
+    sol = jf.solve(LeastSquares(A * columns, b / unit), L1(weight * columns / unit))
+    assert violation(A, b, weight, sol.x * columns * unit) < 1e-11
+
+
+def test_float32_products_on_an_ill_conditioned_fit():
+    random = np.random.default_rng(0)
+    A = (
+        random.standard_normal((700, 600))
+        * np.geomspace(1, 1e-2, 600)
+        @ np.linalg.qr(random.standard_normal((600, 600)))[0]
+    )
+    B, weights = random.standard_normal((700, 2)), random.uniform(0.5, 1, 700)
+    root = np.sqrt(weights)[:, None]
+    close(
+        jf.solve(LeastSquares(A, B, sample_weight=weights)).x,
+        np.linalg.lstsq(root * A, root * B)[0],
+        1e-4,
+    )
+
+
 def test_stragglers_go_on_alone_and_take_the_same_steps():
     A, b, weight = lasso(30, 40)
     weights = weight * np.where(np.arange(40) % 16, 5, 0.05)

@@ -126,11 +126,11 @@ import sys
 import jax, numpy as np
 jax.config.update("jax_cpu_collectives_implementation", "gloo")
 address, rank, folder = sys.argv[1], int(sys.argv[2]), sys.argv[3]
-jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address, initialization_timeout=60)
+jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
 import jaxfista as jf
 rows = jax.NamedSharding(jax.make_mesh((2,), ("d",), (jax.sharding.AxisType.Auto,)), jax.P("d"))
 data = np.load(folder + "/data.npz")
-A, b = (jax.make_array_from_process_local_data(rows, np.split(data[name], 2)[rank]) for name in "Ab")
+A, b = (jax.make_array_from_process_local_data(rows, np.split(data[key], 2)[rank]) for key in "Ab")
 sol = jf.solve(jf.smooth.LeastSquares(A, b), jf.prox.L1(float(data["weight"])))
 assert sol.converged and not A.is_fully_addressable
 np.save(f"{folder}/x{rank}.npy", sol.x)

@@ -19,7 +19,7 @@ import jaxfista as jf
 from jaxfista import Status, prox, restart
 
 pytestmark = pytest.mark.x64
-SHAPES = [(1, 3), (5, 1), (8, 8), (30, 6), (6, 20), (40, 150), (20, 520)]
+SHAPES = [(1, 3), (5, 1), (8, 8), (30, 6), (6, 20), (40, 150), (20, 520), (260, 515)]
 SCHEMES = {
     "LCR": restart.LCR(),
     "Gradient": restart.Gradient(),

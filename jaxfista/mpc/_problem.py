@@ -96,7 +96,7 @@ def linear(
     )
     problem, checks = _factorised(A, B, weights, bounds, horizon, bounded)
     refuse_invalid(sorted(checks.items(), key=lambda check: "together" in check[0]))
-    return problem  # type: ignore[no-any-return]
+    return problem
 
 
 def per_step(value: Any, name: str, horizon: int, size: int) -> Any:
@@ -147,12 +147,12 @@ def _factorised(
     bounds: Any,
     horizon: int,
     bounded: tuple[int, ...],
-) -> tuple[Problem, dict[str, Array]]:
+) -> tuple[Problem, dict[str, Array | bool]]:
     dtype, (n, m) = working_dtype((A, B, weights)), B.shape
     A, B, weights, (on_u, on_x) = cast((A, B, weights, bounds), dtype)
     checks = [
-        *box_checks(*on_u, "the lower of `u_bounds` must not exceed the upper"),
-        *box_checks(*on_x, "the lower of `x_bounds` must not exceed the upper"),
+        *box_checks(on_u[0], on_u[1], "the lower of `u_bounds` must not exceed the upper"),
+        *box_checks(on_x[0], on_x[1], "the lower of `x_bounds` must not exceed the upper"),
         ("`A` and `B` must be finite.", tree.every(jnp.isfinite, (A, B))),
     ]
     for name, weight in weights.items():

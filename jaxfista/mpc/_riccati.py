@@ -35,7 +35,7 @@ class Regulator(Node):
     inverses: Array  # (R + BᵀPB)⁻¹
 
     def respond(self, s0: Array, prices: Array) -> Array:
-        """Return the rows (u_k, s_{k+1}) that minimise the cost plus Σ ⟨prices_k, (u_k, s_{k+1})⟩."""
+        """Return the rows z_k = (u_k, s_{k+1}) that minimise the cost plus Σ ⟨prices_k, z_k⟩."""
         on_inputs, on_states = jnp.split(prices, [self.B.shape[1]], axis=1)
 
         def backward(slope: Array, stage: tuple[Array, Array, Array]) -> tuple[Array, Array]:
@@ -90,7 +90,7 @@ def factorise(stage: Stage, terminal: Array, horizon: int) -> Regulator:
 
 
 def infinite_horizon(stage: Stage) -> Array:
-    """Return the solution of the algebraic Riccati equation by doubling, or NaN if none is found."""
+    """Solve the algebraic Riccati equation by doubling. The result is NaN if that fails."""
     decoupling = jnp.linalg.solve(stage.R, stage.C)
     identity = jnp.eye(len(stage.A), dtype=stage.A.dtype)
 

@@ -13,7 +13,7 @@ from jaxfista._input import as_real, as_scalar, cast
 from jaxfista._sharding import automatically_sharded
 from jaxfista._solution import Result
 from jaxfista._solve import MAX_ITER, as_limit, solve_dual
-from jaxfista._status import Status, announce, has_point, has_status
+from jaxfista._status import Status, announce, first_of, has_point, has_status
 from jaxfista.mpc._problem import Problem, per_step
 
 
@@ -130,10 +130,8 @@ def _solve(
     )
     inputs = jnp.where((found != 0) & has_status(status, Status.CONVERGED), at_bound, within)[:, :m]
     states = jnp.concatenate([x0[None], rows[:, m : m + n]])
-    endings = jnp.int32(Status.INVALID_INPUT), jnp.int32(Status.NON_FINITE)
-    status = jnp.select(
-        [~problem._valid, ~(finite & tree.every(jnp.isfinite, rows))], endings, status
-    )
+    finite &= tree.every(jnp.isfinite, rows)
+    status = first_of({Status.INVALID_INPUT: ~problem._valid, Status.NON_FINITE: ~finite}, status)
     inputs, states = tree.nan_unless(has_point(status), (inputs, states))
     return Solution(status, inputs, states, iterations, found)
 

@@ -62,7 +62,7 @@ class Penalty(Node):
     def _bound(self, x: Tree) -> "Penalty":
         """Return the form to iterate with, at the precision of x."""
         dtype = tree.real_dtype(x)
-        return jax.tree.map(  # type: ignore[no-any-return]
+        return jax.tree.map(
             lambda a: cast(a, dtype) if jnp.issubdtype(jnp.result_type(a), jnp.inexact) else a, self
         )
 

@@ -24,7 +24,7 @@ def _is_term(node: Any) -> bool:
 def as_penalty(penalty: Any) -> Penalty:
     """Accept a term, None, or a pytree of those."""
     if _is_term(penalty):
-        return Piecewise() if penalty is None else penalty  # type: ignore[no-any-return]
+        return Piecewise() if penalty is None else penalty
     for leaf in jax.tree.leaves(penalty, is_leaf=_is_term):
         if not _is_term(leaf):
             raise TypeError(
@@ -52,7 +52,7 @@ class ByPart(Penalty):
         return jnp.asarray(optax.tree.sum(self._map(lambda part, own: part.value(own), x)))
 
     def _traced(self, x: Tree) -> Self:
-        structure = jax.tree.structure(self.parts, is_leaf=_is_term)
+        structure = tree.flatten(self.parts, _is_term)[1]
         try:
             structure.flatten_up_to(x)
         except ValueError:

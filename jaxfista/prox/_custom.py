@@ -53,7 +53,7 @@ class Custom(Penalty):
         return cast(self._proximal(v, self._steps(v, step)), tree.real_dtype(v))
 
     def value(self, x: Tree) -> Array:
-        return cast(self._penalty(x), tree.real_dtype(x))  # type: ignore[no-any-return]
+        return cast(self._penalty(x), tree.real_dtype(x))
 
     def _steps(self, v: Tree, step: Tree) -> Tree:
         """Give the step the one type that the function was traced with."""

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxfista import _tree as tree
 from jaxfista._input import Checks
+from jaxfista._node import replace
 from jaxfista._tree import Tree
 from jaxfista.prox._base import Penalty
 
@@ -85,8 +86,10 @@ class Piecewise(Penalty):
 
     def scaled(self, factor: Array) -> "Piecewise":
         """Return a multiple. The set stays as it is."""
-        weights = jax.tree.map(lambda w: factor * w, (self.left, self.right, self.curvature))
-        return Piecewise(*weights, lower=self.lower, upper=self.upper)
+        weights = Piecewise(self.left, self.right, self.curvature)
+        return replace(
+            jax.tree.map(lambda w: factor * w, weights), lower=self.lower, upper=self.upper
+        )
 
     @property
     def _empties_rows(self) -> bool:
@@ -104,7 +107,7 @@ class Piecewise(Penalty):
     def _rows(self, indices: Array, x: Array) -> Self:
         return jax.tree.map(
             lambda a: jnp.broadcast_to(a, x.shape)[indices] if jnp.ndim(a) else a, self
-        )  # type: ignore[no-any-return]
+        )
 
     def _with_free_row(self, x: Array) -> "Piecewise":
         def extend(field: Any, free: float) -> Any:

@@ -13,7 +13,7 @@ from jaxfista._batching import when, while_loop
 from jaxfista._loop import RUNNING
 from jaxfista._node import Node
 from jaxfista._solve import solve_dual
-from jaxfista._status import Status, has_point
+from jaxfista._status import Status, first_of, has_point
 from jaxfista._tree import epsilon, matmul, select
 from jaxfista.qp._kkt import polish
 from jaxfista.qp._program import Program, Scaling, peak
@@ -91,7 +91,7 @@ def solve_rows(
             Status.MAX_ITER: iterations >= max_iter,
             Status.STALLED: last.rounds + 1 >= _MOST_ROUNDS,
         }
-        status = jnp.select([*endings.values()], [*map(jnp.int32, endings)], jnp.int32(RUNNING))
+        status = first_of(endings, RUNNING)
         # A smaller σ speeds up stationarity, but makes the rows harder to meet.
         lagging = peak(program.stationarity(x, y)) > peak(program.slack(x, y))
         damping = jnp.clip(jnp.where(lagging, last.damping / 10, last.damping * 3), eps**0.3, 1)
@@ -101,7 +101,7 @@ def solve_rows(
 
 
 def _margin(x: Array, tol: Array) -> Array:
-    """Return the violation that a certificate may ignore. A runaway x widens it only by rounding."""
+    """Return the violation that a certificate may ignore. A runaway x adds only its rounding."""
     return tol + 100 * epsilon(x) * peak(x)
 
 

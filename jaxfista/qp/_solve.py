@@ -16,7 +16,7 @@ from jaxfista._problem import all_hold, gather
 from jaxfista._sharding import automatically_sharded, varying_like
 from jaxfista._solution import Result
 from jaxfista._solve import MAX_ITER, as_limit, make_options, solve_gathered
-from jaxfista._status import Status, announce, has_point
+from jaxfista._status import Status, announce, first_of, has_point
 from jaxfista.prox import Box
 from jaxfista.prox._piecewise import box_checks
 from jaxfista.qp._dual import Progress, solve_rows
@@ -156,9 +156,10 @@ def _solve(program: Program, start: Any, tol: Any, max_iter: Array) -> Solution:
             tree.select(tree.every(jnp.isfinite, start), start, zeros), lambda: program
         )
         finite = tree.every(jnp.isfinite, (program.P, program.q, program.A))
-        endings = jnp.int32(Status.INVALID_INPUT), jnp.int32(Status.NON_FINITE)
-        status = jnp.select([~all_hold(checks), ~finite], endings, jnp.int32(RUNNING))
-        first = Progress(*start, status, jnp.int32(0), jnp.int32(0), jnp.ones_like(tol))
+        status = first_of(
+            {Status.INVALID_INPUT: ~all_hold(checks), Status.NON_FINITE: ~finite}, RUNNING
+        )
+        first = Progress(start[0], start[1], status, jnp.int32(0), jnp.int32(0), jnp.ones_like(tol))
         route = _with_bounds if program.A is None or not len(program.A) else _with_rows
         last = route(program, first, jax.lax.stop_gradient(tol), max_iter)
 
@@ -171,7 +172,7 @@ def _solve(program: Program, start: Any, tol: Any, max_iter: Array) -> Solution:
         )
         return Solution(
             last.status, *tree.nan_unless(ok, (x, y, value, *residuals)), last.iterations
-        )  # type: ignore[call-arg]
+        )
 
 
 def _harmless(program: Program) -> Program:

@@ -121,6 +121,10 @@ class Smooth(Node):
         result = jnp.where(jnp.abs(measured - bend / 2) <= rounding, bend / 2, clipped)
         return jnp.where(jnp.isfinite(measured + bend), result, jnp.inf)
 
+    def _blur(self, point: Point) -> Tree:
+        """Return summands of the gradient's squared error beyond the dtype's own, at scale 1."""
+        return ()
+
     def _diagonal(self, point: Point) -> Tree | None:
         """Return the Hessian's diagonal, or None if it can only be estimated."""
         return None
@@ -132,7 +136,7 @@ class Smooth(Node):
                 "`smooth` must return one real number, but it returned "
                 f"{jax.tree.map(jax.typeof, value)}. Sum or average it."
             )
-        return cast(value, tree.real_dtype(x))  # type: ignore[no-any-return]
+        return cast(value, tree.real_dtype(x))
 
 
 class Composite(Smooth):
@@ -142,7 +146,7 @@ class Composite(Smooth):
         return optax.tree.zeros_like(self._at(like))
 
     def _beyond(self, point: Point, previous: Point, beta: Array) -> Point:
-        return tree.beyond(point, previous, beta)  # type: ignore[no-any-return]
+        return tree.beyond(point, previous, beta)
 
 
 def gradient(smooth: Smooth, x: Tree) -> Tree:
@@ -161,7 +165,7 @@ class Plain(Smooth):
     function: Closure
 
     def __call__(self, x: Tree) -> Array:
-        return self.function(x)  # type: ignore[no-any-return]
+        return self.function(x)
 
     def _traced(self, x: Tree) -> Self:
         return replace(self, function=self.function.traced(x))
@@ -220,7 +224,7 @@ class Sum(Smooth):
         return Point(x, [term._at(x).cache for term in self.terms])
 
     def _beyond(self, point: Point, previous: Point, beta: Array) -> Point:
-        points = [term._beyond(*own, beta) for term, own in self._split(point, previous)]
+        points = [term._beyond(a, b, beta) for term, (a, b) in self._split(point, previous)]
         return Point(points[0].x, [own.cache for own in points])
 
     def _value(self, point: Point) -> Array:

@@ -110,8 +110,8 @@ class DataTerm(Composite):
         outputs = self.target.shape[1:]
         if outputs == (1,):
             raise ValueError(
-                f"The targets `b` or `y` are a column vector, of shape {self.target.shape}. Flatten "
-                f"them with ravel(), or pass x0 of shape ({self.A.shape[1]}, 1) to keep one output."
+                f"The targets `b` or `y` are a column vector, of shape {self.target.shape}. "
+                f"Use ravel(), or pass x0 of shape ({self.A.shape[1]}, 1) to keep one output."
             )
         dtype = np.result_type(*(with_precision(a, dtype) for a in jax.tree.leaves(self._data())))
         coef = np.zeros((self.A.shape[1], *outputs), dtype)
@@ -131,7 +131,7 @@ class DataTerm(Composite):
             )
         if jnp.iscomplexobj(image) and not self._is_quadratic:
             raise TypeError("`A` and `x0` must be real for this term; LeastSquares may be complex.")
-        return term  # type: ignore[no-any-return]
+        return term
 
     def _checks(self, x: Tree) -> Checks:
         checks = self.A.checks(self._coef(x))

@@ -1,0 +1,46 @@
+# Every target makes its own environment in $(VENV). Only Python 3.11 or later is needed.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint docs notebooks package bench stress oldest
+.PRECIOUS: $(VENV)/has-%
+
+demo: $(VENV)/has-plot
+	$(BIN)/python -m jaxfista $(ARGS)
+
+test: $(VENV)/has-test
+	$(BIN)/pytest -q -n auto --maxprocesses 4 $(ARGS)
+
+lint: $(VENV)/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/has-docs
+	$(BIN)/mkdocs build --strict --quiet
+
+# Runs each notebook and stores its output in place.
+notebooks: $(VENV)/has-docs
+	ls notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" xargs -P 2 -n 1 jupyter execute --inplace
+
+# Builds the sdist and the wheel, and tries the wheel and a git URL outside the checkout.
+package: $(VENV)/has-lint
+	PYTHON=$(PYTHON) .ci/package $(abspath $(BIN))/python
+
+bench: $(VENV)/has-bench
+	$(BIN)/python benchmarks/run.py $(ARGS)
+
+stress: $(VENV)/has-test
+	$(BIN)/pytest -q -n auto --maxprocesses 4 tests/test_properties.py --cases 5000
+
+# The tests on the oldest versions that pyproject.toml allows.
+oldest:
+	$(MAKE) test VENV=.venv-oldest PIP_ARGS="-c .ci/oldest.txt"
+
+$(VENV)/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet $(PIP_ARGS) --editable ".[$*]"
+	touch $@
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)

@@ -1,0 +1,256 @@
+"""MPC beside OSQP, qpax and MPAX. Accurate means every input within 1e-5 of Clarabel's."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import clarabel
+import jax
+import jax.numpy as jnp
+import mpax
+import numpy as np
+import osqp
+import qpax
+import scipy.sparse as sp
+from harness import TOLERANCES, Row, fastest
+
+import jaxfista as jf
+
+HORIZON, STATES, ACCURACY = 30, 256, 1e-5
+
+
+class Program(NamedTuple):
+    """A QP whose first variables are the inputs, and whose q and bounds are affine in x0."""
+
+    P: Any
+    q: Any
+    q_slope: Any
+    A: Any
+    lower: Any
+    upper: Any
+    shift: Any
+
+    def at(self, x0: Any) -> tuple[Any, Any, Any]:
+        return (
+            self.q + self.q_slope @ x0,
+            self.lower + self.shift @ x0,
+            self.upper + self.shift @ x0,
+        )
+
+
+def uncondensed(plant: Any, horizon: int, state_bounds: bool) -> Program:
+    """The variables are the inputs and then the states; the dynamics are equalities."""
+    (n, m), steps = plant["B"].shape, sp.eye(horizon)
+    on_states = sp.block_diag([plant["Q"]] * (horizon - 1) + [plant["QN"]])
+    on_inputs, changes = sp.kron(steps, plant["R"]), steps - sp.eye(horizon, k=-1)
+    rates = sp.kron(changes.T @ changes, plant.get("Rdu", np.zeros((m, m))))
+    q = -np.r_[on_inputs @ np.tile(plant["ur"], horizon), on_states @ np.tile(plant["xr"], horizon)]
+    dynamics = sp.hstack(
+        [
+            -sp.kron(steps, plant["B"]),
+            sp.eye(horizon * n) - sp.kron(sp.eye(horizon, k=-1), plant["A"]),
+        ]
+    )
+    A = sp.vstack([dynamics, sp.eye(horizon * (m + n * state_bounds), len(q))])
+    lower, upper = (
+        np.r_[
+            np.zeros(horizon * n),
+            np.tile(plant[f"u{end}"], horizon),
+            np.tile(plant[f"x{end}"], horizon * state_bounds),
+        ]
+        for end in ("min", "max")
+    )
+    shift = np.vstack([plant["A"], np.zeros((A.shape[0] - n, n))])
+    P = sp.block_diag([on_inputs + rates, on_states])
+    return Program(P.toarray(), q, np.zeros((len(q), n)), A.toarray(), lower, upper, shift)
+
+
+def condensed(full: Program, inputs: int) -> Program:
+    """Eliminate the states."""
+    count = len(full.q) - inputs
+    solve = functools.partial(np.linalg.solve, full.A[:count, inputs:])
+    by_input = np.vstack([np.eye(inputs), -solve(full.A[:count, :inputs])])
+    by_start = np.vstack([np.zeros_like(full.q_slope[:inputs]), solve(full.shift[:count])])
+    P, rows = by_input.T @ full.P, full.A[count:]
+    return Program(
+        P @ by_input,
+        by_input.T @ full.q,
+        P @ by_start,
+        rows @ by_input,
+        full.lower[count:],
+        full.upper[count:],
+        -rows @ by_start,
+    )
+
+
+def with_clarabel(program: Program, x0: Any) -> Any:
+    """Return the solution, or None if there is none."""
+    q, lower, upper = program.at(x0)
+    equal = lower == upper
+    above, below = ~equal & np.isfinite(lower), ~equal & np.isfinite(upper)
+    A = sp.csc_matrix(np.vstack([program.A[equal], program.A[below], -program.A[above]]))
+    cones = [
+        clarabel.ZeroConeT(int(equal.sum())),
+        clarabel.NonnegativeConeT(int(above.sum() + below.sum())),
+    ]
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.tol_gap_abs, settings.tol_gap_rel, settings.tol_feas = (
+        False,
+        1e-12,
+        1e-12,
+        1e-12,
+    )
+    b = np.r_[upper[equal], upper[below], -lower[above]]
+    result = clarabel.DefaultSolver(
+        sp.csc_matrix(np.triu(program.P)), q, A, b, cones, settings
+    ).solve()
+    return np.array(result.x) if "Solved" in str(result.status) else None
+
+
+def with_osqp(program: Program, starts: Any, polish: bool, warm: bool) -> Any:
+    solver, data = osqp.OSQP(), [program.at(x0) for x0 in starts]
+    P, A = sp.csc_matrix(np.triu(program.P)), sp.csc_matrix(program.A)
+    options = {
+        "polishing": polish,
+        "warm_starting": warm,
+        "check_termination": 10,
+        "max_iter": 10**5,
+    }
+    solver.setup(P, data[0][0], A, *data[0][1:], verbose=False, **options)
+
+    def run(tol: float) -> Any:
+        solver.update_settings(eps_abs=tol, eps_rel=tol)
+        solutions = []
+        for q, lower, upper in data:
+            solver.update(q=q, l=lower, u=upper)
+            solutions.append(solver.solve(raise_error=False).x.copy())
+        return solutions
+
+    return run
+
+
+def in_jax(program: Program, starts: Any) -> tuple[Any, Any]:
+    """Return qpax and MPAX, each vmapped, with the rows as Gx ≤ h."""
+    P, G, none = program.P, np.vstack([program.A, -program.A]), np.zeros((0, len(program.q)))
+    data = [(q, np.r_[upper, -lower]) for q, lower, upper in map(program.at, starts)]
+    q, h = jax.device_put([np.stack(part) for part in zip(*data, strict=True)])
+
+    def interior(q: Any, h: Any, tol: float) -> Any:
+        return qpax.solve_qp(
+            jnp.array(P),
+            q,
+            jnp.array(none),
+            jnp.zeros(0),
+            jnp.array(G),
+            h,
+            solver_tol=tol,
+            max_iter=60,
+        )[0]
+
+    def first_order(q: Any, h: Any, tol: float) -> Any:
+        count, half = len(q), len(h) // 2
+        rest = np.r_[count:half, half + count : 2 * half] if half > count else np.arange(1)
+        problem = mpax.create_qp(
+            P,
+            q,
+            none,
+            np.zeros(0),
+            -G[rest],
+            -h[rest],
+            -h[half : half + count],
+            h[:count],
+            use_sparse_matrix=False,
+        )
+        problem = dataclasses.replace(problem, is_lp=False)  # It must be known while tracing.
+        return (
+            mpax.raPDHG(eps_abs=tol, eps_rel=tol, iteration_limit=20_000)
+            .optimize(problem)
+            .primal_solution
+        )
+
+    return (
+        functools.partial(jax.jit(jax.vmap(interior, (0, 0, None))), q, h),
+        functools.partial(jax.jit(jax.vmap(first_order, (0, 0, None)), static_argnums=2), q, h),
+    )
+
+
+def ours(plant: Any, horizon: int, state_bounds: bool) -> jf.mpc.Problem:
+    return jf.mpc.linear(
+        *(plant[name] for name in "ABQR"),
+        horizon,
+        terminal=plant["QN"],
+        u_bounds=(plant["umin"], plant["umax"]),
+        x_bounds=(plant["xmin"], plant["xmax"]) if state_bounds else None,
+        rate_weight=plant.get("Rdu"),
+    )
+
+
+def matches(expected: Any, solutions: Any) -> bool:
+    got = np.asarray(solutions).reshape(len(expected), -1)[:, : expected.shape[1]]
+    return bool(np.abs(got - expected).max() <= ACCURACY)
+
+
+def mpc(data: Path) -> Iterator[Row]:
+    plant = dict(np.load(data / "mpc" / "oscillating_masses.npz"))
+    inputs, references = HORIZON * plant["B"].shape[1], {"x_ref": plant["xr"], "u_ref": plant["ur"]}
+    solve = functools.partial(jf.mpc.solve, **references)
+    for state_bounds in (False, True):
+        full = uncondensed(plant, HORIZON, state_bounds)
+        forms, problem = (full, condensed(full, inputs)), ours(plant, HORIZON, state_bounds)
+        drawn = np.random.default_rng(0).uniform(-0.25, 0.25, (4 * STATES, len(plant["x0"])))
+        solved = ((x0, z[:inputs]) for x0 in drawn if (z := with_clarabel(full, x0)) is not None)
+        starts, expected = map(np.array, zip(*itertools.islice(solved, STATES), strict=True))
+        accurate = functools.partial(matches, expected)
+
+        batched = jax.jit(
+            jax.vmap(lambda p, x0, tol: solve(p, x0, tol=tol).inputs, (None, 0, None))
+        )
+        time = fastest([functools.partial(batched, problem, jnp.asarray(starts))], accurate)
+        work = f"{STATES} MPC states, " + ("state bounds too" if state_bounds else "input bounds")
+        setups = (
+            with_osqp(form, starts, polish, False) for form in forms for polish in (False, True)
+        )
+        yield Row(work, "OSQP", time, fastest(setups, accurate), None if state_bounds else 2.5)
+        interior, first_order = in_jax(forms[1], starts)
+        yield Row(
+            work,
+            "qpax",
+            time,
+            fastest([interior], accurate, TOLERANCES[8:]),
+            None if state_bounds else 10,
+        )
+        # MPAX compiles for each tolerance, so it gets a coarser choice.
+        yield Row(
+            work,
+            "MPAX",
+            time,
+            fastest([first_order], accurate, [t for t in TOLERANCES[16:40:4] for _ in range(4)]),
+        )
+
+    # A closed loop's first steps, one call each and warm-started, as a controller would make them.
+    starts, expected = [plant["x0"]], []
+    for _ in range(20):
+        expected.append(with_clarabel(full, starts[-1])[:inputs])
+        starts.append(plant["A"] @ starts[-1] + plant["B"] @ expected[-1][: len(plant["ur"])])
+    accurate, starts = functools.partial(matches, np.array(expected)), starts[:-1]
+    step, first = (
+        jax.jit(lambda x0, warm, tol: solve(problem, x0, warm=warm, tol=tol)),
+        solve(problem, starts[0]),
+    )
+
+    def controller(tol: float) -> Any:
+        plans = [first]
+        for x0 in starts:
+            plans.append(jax.block_until_ready(step(x0, plans[-1], tol)))
+        return [plan.inputs for plan in plans[1:]]
+
+    theirs = fastest(
+        (with_osqp(form, starts, polish, True) for form in forms for polish in (False, True)),
+        accurate,
+    )
+    yield Row(
+        "one warm-started MPC step", "OSQP", fastest([controller], accurate) / 20, theirs / 20
+    )

@@ -1,0 +1,82 @@
+"""What the package promises: its public names, its layers and a light import."""
+
+import ast
+import enum
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+import jaxfista as jf
+
+PACKAGE = Path(jf.__file__).parent
+# From the bottom up. A module may import those before it, and its own package.
+LAYERS = """
+    _node _tree _input _sharding _closure _batching _status _solution _progress _semidefinite
+    _linear smooth prox restart metric _scaling _problem _step _stopping _loop _unbounded _newton
+    _anchored _between _verdict _rounds algorithms _stepping _gram _working_set _intercept _route
+    _implicit _unrolled _solve _path _duality optim qp mpc plot _experiment __main__
+""".split()  # noqa: SIM905
+
+
+def signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    bare = [parameter.replace(annotation=parameter.empty) for parameter in parameters]
+    return str(inspect.Signature(bare))
+
+
+def describe(name, thing):
+    if inspect.ismodule(thing):
+        for member in sorted(thing.__all__):
+            yield from describe(f"{name}.{member}", getattr(thing, member))
+    elif not inspect.isclass(thing):
+        yield name + signature(thing)
+    elif issubclass(thing, enum.Enum):
+        yield from (f"{name}.{member.name} = {member.value}" for member in thing)
+    elif issubclass(thing, Warning):
+        yield name
+    elif name.rsplit(".", 1)[1] in ("Solution", "Result", "State", "Trace", "Run", "Problem"):
+        members = {*thing.__dataclass_fields__, *dir(thing)}  # These are returned, never built.
+        yield " ".join([f"{name}:", *sorted(member for member in members if member[0] != "_")])
+    else:
+        yield name + signature(thing)
+        for method in ("prox", "value", "init", "update"):
+            if method in vars(thing) and name.endswith(("Penalty", "Scheme")):
+                yield f"{name}.{method}{signature(getattr(thing, method))}"
+
+
+def test_the_public_interface_is_pinned():
+    """A line of interface.txt may gain an optional argument or a field. None may lose one."""
+    pinned = Path(__file__).with_name("interface.txt").read_text().splitlines()
+    assert list(describe("jf", jf)) == pinned
+
+
+def test_imports_point_one_way():
+    for file in PACKAGE.rglob("*.py"):
+        layer = file.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        if layer == "__init__":
+            continue
+        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                for alias in node.names:
+                    path = f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".")
+                    if path[0] == "jaxfista":
+                        assert LAYERS.index(path[1]) <= LAYERS.index(layer), (
+                            f"{file} imports {path}"
+                        )
+                    else:
+                        assert not any(part.startswith("_") for part in path), (
+                            f"{file} imports {path}"
+                        )
+
+
+def test_importing_is_light():
+    program = """
+import sys, jax
+before = dict(jax.config.values)
+import jaxfista
+assert not {"matplotlib", "pytest", "hypothesis", "sklearn", "tqdm"} & set(sys.modules)
+assert all(jax.config.values[name] == value for name, value in before.items())
+jax.config.update("jax_num_cpu_devices", 3)  # This raises once a backend has started.
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
