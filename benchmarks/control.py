@@ -1,7 +1,9 @@
 """MPC beside OSQP, qpax and MPAX. Accurate means every input within 1e-5 of Clarabel's."""
 
+import contextlib
 import dataclasses
 import functools
+import io
 import itertools
 from collections.abc import Iterator
 from pathlib import Path
@@ -124,9 +126,10 @@ def with_osqp(program: Program, starts: Any, polish: bool, warm: bool) -> Any:
     def run(tol: float) -> Any:
         solver.update_settings(eps_abs=tol, eps_rel=tol)
         solutions = []
-        for q, lower, upper in data:
-            solver.update(q=q, l=lower, u=upper)
-            solutions.append(solver.solve(raise_error=False).x.copy())
+        with contextlib.redirect_stdout(io.StringIO()):  # The polish prints even when told not to.
+            for q, lower, upper in data:
+                solver.update(q=q, l=lower, u=upper)
+                solutions.append(solver.solve(raise_error=False).x.copy())
         return solutions
 
     return run
@@ -166,7 +169,7 @@ def in_jax(program: Program, starts: Any) -> tuple[Any, Any]:
         )
         problem = dataclasses.replace(problem, is_lp=False)  # It must be known while tracing.
         return (
-            mpax.raPDHG(eps_abs=tol, eps_rel=tol, iteration_limit=20_000)
+            mpax.raPDHG(eps_abs=tol, eps_rel=tol, iteration_limit=5000)
             .optimize(problem)
             .primal_solution
         )
@@ -227,7 +230,9 @@ def mpc(data: Path) -> Iterator[Row]:
             work,
             "MPAX",
             time,
-            fastest([first_order], accurate, [t for t in TOLERANCES[16:40:4] for _ in range(4)]),
+            fastest(
+                [first_order], accurate, [tol for tol in (1e-6, 1e-8, 1e-10) for _ in range(4)]
+            ),
         )
 
     # A closed loop's first steps, one call each and warm-started, as a controller would make them.

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 # Solvers mean different things by a tolerance, so each gets the loosest that is accurate enough.
-TOLERANCES = [float(tol) for tol in 10 ** -np.arange(1, 15, 0.25)]
-PATIENCE = 20  # seconds; a call this long that is still not accurate ends the search
+TOLERANCES = [float(tol) for tol in 10 ** -np.arange(1, 12.5, 0.25)]
+PATIENCE = 20  # seconds after which a solver that is still not accurate is given up
 
 
 class Row(NamedTuple):
@@ -27,7 +27,7 @@ class Row(NamedTuple):
 
     def __str__(self) -> str:
         verdict = ""
-        if self.target is not None:
+        if self.target is not None and np.isfinite(self.theirs):
             verdict = f"{self.target:.2g}×, " + (
                 "met" if self.ratio >= self.target else "**missed**"
             )
@@ -65,10 +65,12 @@ def loosest(
     tolerances: list[float] = TOLERANCES,
 ) -> float | None:
     """Find the loosest tolerance that is accurate enough: by decades, then back by single steps."""
+    run(tolerances[0])  # Compiling is not held against it.
+    start = time.perf_counter()
     for i in range(0, len(tolerances), 4):
-        start = time.perf_counter()
         if accurate(run(tolerances[i])):
-            nearer = (tol for tol in tolerances[max(i - 3, 0) : i] if accurate(run(tol)))
+            between = dict.fromkeys(tolerances[max(i - 3, 0) : i])
+            nearer = (tol for tol in between if accurate(run(tol)))
             return next(nearer, tolerances[i])
         if time.perf_counter() - start > PATIENCE:
             break

@@ -81,7 +81,7 @@ def real(data: Path) -> Iterator[Row]:
             assert default.converged and accurate(default.x), f"the defaults fail on {work}"
             ours = fastest(solvers.ours(*problem), accurate)
             row = Row(work, "skglm", ours, fastest(solvers.skglm(*problem), accurate), 0.7)
-            dense += [(row.ours, row.theirs)] * (name in DENSE_SETS)
+            dense += [(row.ours, row.theirs)] * (name in DENSE_SETS and row.theirs < np.inf)
             yield row
             yield Row(work, "celer", ours, fastest(solvers.with_celer(*problem), accurate))
             yield Row(work, "scikit-learn", ours, fastest(solvers.scikit_learn(*problem), accurate))
@@ -147,6 +147,7 @@ def batch(data: Path) -> Iterator[Row]:
         fastest([lambda tol: [run(tol) for run in loop]], accurate, TOLERANCES[28:]),
         3,
     )
+    solve(*arrays, tol, 10**6)  # Compiled apart.
     yield Row(
         work, "itself at max_iter 1e6, not 1e4", ours, seconds(lambda: solve(*arrays, tol, 10**6))
     )

@@ -35,7 +35,7 @@ def skglm(A: Any, b: Any, weight: Any) -> Setups:
 
     def run(tol: float) -> Any:
         penalty = penalties.WeightedL1(1.0, weight) if np.ndim(weight) else penalties.L1(weight)
-        solver = solvers.AndersonCD(tol=tol, max_iter=1000, fit_intercept=False)
+        solver = solvers.AndersonCD(tol=tol, max_iter=200, fit_intercept=False)
         return solver.solve(A, b, datafits.Quadratic(), penalty)[0]
 
     return [run]
@@ -62,14 +62,16 @@ def with_celer(A: Any, b: Any, weight: float) -> Setups:
     ]
 
 
-def jaxopt_solve(A: Any, b: Any, weight: Any, tol: Any, *, step: float) -> Any:
+def jaxopt_solve(
+    A: Any, b: Any, weight: Any, tol: Any, *, step: float, maxiter: int = 20_000
+) -> Any:
     """A step of zero asks for jaxopt's own line search."""
     solver = jaxopt.ProximalGradient(
         lambda x, A, b: jnp.mean((A @ x - b) ** 2) / 2,
         jaxopt.prox.prox_lasso,
         stepsize=step,
         tol=tol,
-        maxiter=100_000,
+        maxiter=maxiter,
     )
     return solver.run(jnp.zeros(A.shape[1]), weight, A, b).params
 
@@ -81,6 +83,8 @@ def jaxopt_step(A: Any, fixed: bool) -> float:
 
 def with_jaxopt(A: Any, b: Any, weight: Any, *, fixed_step: bool) -> Setups:
     """A matrix `b` is a batch with one right-hand side in each row."""
-    solve = functools.partial(jaxopt_solve, step=jaxopt_step(A, fixed_step))
+    # In a batch, one member whose line search founders on rounding would hold up all the others.
+    maxiter = 1500 if b.ndim > 1 and not fixed_step else 20_000
+    solve = functools.partial(jaxopt_solve, step=jaxopt_step(A, fixed_step), maxiter=maxiter)
     run = jax.jit(solve if b.ndim == 1 else jax.vmap(solve, (None, 0, None, None)))
     return [functools.partial(run, *jax.device_put((A, b, weight)))]

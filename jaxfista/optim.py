@@ -53,8 +53,8 @@ def fista(
         >>> optimiser = jf.optim.fista(0.1, jf.prox.L1(1.0))
         >>> params = jnp.array([1.0, -0.05])
         >>> updates, _ = optimiser.update(jnp.array([0.5, 0.0]), optimiser.init(params), params)
-        >>> print(optax.apply_updates(params, updates))
-        [0.85 0.  ]
+        >>> [round(p, 3) for p in optax.apply_updates(params, updates).tolist()]
+        [0.85, 0.0]
     """
     term, scheme = as_penalty(penalty), _as_scheme(restart)
 

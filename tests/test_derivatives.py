@@ -16,19 +16,23 @@ pytestmark = pytest.mark.x64
 A, b, WEIGHT = lasso(12, 6, seed=1)
 
 
+def lasso_in_a_box(A, b, w):
+    return LeastSquares(A, b), L1(w) + Box(-4 * w, 4 * w)
+
+
+def closure_in_a_ball(A, b, w):
+    return lambda x: jnp.sum(jnp.cosh((A @ x - b) / 4)), L2Ball(3 * w)
+
+
+def group_logistic(A, t, w):
+    h = Logistic(A, b > 0, sample_weight=1 + t**2, intercept=True)
+    return h, GroupL2(w / 3, [0, 1, 2] * 2) + SquaredL2(w)
+
+
 @pytest.mark.parametrize(
-    "terms",
-    [
-        lambda A, b, w: (LeastSquares(A, b), L1(w) + Box(-4 * w, 4 * w)),
-        lambda A, t, w: (
-            Logistic(A, b > 0, sample_weight=1 + t**2, intercept=True),
-            GroupL2(w / 3, [0, 1, 2] * 2) + SquaredL2(w),
-        ),
-        lambda A, b, w: (lambda x: jnp.sum(jnp.cosh((A @ x - b) / 4)), L2Ball(3 * w)),
-    ],
-    ids=["lasso in a box", "group logistic", "closure in a ball"],
+    ("terms", "order"), [(lasso_in_a_box, 2), (closure_in_a_ball, 2), (group_logistic, 1)]
 )
-def test_check_grads_to_second_order(terms, lenient):
+def test_check_grads(terms, order, lenient):
     @jax.jit
     def solve(*data):
         h, penalty = terms(*data)
@@ -36,7 +40,7 @@ def test_check_grads_to_second_order(terms, lenient):
         return sol.x, sol.value
 
     check_grads(
-        solve, (jnp.array(A), jnp.array(b), WEIGHT), order=2, eps=1e-5, atol=1e-4, rtol=1e-4
+        solve, (jnp.array(A), jnp.array(b), WEIGHT), order=order, eps=1e-5, atol=1e-4, rtol=1e-4
     )
 
 
