@@ -101,9 +101,9 @@ def with_clarabel(program: Program, x0: Any) -> Any:
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.tol_gap_abs, settings.tol_gap_rel, settings.tol_feas = (
         False,
-        1e-12,
-        1e-12,
-        1e-12,
+        1e-10,
+        1e-10,
+        1e-10,
     )
     b = np.r_[upper[equal], upper[below], -lower[above]]
     result = clarabel.DefaultSolver(
