@@ -17,11 +17,11 @@ import numpy as np
 import osqp
 import qpax
 import scipy.sparse as sp
-from harness import TOLERANCES, Row, fastest
+from harness import OURS, TOLERANCES, Entrant, Row, race, tuned
 
 import jaxfista as jf
 
-HORIZON, STATES, ACCURACY = 30, 256, 1e-5
+HORIZON, STATES, STEPS, ACCURACY = 30, 256, 20, 1e-5
 
 
 class Program(NamedTuple):
@@ -169,7 +169,7 @@ def in_jax(program: Program, starts: Any) -> tuple[Any, Any]:
         )
         problem = dataclasses.replace(problem, is_lp=False)  # It must be known while tracing.
         return (
-            mpax.raPDHG(eps_abs=tol, eps_rel=tol, iteration_limit=5000)
+            mpax.raPDHG(eps_abs=tol, eps_rel=tol, iteration_limit=10_000)
             .optimize(problem)
             .primal_solution
         )
@@ -196,66 +196,66 @@ def matches(expected: Any, solutions: Any) -> bool:
     return bool(np.abs(got - expected).max() <= ACCURACY)
 
 
-def mpc(data: Path) -> Iterator[Row]:
+def _osqp_at_its_best(
+    full: Program, inputs: int, starts: Any, accurate: Any, warm: bool
+) -> Entrant:
+    forms = full, condensed(full, inputs)
+    setups = (with_osqp(form, starts, polish, warm) for form in forms for polish in (False, True))
+    return tuned(setups, accurate)
+
+
+def _masses(data: Path) -> tuple[Any, int, Any]:
+    """Return the plant, the number of inputs in a plan, and our solver with its references."""
     plant = dict(np.load(data / "mpc" / "oscillating_masses.npz"))
-    inputs, references = HORIZON * plant["B"].shape[1], {"x_ref": plant["xr"], "u_ref": plant["ur"]}
-    solve = functools.partial(jf.mpc.solve, **references)
+    solve = functools.partial(jf.mpc.solve, x_ref=plant["xr"], u_ref=plant["ur"])
+    return plant, HORIZON * plant["B"].shape[1], solve
+
+
+def batch(data: Path) -> Iterator[Row]:
+    plant, inputs, solve = _masses(data)
+    batched = jax.jit(jax.vmap(lambda p, x0, tol: solve(p, x0, tol=tol).inputs, (None, 0, None)))
     for state_bounds in (False, True):
-        full = uncondensed(plant, HORIZON, state_bounds)
-        forms, problem = (full, condensed(full, inputs)), ours(plant, HORIZON, state_bounds)
+        full, problem = (form(plant, HORIZON, state_bounds) for form in (uncondensed, ours))
         drawn = np.random.default_rng(0).uniform(-0.25, 0.25, (4 * STATES, len(plant["x0"])))
         solved = ((x0, z[:inputs]) for x0 in drawn if (z := with_clarabel(full, x0)) is not None)
         starts, expected = map(np.array, zip(*itertools.islice(solved, STATES), strict=True))
         accurate = functools.partial(matches, expected)
+        interior, first_order = in_jax(condensed(full, inputs), starts)
+        entrants = {
+            OURS: tuned([functools.partial(batched, problem, jnp.asarray(starts))], accurate),
+            "OSQP": _osqp_at_its_best(full, inputs, starts, accurate, warm=False),
+            "qpax": tuned([interior], accurate, TOLERANCES[16:48:2]),
+            "MPAX": tuned([first_order], accurate, [1e-7, 1e-8, 1e-9]),  # It compiles for each.
+        }
+        if state_bounds:
+            yield from race(f"{STATES} MPC states, state bounds too", entrants)
+        else:
+            yield from race(
+                f"{STATES} MPC states, input bounds", entrants, {"OSQP": 2.5, "qpax": 10}
+            )
 
-        batched = jax.jit(
-            jax.vmap(lambda p, x0, tol: solve(p, x0, tol=tol).inputs, (None, 0, None))
-        )
-        time = fastest([functools.partial(batched, problem, jnp.asarray(starts))], accurate)
-        work = f"{STATES} MPC states, " + ("state bounds too" if state_bounds else "input bounds")
-        setups = (
-            with_osqp(form, starts, polish, False) for form in forms for polish in (False, True)
-        )
-        yield Row(work, "OSQP", time, fastest(setups, accurate), None if state_bounds else 2.5)
-        interior, first_order = in_jax(forms[1], starts)
-        yield Row(
-            work,
-            "qpax",
-            time,
-            fastest([interior], accurate, TOLERANCES[8:]),
-            None if state_bounds else 10,
-        )
-        # MPAX compiles for each tolerance, so it gets a coarser choice.
-        yield Row(
-            work,
-            "MPAX",
-            time,
-            fastest(
-                [first_order], accurate, [tol for tol in (1e-6, 1e-8, 1e-10) for _ in range(4)]
-            ),
-        )
 
-    # A closed loop's first steps, one call each and warm-started, as a controller would make them.
-    starts, expected = [plant["x0"]], []
-    for _ in range(20):
-        expected.append(with_clarabel(full, starts[-1])[:inputs])
-        starts.append(plant["A"] @ starts[-1] + plant["B"] @ expected[-1][: len(plant["ur"])])
-    accurate, starts = functools.partial(matches, np.array(expected)), starts[:-1]
-    step, first = (
-        jax.jit(lambda x0, warm, tol: solve(problem, x0, warm=warm, tol=tol)),
-        solve(problem, starts[0]),
-    )
+def latency(data: Path) -> Iterator[Row]:
+    """A closed loop's first steps, one call each and warm-started, as a controller makes them."""
+    plant, inputs, solve = _masses(data)
+    step = jax.jit(lambda problem, x0, warm, tol: solve(problem, x0, warm=warm, tol=tol))
 
-    def controller(tol: float) -> Any:
-        plans = [first]
-        for x0 in starts:
-            plans.append(jax.block_until_ready(step(x0, plans[-1], tol)))
-        return [plan.inputs for plan in plans[1:]]
+    def controller(problem: jf.mpc.Problem, starts: Any, plan: Any, tol: float) -> Any:
+        return [np.asarray((plan := step(problem, x0, plan, tol)).inputs) for x0 in starts]
 
-    theirs = fastest(
-        (with_osqp(form, starts, polish, True) for form in forms for polish in (False, True)),
-        accurate,
-    )
-    yield Row(
-        "one warm-started MPC step", "OSQP", fastest([controller], accurate) / 20, theirs / 20
-    )
+    for state_bounds in (False, True):
+        full, problem = (form(plant, HORIZON, state_bounds) for form in (uncondensed, ours))
+        x0, starts, expected = plant["x0"], [], []
+        for _ in range(STEPS):
+            starts.append(x0)
+            expected.append(with_clarabel(full, x0)[:inputs])
+            x0 = plant["A"] @ x0 + plant["B"] @ expected[-1][: len(plant["ur"])]
+        accurate = functools.partial(matches, np.array(expected))
+        run = functools.partial(controller, problem, starts, solve(problem, starts[0]))
+        entrants = {
+            OURS: tuned([run], accurate),
+            "OSQP": _osqp_at_its_best(full, inputs, starts, accurate, warm=True),
+        }
+        work = "one warm MPC step, " + ("state bounds too" if state_bounds else "input bounds")
+        for row in race(work, entrants):
+            yield row._replace(ours=row.ours / STEPS, theirs=row.theirs / STEPS)

@@ -1,15 +1,29 @@
 """Timing at equal accuracy."""
 
+import functools
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 # Solvers mean different things by a tolerance, so each gets the loosest that is accurate enough.
-TOLERANCES = [float(tol) for tol in 10 ** -np.arange(1, 12.5, 0.25)]
-PATIENCE = 20  # seconds after which a solver that is still not accurate is given up
+TOLERANCES = [float(tol) for tol in 10 ** -np.arange(1, 14.25, 0.25)]
+PATIENCE = 20  # seconds after which a set-up that is still not accurate is given up
+_LAPS, _LAP = 4, 0.2  # how often each solver takes its turn, and for how many seconds
+
+OURS = "jaxfista"
+HEADER = "| work | beside | jaxfista, ms | theirs, ms | ratio | target |\n|---|---|--:|--:|--:|---|"
+
+Setup = Callable[[float], Any]  # from a tolerance to a solution
+
+
+class Entrant(NamedTuple):
+    """A solver's calls, one for each set-up. If not `accurate`, each is where it was given up."""
+
+    calls: list[Callable[[], Any]]
+    accurate: bool = True
 
 
 class Row(NamedTuple):
@@ -20,72 +34,80 @@ class Row(NamedTuple):
     ours: float
     theirs: float
     target: float | None = None
+    accurate: bool = True  # If the peer was not, its time is a lower bound.
 
     @property
     def ratio(self) -> float:
         return self.theirs / self.ours
 
     def __str__(self) -> str:
-        verdict = ""
-        if self.target is not None and np.isfinite(self.theirs):
-            verdict = f"{self.target:.2g}×, " + (
-                "met" if self.ratio >= self.target else "**missed**"
-            )
-        times = " | ".join(_milliseconds(seconds) for seconds in (self.ours, self.theirs))
-        ratio = f"{self.ratio:.3g}×" if np.isfinite(self.ratio) else ""
-        return f"| {self.work} | {self.peer} | {times} | {ratio} | {verdict} |"
+        verdict, bound = "", "" if self.accurate else "over "
+        if self.target is not None:
+            short = "**missed**" if self.accurate else "**not shown**"
+            verdict = f"{self.target:.2g}×, {'met' if self.ratio >= self.target else short}"
+        ours, theirs, ratio = map(_digits, (self.ours * 1e3, self.theirs * 1e3, self.ratio))
+        cells = self.work, self.peer, ours, bound + theirs, f"{bound}{ratio}×", verdict
+        return f"| {' | '.join(cells)} |"
 
 
-HEADER = "| work | beside | jaxfista, ms | theirs, ms | ratio | target |\n|---|---|--:|--:|--:|---|"
+def _digits(number: float) -> str:
+    return f"{float(f'{number:.3g}'):g}"
 
 
-def _milliseconds(seconds: float) -> str:
-    if np.isnan(seconds):
-        return ""
-    return "not accurate" if np.isinf(seconds) else f"{float(f'{seconds * 1e3:.3g}'):g}"
-
-
-def once(run: Callable[[], Any]) -> float:
+def once(call: Callable[[], Any]) -> float:
     """Return the seconds that one call takes."""
     start = time.perf_counter()
-    jax.block_until_ready(run())
+    jax.block_until_ready(call())
     return time.perf_counter() - start
 
 
-def seconds(run: Callable[[], Any]) -> float:
-    """Return the least time of a warmed-up call, over about a second of repeats."""
-    time.sleep(0.2)  # Let the last solver's threads go idle.
-    first = once(run)
-    return min([first, *(once(run) for _ in range(int(min(1 / first, 100)) or int(first < 3)))])
+def least_times(calls: list[Callable[[], Any]]) -> list[float]:
+    """Time warmed-up calls in turns, so that a drift in the machine's speed reaches them all."""
+    times: list[list[float]] = [[] for _ in calls]
+    for _ in range(_LAPS):
+        for call, own in zip(calls, times, strict=True):
+            if sum(own) > 3:
+                continue
+            time.sleep(0.15)  # Let the last solver's threads go idle.
+            end = time.perf_counter() + _LAP
+            while time.perf_counter() < end:
+                own.append(once(call))
+    return [min(own) for own in times]
 
 
 def loosest(
-    run: Callable[[float], Any],
-    accurate: Callable[[Any], bool],
-    tolerances: list[float] = TOLERANCES,
-) -> float | None:
-    """Find the loosest tolerance that is accurate enough: by decades, then back by single steps."""
-    run(tolerances[0])  # Compiling is not held against it.
-    start = time.perf_counter()
-    for i in range(0, len(tolerances), 4):
-        if accurate(run(tolerances[i])):
-            between = dict.fromkeys(tolerances[max(i - 3, 0) : i])
-            nearer = (tol for tol in between if accurate(run(tol)))
-            return next(nearer, tolerances[i])
-        if time.perf_counter() - start > PATIENCE:
+    setup: Setup, accurate: Callable[[Any], bool], tolerances: list[float]
+) -> tuple[float, bool]:
+    """Return the loosest tolerance that is accurate, or else the last tried, and which it is."""
+    stride, deadline = 1 + len(tolerances) // 14, None
+    for i in range(0, len(tolerances), stride):
+        if accurate(setup(tolerances[i])):
+            skipped = tolerances[max(i - stride + 1, 0) : i]
+            return next((tol for tol in skipped if accurate(setup(tol))), tolerances[i]), True
+        deadline = deadline or time.perf_counter() + PATIENCE  # The first call compiled.
+        if time.perf_counter() > deadline:
             break
-    return None
+    return tolerances[i], False
 
 
-def fastest(
-    setups: Iterable[Callable[[float], Any]],
-    accurate: Callable[[Any], bool],
-    tolerances: list[float] = TOLERANCES,
-) -> float:
-    """Return the time of the best of a solver's set-ups, or infinity if none is accurate."""
-    times = [np.inf]
-    for run in setups:
-        tol = loosest(run, accurate, tolerances)
-        if tol is not None:
-            times.append(seconds(lambda run=run, tol=tol: run(tol)))
-    return min(times)
+def tuned(
+    setups: Iterable[Setup], accurate: Callable[[Any], bool], tolerances: list[float] = TOLERANCES
+) -> Entrant:
+    """Fix each set-up's tolerance, and drop those that are not accurate if any is."""
+    found = [(setup, *loosest(setup, accurate, tolerances)) for setup in setups]
+    best = any(passes for *_, passes in found)
+    return Entrant([functools.partial(f, tol) for f, tol, passes in found if passes == best], best)
+
+
+def race(
+    work: str, entrants: Mapping[str, Entrant], targets: Mapping[str, float] | None = None
+) -> list[Row]:
+    """Compare each peer's best set-up with ours."""
+    assert entrants[OURS].accurate, f"{OURS} is not accurate on {work}"
+    times = iter(least_times([call for entrant in entrants.values() for call in entrant.calls]))
+    best = {name: min(next(times) for _ in entrant.calls) for name, entrant in entrants.items()}
+    return [
+        Row(work, name, best[OURS], best[name], (targets or {}).get(name), entrant.accurate)
+        for name, entrant in entrants.items()
+        if name != OURS
+    ]

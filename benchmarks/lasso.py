@@ -13,14 +13,13 @@ import jax.numpy as jnp
 import lasso_solvers as solvers
 import numpy as np
 import scipy.sparse
-from harness import TOLERANCES, Row, fastest, loosest, once, seconds
+from harness import OURS, TOLERANCES, Entrant, Row, loosest, once, race, tuned
 from sklearn import linear_model
 
 import jaxfista as jf
 from jaxfista._experiment import draw_problem
 
 DENSE_SETS = "leukemia", "permeability", "tecator", "diabetes64"
-JAXOPT = {"jaxopt": False, "jaxopt, given 1/L": True}
 TIGHT = TOLERANCES[16:]
 
 
@@ -60,14 +59,17 @@ def load(data: Path, name: str) -> tuple[Any, Any, float]:
 def paper(data: Path) -> Iterator[Row]:
     for test in (1, 2):
         problem = draw_problem(test, seed=0, index=0)
-        time = functools.partial(
-            fastest, accurate=functools.partial(is_optimal, *problem), tolerances=TIGHT
-        )
-        ours, work = time(solvers.ours(*problem)), f"Test {test}"
-        for peer, fixed in JAXOPT.items():
-            yield Row(work, peer, ours, time(solvers.with_jaxopt(*problem, fixed_step=fixed)), 10)
-        yield Row(work, "skglm", ours, time(solvers.skglm(*problem)), 1)
-        yield Row(work, "scikit-learn", ours, time(solvers.scikit_learn(*problem)), 1)
+        steps = solvers.jaxopt_steps(problem[0])
+        setups = {
+            OURS: solvers.ours(*problem),
+            **{peer: solvers.with_jaxopt(*problem, step) for peer, step in steps.items()},
+            "skglm": solvers.skglm(*problem) + solvers.skglm_gram(*problem),
+            "scikit-learn": solvers.scikit_learn(*problem),
+        }
+        accurate = functools.partial(is_optimal, *problem)
+        entrants = {name: tuned(own, accurate, TIGHT) for name, own in setups.items()}
+        targets = {**dict.fromkeys(steps, 10), "skglm": 1, "scikit-learn": 1}
+        yield from race(f"Test {test}", entrants, targets)
 
 
 def real(data: Path) -> Iterator[Row]:
@@ -79,99 +81,77 @@ def real(data: Path) -> Iterator[Row]:
             accurate = functools.partial(has_small_gap, *problem)
             default = jf.solve(jf.smooth.LeastSquares(X, y), jf.prox.L1(share * largest))
             assert default.converged and accurate(default.x), f"the defaults fail on {work}"
-            ours = fastest(solvers.ours(*problem), accurate)
-            row = Row(work, "skglm", ours, fastest(solvers.skglm(*problem), accurate), 0.7)
-            dense += [(row.ours, row.theirs)] * (name in DENSE_SETS and row.theirs < np.inf)
-            yield row
-            yield Row(work, "celer", ours, fastest(solvers.with_celer(*problem), accurate))
-            yield Row(work, "scikit-learn", ours, fastest(solvers.scikit_learn(*problem), accurate))
-    yield Row("the dense sets, geometric mean", "skglm", *np.exp(np.log(dense).mean(0)), 2)
+            setups = {
+                OURS: solvers.ours(*problem),
+                "skglm": solvers.skglm(*problem) + solvers.skglm_gram(*problem),
+                "celer": solvers.with_celer(*problem),
+                "scikit-learn": solvers.scikit_learn(*problem),
+            }
+            entrants = {solver: tuned(own, accurate) for solver, own in setups.items()}
+            rows = race(work, entrants, {"skglm": 0.7})
+            dense += rows[:1] * (name in DENSE_SETS)
+            yield from rows
+    ours, theirs = np.exp(np.log([(row.ours, row.theirs) for row in dense]).mean(0))
+    accurate = all(row.accurate for row in dense)
+    yield Row("the dense sets, geometric mean", "skglm", ours, theirs, 2, accurate)
 
 
 def path(data: Path) -> Iterator[Row]:
     X, y, largest = load(data, "leukemia")
-    weights, on_device, fortran = (
-        largest * np.geomspace(1, 0.01, 100),
-        jnp.asarray(X),
-        np.asfortranarray(X),
-    )
+    weights = largest * np.geomspace(1, 0.01, 100)
+    on_device, fortran = jnp.asarray(X), np.asfortranarray(X)
 
-    def time(run: Any) -> float:
-        accurate = lambda xs: all(
-            map(functools.partial(has_small_gap, X, y), weights, np.asarray(xs))
-        )
-        return fastest([run], accurate, TOLERANCES[12:])
+    def accurate(xs: Any) -> bool:
+        return all(map(functools.partial(has_small_gap, X, y), weights, np.asarray(xs)))
 
-    ours = time(
-        lambda tol: (
+    setups = {
+        OURS: lambda tol: (
             jf.path(jf.smooth.LeastSquares(on_device, y), jf.prox.L1(1.0), weights, tol=tol).x
-        )
-    )
-    theirs = {
+        ),
         "celer": lambda tol: celer.celer_path(fortran, y, "lasso", alphas=weights, tol=tol)[1].T,
         "scikit-learn": lambda tol: (
             linear_model.lasso_path(fortran, y, alphas=weights, tol=tol, max_iter=10**6)[1].T
         ),
     }
-    for peer, run in theirs.items():
-        yield Row("leukemia, a path of 100", peer, ours, time(run), 1)
+    entrants = {name: tuned([run], accurate, TOLERANCES[12:]) for name, run in setups.items()}
+    yield from race("leukemia, a path of 100", entrants, dict.fromkeys(setups, 1))
 
 
 def batch(data: Path) -> Iterator[Row]:
     A, _, weight = draw_problem(3, seed=0, index=0)
-    B, work = np.random.default_rng(0).standard_normal((256, len(A))), "256 right-hand sides"
+    B = np.random.default_rng(0).standard_normal((256, len(A)))
     accurate, arrays = functools.partial(is_optimal, A, B, weight), jax.device_put((A, B))
 
-    @functools.partial(jax.jit, static_argnums=3)
-    def solve(A: Any, B: Any, tol: float, max_iter: int) -> jf.Solution:
+    @functools.partial(jax.jit, static_argnums=2)
+    def solve(A: Any, B: Any, max_iter: int, tol: float) -> jf.Solution:
         penalty = jf.prox.L1(weight)
         return jax.vmap(
             lambda b: jf.solve(jf.smooth.LeastSquares(A, b), penalty, tol=tol, max_iter=max_iter)
         )(B)
 
-    tol = loosest(lambda tol: solve(*arrays, tol, 10**4).x, accurate, TIGHT)
-    ours = seconds(lambda: solve(*arrays, tol, 10**4))
-    for peer, fixed in JAXOPT.items():
-        yield Row(
-            work,
-            peer,
-            ours,
-            fastest(solvers.with_jaxopt(A, B, weight, fixed_step=fixed), accurate, TOLERANCES[28:]),
-            10,
-        )
-    loop = [solvers.skglm(fortran, b, weight)[0] for fortran in [np.asfortranarray(A)] for b in B]
-    yield Row(
-        work,
-        "skglm",
-        ours,
-        fastest([lambda tol: [run(tol) for run in loop]], accurate, TOLERANCES[28:]),
-        3,
-    )
-    solve(*arrays, tol, 10**6)  # Compiled apart.
-    yield Row(
-        work, "itself at max_iter 1e6, not 1e4", ours, seconds(lambda: solve(*arrays, tol, 10**6))
-    )
+    def ours(max_iter: int) -> Entrant:
+        run = functools.partial(solve, *arrays, max_iter)
+        return tuned([run], lambda sol: accurate(sol.x), TIGHT)
 
-    sol, gram = solve(*arrays, tol, 10**4), jnp.asarray(A.T @ A / len(A))
-    steps = int((sol.iterations + sol.restarts).max())
-    products = jax.jit(lambda X, gram: jax.lax.fori_loop(0, steps, lambda _, X: X @ gram, X))
-    yield Row(work, "its bare matrix products", ours, seconds(lambda: products(sol.x, gram)))
+    entrants, steps = {OURS: ours(10**4)}, solvers.jaxopt_steps(A)
+    for peer, step in steps.items():  # A call takes many seconds, so the search starts close.
+        entrants[peer] = tuned(solvers.with_jaxopt(A, B, weight, step), accurate, [2e-9, 1e-9])
+    fortran = np.asfortranarray(A)
+    loop = [solvers.skglm(fortran, b, weight)[0] for b in B]
+    entrants["skglm"] = tuned([lambda tol: [run(tol) for run in loop]], accurate, TOLERANCES[31:36])
+    entrants["itself at max_iter 1e6, not 1e4"] = ours(10**6)
+
+    sol, gram = entrants[OURS].calls[0](), jnp.asarray(A.T @ A / len(A))
+    count = int((sol.iterations + sol.restarts).max())
+    products = jax.jit(lambda X, gram: jax.lax.fori_loop(0, count, lambda _, X: X @ gram, X))
+    entrants["its bare matrix products"] = Entrant([functools.partial(products, sol.x, gram)])
+    yield from race("256 right-hand sides", entrants, {**dict.fromkeys(steps, 10), "skglm": 3})
 
 
 def gradient(data: Path) -> Iterator[Row]:
     A, b, weight = draw_problem(1, seed=0, index=0)
     held_A, held_b, _ = draw_problem(1, seed=0, index=1)
     arrays = jax.device_put((weight, A, b, held_A, held_b))
-
-    def ours(A: Any, b: Any, weight: Any, tol: float) -> Any:
-        return jf.solve(jf.smooth.LeastSquares(A, b), jf.prox.L1(weight), tol=tol).x
-
-    def held_out(solve: Any) -> Any:
-        def loss(weight: Any, A: Any, b: Any, held_A: Any, held_b: Any, tol: float) -> Any:
-            x = solve(A, b, weight, tol)
-            return jnp.mean((held_A @ x - held_b) ** 2) / 2, x
-
-        return functools.partial(jax.jit(jax.grad(loss, has_aux=True)), *arrays)
 
     # The closed form on the support, which coordinate descent finds.
     signs = np.sign(solvers.skglm(A, b, weight)[0](1e-12))
@@ -180,49 +160,41 @@ def gradient(data: Path) -> Iterator[Row]:
     x[on] = np.linalg.solve(hessian, A[:, on].T @ b / len(b) - (weight * signs)[on])
     exact[on] = -signs[on] * np.linalg.solve(hessian, ((held_A @ x - held_b) @ held_A / len(b))[on])
 
-    def measure(run: Any, name: str, required: float = np.inf) -> tuple[float, float]:
-        error = lambda result: np.abs(result[0] - exact).max() / np.abs(exact).max()
-        tol = loosest(
-            run,
-            lambda result: is_optimal(A, b, weight, result[1]) and error(result) <= required,
-            TIGHT,
+    def error(result: Any) -> float:
+        return np.abs(result[0] - exact).max() / np.abs(exact).max()
+
+    def through(name: str, solve: Any, allowed: float) -> tuple[Entrant, float]:
+        def loss(weight: Any, A: Any, b: Any, held_A: Any, held_b: Any, tol: float) -> Any:
+            x = solve(A, b, weight, tol)
+            return jnp.mean((held_A @ x - held_b) ** 2) / 2, x
+
+        run = functools.partial(jax.jit(jax.grad(loss, has_aux=True)), *arrays)
+        tol, passes = loosest(
+            run, lambda got: is_optimal(A, b, weight, got[1]) and error(got) <= allowed, TIGHT
         )
         print(f"{name}: relative error of the gradient {error(run(tol)):.1e}", file=sys.stderr)
-        return seconds(lambda: run(tol)), tol
+        return Entrant([functools.partial(run, tol)], passes), tol
 
-    time, tol = measure(held_out(ours), "jaxfista", required=1e-7)
-    alone, work = (
-        functools.partial(jax.jit(ours), *arrays[1:3], arrays[0]),
-        "Test 1, solve and gradient",
-    )
-    yield Row(work, "the solve alone", time, seconds(lambda: alone(tol)), 0.5)
-    for peer, fixed in JAXOPT.items():
-        step = solvers.jaxopt_step(A, fixed)
-        yield Row(
-            work,
-            peer,
-            time,
-            measure(held_out(functools.partial(solvers.jaxopt_solve, step=step)), peer)[0],
-            6,
-        )
+    ours, tol = through(OURS, solvers.our_solve, 1e-7)
+    alone, steps = functools.partial(solvers.ours(A, b, weight)[0], tol), solvers.jaxopt_steps(A)
+    entrants = {OURS: ours, "the solve alone": Entrant([alone])}
+    for peer, step in steps.items():
+        entrants[peer], _ = through(peer, functools.partial(solvers.jaxopt_solve, step=step), 1)
+    targets = {**dict.fromkeys(steps, 6), "the solve alone": 0.5}
+    yield from race("Test 1, solve and gradient", entrants, targets)
 
 
 def first_call(data: Path) -> Iterator[Row]:
-    def fresh(name: str) -> float:
-        return min(
-            float(subprocess.check_output([sys.executable, __file__, name])) for _ in range(3)
-        )
-
-    yield Row("Test 1, first call", "jaxopt", fresh("jaxfista"), fresh("jaxopt"), 0.25)
+    times = [
+        [float(subprocess.check_output([sys.executable, __file__, name])) for name in (OURS, "")]
+        for _ in range(3)
+    ]
+    yield Row("Test 1, first call", "jaxopt", *np.min(times, axis=0), 0.25)
 
 
 if __name__ == "__main__":  # One first call, in a process that has compiled nothing.
     jax.config.update("jax_enable_x64", True)
     jax.jit(lambda x: x + 1)(0.0)  # Starting the backend is no part of either solver.
     first = draw_problem(1, seed=0, index=0)
-    (call,) = (
-        solvers.ours(*first)
-        if sys.argv[1] == "jaxfista"
-        else solvers.with_jaxopt(*first, fixed_step=False)
-    )
+    (call,) = solvers.ours(*first) if sys.argv[1] == OURS else solvers.with_jaxopt(*first, 0.0)
     print(once(lambda: call(1e-9)))

@@ -4,7 +4,6 @@ Data is put in the layout that the solver likes best before any clock starts.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import celer
@@ -13,35 +12,59 @@ import jax.numpy as jnp
 import jaxopt
 import numpy as np
 import scipy.sparse
+from harness import Setup
 from skglm import datafits, penalties, solvers
 from sklearn import linear_model
 
 import jaxfista as jf
-
-Setups = list[Callable[[float], Any]]
 
 
 def by_columns(A: Any) -> Any:
     return scipy.sparse.csc_matrix(A) if scipy.sparse.issparse(A) else np.asfortranarray(A)
 
 
-def ours(A: Any, b: Any, weight: Any) -> Setups:
-    A = A if scipy.sparse.issparse(A) else jnp.asarray(A)
-    return [lambda tol: jf.solve(jf.smooth.LeastSquares(A, b), jf.prox.L1(weight), tol=tol).x]
+def _gram_may_pay(A: Any) -> bool:
+    return isinstance(A, np.ndarray) and A.shape[1] < 2 * A.shape[0]
 
 
-def skglm(A: Any, b: Any, weight: Any) -> Setups:
+def our_solve(A: Any, b: Any, weight: Any, tol: Any) -> Any:
+    return jf.solve(jf.smooth.LeastSquares(A, b), jf.prox.L1(weight), tol=tol).x
+
+
+def ours(A: Any, b: Any, weight: Any) -> list[Setup]:
+    if scipy.sparse.issparse(A):  # Laying it out is set-up, so it happens on the clock.
+        return [functools.partial(our_solve, A, b, weight)]
+    return [functools.partial(jax.jit(our_solve), *jax.device_put((A, b, weight)))]
+
+
+def _skglm_penalty(weight: Any) -> Any:
+    return penalties.WeightedL1(1.0, weight) if np.ndim(weight) else penalties.L1(weight)
+
+
+def skglm(A: Any, b: Any, weight: Any) -> list[Setup]:
+    """The solver behind `skglm.Lasso`."""
     A = by_columns(A)
 
     def run(tol: float) -> Any:
-        penalty = penalties.WeightedL1(1.0, weight) if np.ndim(weight) else penalties.L1(weight)
-        solver = solvers.AndersonCD(tol=tol, max_iter=200, fit_intercept=False)
-        return solver.solve(A, b, datafits.Quadratic(), penalty)[0]
+        solver = solvers.AndersonCD(tol=tol, max_iter=100, fit_intercept=False)
+        return solver.solve(A, b, datafits.Quadratic(), _skglm_penalty(weight))[0]
 
     return [run]
 
 
-def scikit_learn(A: Any, b: Any, weight: Any) -> Setups:
+def skglm_gram(A: Any, b: Any, weight: Any) -> list[Setup]:
+    """skglm's other solver, greedy or extrapolated. It is no use on a wide matrix."""
+    A = by_columns(A)
+
+    def run(greedy: bool, tol: float) -> Any:
+        options = {"greedy_cd": greedy, "use_acc": not greedy, "fit_intercept": False}
+        solver = solvers.GramCD(tol=tol, max_iter=20_000, **options)
+        return solver.solve(A, b, None, _skglm_penalty(weight))[0]
+
+    return [functools.partial(run, greedy) for greedy in (False, True) if _gram_may_pay(A)]
+
+
+def scikit_learn(A: Any, b: Any, weight: Any) -> list[Setup]:
     units, alpha = (weight, 1.0) if np.ndim(weight) else (1.0, weight)
     A = by_columns(A / units)
 
@@ -51,15 +74,17 @@ def scikit_learn(A: Any, b: Any, weight: Any) -> Setups:
             linear_model.Lasso(alpha, tol=tol, **options).fit(A, b, check_input=False).coef_ / units
         )
 
-    narrow = isinstance(A, np.ndarray) and A.shape[1] < 2 * A.shape[0]
-    return [functools.partial(run, gram) for gram in ((False, True) if narrow else (False,))]
+    return [functools.partial(run, gram) for gram in (False, True) if not gram or _gram_may_pay(A)]
 
 
-def with_celer(A: Any, b: Any, weight: float) -> Setups:
+def with_celer(A: Any, b: Any, weight: float) -> list[Setup]:
     A = by_columns(A)
-    return [
-        lambda tol: celer.celer_path(A, b, "lasso", alphas=[weight], tol=tol, max_iter=20)[1][:, 0]
-    ]
+
+    def run(prune: bool, tol: float) -> Any:
+        options = {"tol": tol, "max_iter": 50, "prune": prune}
+        return celer.celer_path(A, b, "lasso", alphas=[weight], **options)[1][:, 0]
+
+    return [functools.partial(run, prune) for prune in (False, True)]
 
 
 def jaxopt_solve(
@@ -76,15 +101,13 @@ def jaxopt_solve(
     return solver.run(jnp.zeros(A.shape[1]), weight, A, b).params
 
 
-def jaxopt_step(A: Any, fixed: bool) -> float:
-    """The exact 1/L, for which jaxopt is not charged, or else zero."""
-    return float(len(A) / np.linalg.norm(A, 2) ** 2) if fixed else 0.0
+def jaxopt_steps(A: Any) -> dict[str, float]:
+    """Its line search, and the exact 1/L, for which it is not charged."""
+    return {"jaxopt": 0.0, "jaxopt, given 1/L": float(len(A) / np.linalg.norm(A, 2) ** 2)}
 
 
-def with_jaxopt(A: Any, b: Any, weight: Any, *, fixed_step: bool) -> Setups:
+def with_jaxopt(A: Any, b: Any, weight: Any, step: float) -> list[Setup]:
     """A matrix `b` is a batch with one right-hand side in each row."""
-    # In a batch, one member whose line search founders on rounding would hold up all the others.
-    maxiter = 1500 if b.ndim > 1 and not fixed_step else 20_000
-    solve = functools.partial(jaxopt_solve, step=jaxopt_step(A, fixed_step), maxiter=maxiter)
+    solve = functools.partial(jaxopt_solve, step=step, maxiter=20_000 if b.ndim == 1 else 5000)
     run = jax.jit(solve if b.ndim == 1 else jax.vmap(solve, (None, 0, None, None)))
     return [functools.partial(run, *jax.device_put((A, b, weight)))]

@@ -10,7 +10,6 @@ import control
 import harness
 import jax
 import lasso
-import numpy as np
 import scaling
 from matplotlib import pyplot
 
@@ -22,7 +21,8 @@ GROUPS = {
     "first-call": (lasso.first_call, harness.HEADER, False),
     "real": (lasso.real, harness.HEADER, True),
     "path": (lasso.path, harness.HEADER, True),
-    "mpc": (control.mpc, harness.HEADER, True),
+    "mpc": (control.batch, harness.HEADER, True),
+    "latency": (control.latency, harness.HEADER, True),
     "scaling": (scaling.growth, scaling.HEADER, False),
     "programs": (accuracy.programs, accuracy.HEADER, True),
     "plants": (accuracy.plants, accuracy.HEADER, True),
@@ -33,9 +33,7 @@ PEERS = "jax", "jaxopt", "skglm", "celer", "scikit-learn", "osqp", "qpax", "mpax
 
 def draw(rows: list[harness.Row], file: Path) -> None:
     """Plot every ratio to a peer, one line for each piece of work."""
-    rows = [
-        row for row in rows if row.peer.split(",")[0].lower() in PEERS and np.isfinite(row.ratio)
-    ]
+    rows = [row for row in rows if row.peer.split(",")[0].lower() in PEERS and row.accurate]
     works = list(dict.fromkeys(row.work for row in rows))
     figure, ax = pyplot.subplots(figsize=(8, 1.4 + 0.26 * len(works)), layout="constrained")
     for peer, marker in zip(dict.fromkeys(row.peer for row in rows), "oDs^vP*X", strict=False):
