@@ -1,4 +1,4 @@
-"""The Newton finish: the exact minimiser of a quadratic on the current support."""
+"""The Newton finish: the exact minimiser of a quadratic on the current support, or one near it."""
 
 import jax
 import jax.numpy as jnp
@@ -6,14 +6,16 @@ from jax import Array
 
 from jaxfista import _tree as tree
 from jaxfista._batching import while_loop
+from jaxfista._inverse import Inverse, only
 from jaxfista._node import Node
 from jaxfista._problem import Problem
 from jaxfista._tree import Tree
-from jaxfista.prox._piecewise import Piecewise
+from jaxfista.prox._piecewise import Piece, Piecewise
 from jaxfista.smooth._quadratic import Quadratic
 
 LARGEST = 1024
 _FULL_STEPS = 3  # The first solves the regularised system; the others refine it.
+_MOST_FREED = 64  # If more entries are missing, FISTA finds them faster.
 
 
 def applies(problem: Problem, x: Tree) -> bool:
@@ -24,64 +26,69 @@ def applies(problem: Problem, x: Tree) -> bool:
 
 def cost(x: Array) -> int:
     """Return about how many iterations take as long as one finish."""
-    return max(24, x.size**2 // 512)
+    return max(24, x.size // 4)
 
 
 class _Face(Node):
+    """A point, and the entries that are free to move within their pieces of the penalty."""
+
     x: Array
-    gradient: Array
-    free: Array
-    inverse: Array  # of the Hessian on the free entries
-    full_steps: Array
+    gradient: Array  # of the quadratic, with the penalty's curvature
+    piece: Piece
+    inverse: Inverse
+    full_steps: Array  # since an entry was last freed
+    freed: Array
 
 
 def finish(problem: Problem, x: Array) -> tuple[Array, Array]:
     """Return a point no worse than x, and whether it is better.
 
     A Newton step that would carry an entry through a kink or a bound stops there and fixes that
-    entry, which takes one rank-one update. Freeing entries is left to FISTA.
+    entry. After a full step, the fixed entry that is pulled hardest is freed.
     """
     smooth, penalty = problem.smooth, problem.penalty
     assert isinstance(smooth, Quadratic) and isinstance(penalty, Piecewise)
-    slope, low, high = penalty.piece(x)
-    ridge = (
-        jnp.zeros_like(x)
-        if penalty.curvature is None
-        else jnp.broadcast_to(penalty.curvature, x.shape)
-    )
-    hessian = smooth.P + jnp.diag(ridge)
-    gradient, free = smooth._gradient(smooth._at(x)) + slope, (low < x) & (x < high)
+    ridge = jnp.zeros_like(x) + (0 if penalty.curvature is None else penalty.curvature)
+    units, zero = jax.lax.rsqrt(problem.metric + ridge), jnp.int32(0)
+    hessian = (smooth.P + jnp.diag(ridge)) * jnp.outer(units, units)
 
     def advance(face: _Face) -> _Face:
-        step = jnp.where(
-            face.free, -tree.matmul(face.inverse, jnp.where(face.free, face.gradient, 0)), 0
-        )
+        inverse, (slope, low, high) = face.inverse.settled(), face.piece
+        step = -units * inverse.times(units * (face.gradient + slope))
         wall = jnp.where(step > 0, high, low)
         room = jnp.where(step == 0, jnp.inf, (wall - face.x) / step)
-        j = jnp.argmin(room)
-        blocked = room[j] < 1
-        step *= jnp.minimum(room[j], 1)
-        fixed = blocked & (jnp.arange(x.size, dtype=j.dtype) == j)
-        column = face.inverse[j]
+        nearest = jax.lax.argmin(room, 0, jnp.int32)
+        blocked, step = room[nearest] < 1, step * jnp.minimum(room[nearest], 1)
+        x = jnp.where(blocked & only(nearest, step), wall, jnp.clip(face.x + step, low, high))
+        gradient = face.gradient + tree.matmul(hessian, step / units) / units
+
+        piece = tree.select(inverse.free, face.piece, penalty.piece(x, gradient))
+        # To be freed, an entry must be pulled clearly harder than the free ones still are.
+        force = _force(x, gradient, piece) * jnp.where(inverse.free, 2 * units, units)
+        strongest = jax.lax.argmax(force, 0, jnp.int32)
+        frees = ~blocked & ~inverse.free[strongest] & (force[strongest] > 0)
+        frees &= face.freed < _MOST_FREED
         return _Face(
-            x=jnp.where(fixed, wall, jnp.clip(face.x + step, low, high)),
-            gradient=face.gradient + tree.matmul(hessian, step),
-            free=face.free & ~fixed,
-            inverse=face.inverse - jnp.outer(column, jnp.where(blocked, column / column[j], 0)),
-            full_steps=face.full_steps + (~blocked).astype(jnp.int32),
+            x,
+            gradient,
+            piece,
+            inverse.toggled(hessian, jnp.where(blocked, nearest, strongest), blocked | frees),
+            full_steps=jnp.where(frees, zero, face.full_steps + (~blocked).astype(jnp.int32)),
+            freed=face.freed + frees.astype(jnp.int32),
         )
 
-    first = _Face(x, gradient, free, _inverse(hessian, problem.metric + ridge, free), jnp.int32(0))
+    gradient = smooth._gradient(smooth._at(x))
+    piece = penalty.piece(x, gradient)
+    inverse = Inverse.of(hessian, (piece.low < x) & (x < piece.high))
+    first = _Face(x, gradient + ridge * x, piece, inverse, zero, zero)
     new = while_loop(lambda face: face.full_steps < _FULL_STEPS, advance, first).x
-    better = tree.dot(new - x, gradient + tree.matmul(hessian, new - x) / 2) < 0
+    change = (new - x) * (gradient + tree.matmul(smooth.P, new - x) / 2)
+    better = jnp.sum(sum(penalty._change(new, None, x, None), change)) < 0
     return jnp.where(better, new, x), better
 
 
-def _inverse(hessian: Array, diagonal: Array, free: Array) -> Array:
-    """Invert on the free entries. The shift turns a flat direction into a long step to a wall."""
-    units = jnp.where(free, jax.lax.rsqrt(diagonal), 0)
-    scaling, identity = jnp.outer(units, units), jnp.eye(len(free), dtype=hessian.dtype)
-    shifted = scaling * hessian + jnp.where(
-        free[None, :], tree.epsilon(hessian) ** 0.7 * identity, identity
-    )
-    return scaling * jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(shifted), True), identity)
+def _force(x: Array, gradient: Array, piece: Piece) -> Array:
+    """Return how hard each entry is pulled along its piece, beyond what rounding explains."""
+    pull = gradient + piece.slope
+    movable = jnp.where(pull < 0, x < piece.high, x > piece.low)
+    return jnp.where(movable, jnp.abs(pull) - 64 * tree.epsilon(x) * jnp.abs(gradient), 0)

@@ -14,7 +14,7 @@ from jaxfista import _newton
 from jaxfista import _tree as tree
 from jaxfista._batching import while_loop
 from jaxfista._gram import with_gram
-from jaxfista._linear import Dense
+from jaxfista._linear import Dense, Matrix
 from jaxfista._loop import RUNNING
 from jaxfista._node import Node, replace
 from jaxfista._problem import Problem
@@ -32,22 +32,23 @@ _SIZES, _MOST_ROUNDS = (128, 256, 1024, 4096, 16384, 65536), 50
 def sizes(problem: Problem, x: Tree) -> list[int]:
     """Return the sizes of working set to try in turn. Each compiles a solver of its own."""
     term = problem.smooth
-    if not (isinstance(term, DataTerm) and isinstance(term.A, Dense) and not term.intercept):
+    if not (isinstance(term, DataTerm) and isinstance(term.A, Matrix) and not term.intercept):
         return []
     if jnp.iscomplexobj(x) or not problem.penalty._empties_rows:
         return []
     height, width = term.A.shape
-    if width < 2 * height:
+    if isinstance(term.A, Dense) and width < 2 * height:
         return []
-    # A sparse solution rarely has more non-zeros than A has rows.
-    return [size for size in _SIZES if size <= min(width // 4, max(2 * height, _SIZES[0]))]
+    # A sparse solution rarely has more non-zeros than A has rows, and a set is stored densely.
+    most = min(width // 4, max(2 * height, _SIZES[0]), term.A.cost // height)
+    return [size for size in _SIZES if size <= most]
 
 
 def restricted(problem: Problem, rows: Array, x: Array) -> Problem:
     """Return the problem in x[rows], with the other entries at zero."""
     term = problem.smooth
-    assert isinstance(term, DataTerm) and isinstance(term.A, Dense)
-    smooth = replace(term, A=Dense(term.A.array[:, rows]))
+    assert isinstance(term, DataTerm) and isinstance(term.A, Matrix)
+    smooth = replace(term, A=term.A.columns(rows))
     return replace(problem, smooth=smooth, penalty=problem.penalty._rows(rows, x), metric=None)
 
 

@@ -4,9 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 from common import close, lasso, quietly, status_of, violation
+from jax.experimental import sparse
 
 import jaxfista as jf
+from jaxfista import _working_set
+from jaxfista._inverse import Inverse
 from jaxfista.prox import L1, Box, GroupL2
 from jaxfista.smooth import LeastSquares, Logistic
 
@@ -49,6 +53,66 @@ def test_working_sets_agree_with_the_papers_iteration(term, penalty):
     )
     close(fast.value, plain.value)
     assert 3 * fast.iterations < plain.iterations
+
+
+@pytest.fixture
+def text(monkeypatch):
+    """A sparse matrix with repeated entries, and a target. The test must use a working set."""
+    random, (height, width, count) = np.random.default_rng(0), (150, 700, 4000)
+    places = random.integers(height, size=count), (width * random.random(count) ** 3).astype(int)
+    A = scipy.sparse.coo_array((random.random(count), places), shape=(height, width))
+    restricted, calls = _working_set.restricted, []
+    monkeypatch.setattr(_working_set, "restricted", lambda *a: calls.append(a) or restricted(*a))
+    yield A, 2 + A @ (np.arange(width) < 9) + 0.3 * random.standard_normal(height)
+    assert calls
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+def test_working_sets_on_a_sparse_matrix(text, intercept):
+    A, b = text
+    sol = jf.solve(LeastSquares(A, b, intercept=intercept), L1(0.005))
+    A, x = A.toarray(), sol.x
+    if intercept:
+        x, offset = x
+        close(offset, np.mean(b - A @ x))
+        A, b = A - A.mean(0), b - b.mean()
+    assert violation(A, b, 0.005, x) < 1e-10 and np.count_nonzero(x) > 9
+
+
+def test_the_gradient_through_a_sparse_working_set(text):
+    A, b = text
+    traced = sparse.BCOO((A.data, np.c_[A.row, A.col]), shape=A.shape)
+    solve = lambda b, A: jf.solve(LeastSquares(A, b), L1(0.01)).x
+    slope, x = jax.jit(jax.grad(lambda *a: (jnp.sum(x := solve(*a)), x), has_aux=True))(b, traced)
+    support = A.toarray()[:, np.asarray(x) != 0]
+    assert violation(A.toarray(), b, 0.01, x) < 1e-10
+    close(slope, np.linalg.pinv(support).sum(0))
+
+
+@pytest.mark.parametrize("size", [20, 300])
+def test_an_inverse_follows_entries_in_and_out(size):
+    random = np.random.default_rng(0)
+    A, v = random.standard_normal((2 * size, size)), random.standard_normal(size)
+    hessian, free = A.T @ A / len(A), np.arange(size) % 3 == 0
+    inverse = jax.jit(Inverse.of)(hessian, free)
+    toggled = jax.jit(lambda inverse, *args: inverse.toggled(*args).settled())
+    inverse = inverse.settled()
+    for j, wanted in [(5, False), (1, True), (3, True), (2, True), (1, True), (3, True)]:
+        inverse, free[j] = toggled(inverse, hessian, np.int32(j), wanted), free[j] ^ wanted
+        expected = np.zeros(size)
+        expected[free] = np.linalg.solve(hessian[np.ix_(free, free)], v[free])
+        close(inverse.times(v), expected)
+
+
+@pytest.mark.parametrize("width", [60, 300])
+def test_one_newton_finish_finds_the_entries_that_are_missing(width):
+    random = np.random.default_rng(0)
+    A = np.cumsum(random.standard_normal((400, width)), axis=1)
+    b = A[:, :: width // 10] @ random.standard_normal(10) + random.standard_normal(400)
+    start = jf.solve(LeastSquares(A, b), L1(1.0)).x
+    sol = jf.solve(LeastSquares(A, b), L1(0.05), start)
+    assert np.count_nonzero((start == 0) & (sol.x != 0)) > 5
+    assert violation(A, b, 0.05, sol.x) < 1e-9 and sol.iterations <= max(24, width // 4) + 2
 
 
 def test_the_newton_finish_handles_nearly_equal_columns():

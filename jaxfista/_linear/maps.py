@@ -50,6 +50,15 @@ class Matrix(LinearMap):
         """The numbers of rows and columns."""
         raise NotImplementedError
 
+    @property
+    def cost(self) -> int:
+        """The size of a dense matrix that takes as long to multiply by."""
+        raise NotImplementedError
+
+    def columns(self, indices: Array) -> "Dense":
+        """Return the columns with these numbers, which must all differ."""
+        raise NotImplementedError
+
     def column_squares(self, weights: Array) -> Array:
         """Return the diagonal of Aᴴ diag(weights) A."""
         raise NotImplementedError
@@ -72,6 +81,13 @@ class Dense(Matrix):
     @property
     def shape(self) -> tuple[int, int]:
         return self.array.shape[0], self.array.shape[1]
+
+    @property
+    def cost(self) -> int:
+        return self.array.size
+
+    def columns(self, indices: Array) -> "Dense":
+        return Dense(self.array[:, indices])
 
     def apply(self, x: Array) -> Array:
         return matmul(self.array, x)

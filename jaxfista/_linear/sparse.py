@@ -2,6 +2,7 @@
 
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -9,13 +10,14 @@ from jax import Array
 from jax.experimental import sparse
 
 from jaxfista._input import cast, is_traced
-from jaxfista._linear.maps import Matrix, by_row, visible
+from jaxfista._linear.maps import Dense, Matrix, by_row, visible
 from jaxfista._node import Node, replace, static
 from jaxfista._tree import matmul, product
 
 # Gathers vectorise and scatters do not, so entries are summed this many at a time before one
 # scatter. Padding every row to the longest would waste far more on text, where a few are full.
 _CHUNK = 8
+_GATHER_COST = 8  # how many entries of a dense matrix multiply in the time of one that is gathered
 _TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
@@ -32,20 +34,20 @@ class _Chunks(Node):
         if is_traced(rows):  # The pattern is unknown while tracing: one entry in each chunk.
             return cls(values[None], columns[None], rows, height)
         # Converting to CSR is a counting sort; the entries' own numbers keep duplicates apart.
-        entries = np.arange(rows.size)
+        entries = np.arange(rows.size, dtype=np.int32)
         order = scipy.sparse.csr_array((entries, (rows, entries)), shape=(height, rows.size + 1))
-        lengths = np.diff(order.indptr)
-        chunks = -(-lengths // _CHUNK)
-        shift = (np.cumsum(chunks) - chunks) * _CHUNK - order.indptr[:-1]
-        source = np.full(chunks.sum() * _CHUNK, rows.size)
-        source[entries + np.repeat(shift, lengths)] = order.data
-        source = np.ascontiguousarray(source.reshape(-1, _CHUNK).T)
-        pad = jnp.pad if is_traced(values) else np.pad
+        counts = -(-np.diff(order.indptr) // _CHUNK)
+        owners = np.repeat(np.arange(height, dtype=np.int32), counts)
+        starts = (order.indptr[:-1] - (np.cumsum(counts) - counts) * _CHUNK)[owners]
+        places = (starts + _CHUNK * np.arange(len(owners))) + np.arange(_CHUNK)[:, None]
+        places[places >= order.indptr[1:][owners]] = rows.size
+
+        def laid_out(array: Any) -> Array:
+            pad = jnp.pad if is_traced(array) else np.pad
+            return jax.device_put(pad(array[order.data], (0, 1))[places])
+
         return cls(
-            jnp.asarray(pad(values, (0, 1))[source]),
-            jnp.asarray(np.pad(columns.astype(np.int32), (0, 1))[source]),
-            jnp.asarray(np.repeat(np.arange(height, dtype=np.int32), chunks)),
-            height,
+            laid_out(values), laid_out(columns.astype(np.int32)), jax.device_put(owners), height
         )
 
     def multiply(self, x: Array) -> Array:
@@ -81,6 +83,17 @@ class Sparse(Matrix):
     def shape(self) -> tuple[int, int]:
         return self.forward.height, self.backward.height
 
+    @property
+    def cost(self) -> int:
+        return _GATHER_COST * self.backward.values.size
+
+    def columns(self, indices: Array) -> Dense:
+        (height, width), count, chunks = self.shape, len(indices), self.backward
+        places = jnp.full(width, count, jnp.int32).at[indices].set(np.arange(count, dtype=np.int32))
+        empty = jnp.zeros((count, height), chunks.values.dtype)
+        where = places[chunks.rows][None, :], chunks.columns
+        return Dense(empty.at[where].add(chunks.values, mode="drop").T)
+
     def apply(self, x: Array) -> Array:
         return self.forward.multiply(x)
 
@@ -113,6 +126,15 @@ class _Centred(Matrix):
     @property
     def shape(self) -> tuple[int, int]:
         return self.matrix.shape[0], self.matrix.shape[1] + 1
+
+    @property
+    def cost(self) -> int:
+        return self.matrix.cost
+
+    def columns(self, indices: Array) -> Dense:
+        # The last number is out of the sparse matrix's range, which leaves a column of zeros.
+        shifts = jnp.pad(-self.means, (0, 1), constant_values=1)[indices]
+        return Dense(self.matrix.columns(indices).array + shifts[None, :])
 
     def apply(self, x: Array) -> Array:
         return self.matrix.apply(x[:-1]) + (x[-1] - matmul(self.means, x[:-1]))[None]

@@ -1,6 +1,7 @@
 """`mpc.linear`: check a plant and its costs, and factorise them once."""
 
 import functools
+from collections import OrderedDict
 from typing import Any, Literal
 
 import jax
@@ -95,7 +96,7 @@ def linear(
         np.flatnonzero(np.concatenate([_bounded(bounds[0], m), _bounded(bounds[1], n)])).tolist()
     )
     problem, checks = _factorised(A, B, weights, bounds, horizon, bounded)
-    refuse_invalid(sorted(checks.items(), key=lambda check: "together" in check[0]))
+    refuse_invalid(list(checks.items()))
     return problem
 
 
@@ -191,9 +192,8 @@ def _factorised(
         return jnp.pad(jnp.hstack(parts), ((0, 0), (0, extra)), constant_values=none)
 
     lower, upper = rows(on_u[0], on_x[0], -np.inf), rows(on_u[1], on_x[1], np.inf)
-    return Problem(
-        hessian, weights["Q"], weights["R"], terminal, lower, upper, all_hold(checks)
-    ), dict(checks)
+    problem = Problem(hessian, weights["Q"], weights["R"], terminal, lower, upper, all_hold(checks))
+    return problem, OrderedDict(checks)  # jit would sort a plain dict, but causes must come first.
 
 
 def _stage(A: Array, B: Array, Q: Array, R: Array, S: Array | None) -> Stage:

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,14 @@ from jaxfista._input import Checks
 from jaxfista._node import replace
 from jaxfista._tree import Tree
 from jaxfista.prox._base import Penalty
+
+
+class Piece(NamedTuple):
+    """For each entry, an interval on which the penalty less its curvature is linear."""
+
+    slope: Array
+    low: Array
+    high: Array
 
 
 class Piecewise(Penalty):
@@ -121,21 +129,16 @@ class Piecewise(Penalty):
             *weights, lower=extend(self.lower, -jnp.inf), upper=extend(self.upper, jnp.inf)
         )  # type: ignore[misc]
 
-    def piece(self, x: Array) -> tuple[Array, Array, Array]:
-        """Return Ψ′(x) and the ends of the interval around each entry on which Ψ is smooth.
-
-        An entry at a kink or a bound lies at an end of its interval.
-        """
+    def piece(self, x: Array, gradient: Array) -> Piece:
+        """Return the piece that holds x. At a kink, it is the one that `gradient` pulls towards."""
         slope, low, high = jnp.zeros_like(x), jnp.full_like(x, -jnp.inf), jnp.full_like(x, jnp.inf)
         if self.right is not None:
-            kink = self.left < self.right
-            slope = jnp.where(kink, _side(x, self.left, self.right), self.right)
-            low, high = jnp.where(kink & (x >= 0), 0, low), jnp.where(kink & (x <= 0), 0, high)
-        if self.curvature is not None:
-            slope += self.curvature * x
+            kink, up = self.left < self.right, jnp.where(x == 0, -gradient > self.right, x > 0)
+            slope = jnp.where(up, self.right, self.left)
+            low, high = jnp.where(kink & up, 0, low), jnp.where(kink & ~up, 0, high)
         if self.lower is not None:
             low, high = jnp.maximum(low, self.lower), jnp.minimum(high, self.upper)
-        return slope, low, high
+        return Piece(slope, low, high)
 
 
 def box_checks(lower: Tree, upper: Tree, names: str = "`lower` must not exceed `upper`") -> Checks:
