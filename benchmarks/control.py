@@ -99,12 +99,9 @@ def with_clarabel(program: Program, x0: Any) -> Any:
         clarabel.NonnegativeConeT(int(above.sum() + below.sum())),
     ]
     settings = clarabel.DefaultSettings()
-    settings.verbose, settings.tol_gap_abs, settings.tol_gap_rel, settings.tol_feas = (
-        False,
-        1e-10,
-        1e-10,
-        1e-10,
-    )
+    settings.verbose = False
+    # At 1e-10 its inputs are themselves 1e-5 off on an unstable plant with a long horizon.
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-12
     b = np.r_[upper[equal], upper[below], -lower[above]]
     result = clarabel.DefaultSolver(
         sp.csc_matrix(np.triu(program.P)), q, A, b, cones, settings
