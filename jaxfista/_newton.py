@@ -26,7 +26,7 @@ def applies(problem: Problem, x: Tree) -> bool:
 
 def cost(x: Array) -> int:
     """Return about how many iterations take as long as one finish."""
-    return max(24, x.size // 4)
+    return max(12, x.size // 4)
 
 
 class _Face(Node):

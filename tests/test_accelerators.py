@@ -112,7 +112,7 @@ def test_one_newton_finish_finds_the_entries_that_are_missing(width):
     start = jf.solve(LeastSquares(A, b), L1(1.0)).x
     sol = jf.solve(LeastSquares(A, b), L1(0.05), start)
     assert np.count_nonzero((start == 0) & (sol.x != 0)) > 5
-    assert violation(A, b, 0.05, sol.x) < 1e-9 and sol.iterations <= max(24, width // 4) + 2
+    assert violation(A, b, 0.05, sol.x) < 1e-9 and sol.iterations <= width // 4 + 2
 
 
 def test_the_newton_finish_handles_nearly_equal_columns():

@@ -25,6 +25,9 @@ MATRICES = {
     "frame": pd.DataFrame({"a": [True, False, True], "b": pd.array([0, 1, 1], dtype="Int64")}),
     "unsorted duplicates": SHUFFLED,
     "BCSR": sparse.BCSR.fromdense(B_A.astype("float32")),
+    "BCOO indexed from the end": sparse.BCOO(
+        (np.ones(4, "float32"), np.array([[0, 0], [1, -1], [-1, 0], [2, 1]], "int32")), shape=(3, 2)
+    ),
     "padded BCOO": sparse.BCOO.fromdense(B_A.astype("float32"), nse=6),
     **{
         kind: scipy.sparse.coo_array(B_A).asformat(kind)
@@ -40,6 +43,13 @@ def test_forms_of_a(name):
 
 def test_a_traced_sparse_matrix():
     close(jax.jit(lambda A: jf.solve(as_term(A), prox.L1(1)).x)(MATRICES["padded BCOO"]), [1, 2])
+
+
+def test_a_sparse_index_out_of_range_is_refused():
+    A = scipy.sparse.coo_array(B_A)
+    A.row[0] = 10**8
+    with pytest.raises(ValueError, match="index"):
+        as_term(A)
 
 
 def test_nothing_passed_in_is_changed():

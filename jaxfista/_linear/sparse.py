@@ -33,22 +33,17 @@ class _Chunks(Node):
     def cut(cls, values: Any, rows: Any, columns: Any, height: int) -> Self:
         if is_traced(rows):  # The pattern is unknown while tracing: one entry in each chunk.
             return cls(values[None], columns[None], rows, height)
-        # Converting to CSR is a counting sort; the entries' own numbers keep duplicates apart.
-        entries = np.arange(rows.size, dtype=np.int32)
-        order = scipy.sparse.csr_array((entries, (rows, entries)), shape=(height, rows.size + 1))
+        # Converting to CSR is a counting sort; a column for each entry keeps duplicates apart.
+        marks, entries = np.ones(rows.size, bool), np.arange(rows.size + 1, dtype=np.int32)
+        order = scipy.sparse.csc_array((marks, rows, entries), (height, rows.size)).tocsr()
         counts = -(-np.diff(order.indptr) // _CHUNK)
         owners = np.repeat(np.arange(height, dtype=np.int32), counts)
-        starts = (order.indptr[:-1] - (np.cumsum(counts) - counts) * _CHUNK)[owners]
-        places = (starts + _CHUNK * np.arange(len(owners))) + np.arange(_CHUNK)[:, None]
-        places[places >= order.indptr[1:][owners]] = rows.size
-
-        def laid_out(array: Any) -> Array:
-            pad = jnp.pad if is_traced(array) else np.pad
-            return jax.device_put(pad(array[order.data], (0, 1))[places])
-
-        return cls(
-            laid_out(values), laid_out(columns.astype(np.int32)), jax.device_put(owners), height
+        shifts = order.indptr[:-1] - (np.cumsum(counts, dtype=counts.dtype) - counts) * _CHUNK
+        starts = shifts[owners] + _CHUNK * np.arange(len(owners), dtype=np.int32)
+        values, columns = _laid_out(
+            (values, columns.astype(np.int32)), order.indices, starts, order.indptr[1:][owners]
         )
+        return cls(values, columns, jax.device_put(owners), height)
 
     def multiply(self, x: Array) -> Array:
         dtype = x.dtype if jnp.iscomplexobj(x) else self.values.dtype
@@ -58,6 +53,14 @@ class _Chunks(Node):
             for values, columns in zip(self.values, self.columns, strict=True)
         )
         return jnp.zeros((self.height, *x.shape[1:]), dtype).at[self.rows].add(pieces, **_TRUSTED)
+
+
+@jax.jit
+def _laid_out(arrays: Any, order: Array, starts: Array, ends: Array) -> Any:
+    """Sort each array by `order`, and cut a chunk at each start, with zeros from its row's end."""
+    places = starts[None, :] + jnp.arange(_CHUNK, dtype=starts.dtype)[:, None]
+    used = places < ends[None, :]
+    return [jnp.where(used, array[order[places]], 0) for array in arrays]
 
 
 class Sparse(Matrix):
@@ -71,7 +74,7 @@ class Sparse(Matrix):
         """Accept any SciPy or JAX sparse matrix, unsorted and duplicate entries included."""
         height, width = A.shape
         if scipy.sparse.issparse(A):
-            A = A.tocoo()
+            A = scipy.sparse.coo_array(A)  # This checks the indices, which `cut` trusts.
             values, rows, columns = A.data, A.row, A.col
         else:
             values, rows, columns = _jax_entries(A)
@@ -163,9 +166,12 @@ def _jax_entries(A: Any) -> tuple[Any, Any, Any]:
             "`A` must be a BCOO or BCSR matrix with two sparse axes, or come from SciPy."
         )
     values, indices = (a if is_traced(a) else np.asarray(a) for a in (A.data, A.indices))
-    rows, columns = indices[:, 0], indices[:, 1]
-    # BCOO pads with indices that are out of range.
-    inside = (rows < A.shape[0]) & (columns < A.shape[1])
+    # In BCOO a negative index counts from the end, and one that is out of range is padding.
+    rows, columns = (
+        index + (index < 0).astype(index.dtype) * size
+        for index, size in zip(indices.astype(np.int32).T, A.shape, strict=True)
+    )
+    inside = (rows >= 0) & (rows < A.shape[0]) & (columns >= 0) & (columns < A.shape[1])
     if is_traced(indices):
         values, rows, columns = (
             jnp.where(inside, a, jnp.zeros_like(a)) for a in (values, rows, columns)
