@@ -10,7 +10,7 @@ demo: $(VENV)/has-plot
 	$(BIN)/python -m jaxfista $(ARGS)
 
 test: $(VENV)/has-test
-	$(BIN)/pytest -q -n auto --maxprocesses 4 $(ARGS)
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile $(ARGS)
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

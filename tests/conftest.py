@@ -1,5 +1,6 @@
 """Every test runs under strict promotion, on eight virtual devices, and by default with x64."""
 
+import gc
 import os
 from importlib.metadata import version
 
@@ -27,6 +28,12 @@ def pytest_configure(config):
     jax.config.update("jax_check_tracer_leaks", config.getoption("--check-leaks"))
     jax.config.update("jax_numpy_dtype_promotion", "strict")
     jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+def pytest_collection_finish():
+    """Tracing makes millions of objects, which by default the collector visits again and again."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 100)
 
 
 def pytest_runtest_setup(item):
