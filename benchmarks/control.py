@@ -100,13 +100,14 @@ def with_clarabel(program: Program, x0: Any) -> Any:
     ]
     settings = clarabel.DefaultSettings()
     settings.verbose = False
-    # At 1e-10 its inputs are themselves 1e-5 off on an unstable plant with a long horizon.
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-12
-    b = np.r_[upper[equal], upper[below], -lower[above]]
-    result = clarabel.DefaultSolver(
-        sp.csc_matrix(np.triu(program.P)), q, A, b, cones, settings
-    ).solve()
-    return np.array(result.x) if "Solved" in str(result.status) else None
+    P, b = sp.csc_matrix(np.triu(program.P)), np.r_[upper[equal], upper[below], -lower[above]]
+    # At 1e-10 its inputs can be 1e-5 off on an unstable plant, and at 1e-12 it can get stuck.
+    for tol in (1e-12, 1e-11, 1e-10):
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
+        result = clarabel.DefaultSolver(P, q, A, b, cones, settings).solve()
+        if "Solved" in str(result.status):
+            return np.array(result.x)
+    return None
 
 
 def with_osqp(program: Program, starts: Any, polish: bool, warm: bool) -> Any:
