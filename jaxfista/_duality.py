@@ -8,12 +8,12 @@ import optax
 from jax import Array
 from jax.scipy.special import xlogy
 
-from jaxfista import _tree as tree
 from jaxfista._input import is_traced
+from jaxfista._jax import tree
+from jaxfista._jax.tree import Tree
 from jaxfista._linear import by_row
 from jaxfista._problem import Problem, objective, prepare
 from jaxfista._solve import solve
-from jaxfista._tree import Tree
 from jaxfista.prox import L1, GroupL2, Nuclear, Penalty, SortedL1
 from jaxfista.prox._combine import ByPart
 from jaxfista.prox._piecewise import Piecewise

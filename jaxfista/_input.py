@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfista._tree import Tree
+from jaxfista._jax.tree import Tree
 
 # What must hold of the values, and what to tell the user if it does not. Shapes are known while
 # tracing and raise at once; values are not, so these become a status.

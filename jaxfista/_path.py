@@ -8,17 +8,17 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfista import _tree as tree
-from jaxfista._implicit import Implicit
+from jaxfista._derivatives.implicit import Implicit
+from jaxfista._derivatives.unrolled import Unrolled
 from jaxfista._input import Checks, as_real
-from jaxfista._node import replace
+from jaxfista._jax import tree
+from jaxfista._jax.node import replace
+from jaxfista._jax.sharding import automatically_sharded
+from jaxfista._jax.tree import Tree
 from jaxfista._problem import Problem, gather
-from jaxfista._sharding import automatically_sharded
 from jaxfista._solution import Solution
 from jaxfista._solve import MAX_ITER, Options, checked, make_options, noteworthy, solve_gathered
 from jaxfista._status import announce, has_point
-from jaxfista._tree import Tree
-from jaxfista._unrolled import Unrolled
 from jaxfista.prox._combine import Scaled
 from jaxfista.restart import LCR, Scheme
 from jaxfista.smooth._base import Smooth

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfista import _tree as tree
 from jaxfista._input import (
     Checks,
     as_tree,
@@ -19,9 +18,10 @@ from jaxfista._input import (
     with_precision,
     working_dtype,
 )
-from jaxfista._node import Node, replace, static
-from jaxfista._sharding import varying_like
-from jaxfista._tree import Tree
+from jaxfista._jax import tree
+from jaxfista._jax.node import Node, replace, static
+from jaxfista._jax.sharding import varying_like
+from jaxfista._jax.tree import Tree
 from jaxfista.prox._base import Penalty
 from jaxfista.prox._combine import ByPart, as_penalty
 from jaxfista.prox._piecewise import Piecewise

@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 
 from jaxfista._input import is_traced
-from jaxfista._node import Node
+from jaxfista._jax.node import Node
+from jaxfista._jax.tree import Tree
 from jaxfista._status import Status, has_status
-from jaxfista._tree import Tree
 
 
 class Trace(Node):

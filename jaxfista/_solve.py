@@ -9,21 +9,21 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfista import _progress
-from jaxfista import _tree as tree
-from jaxfista._implicit import Implicit, differentiable
+from jaxfista._derivatives.implicit import Implicit, differentiable
+from jaxfista._derivatives.unrolled import Unrolled, unroll
+from jaxfista._fista.stopping import Limits
 from jaxfista._input import Checks, as_count, as_scalar, is_traced
-from jaxfista._intercept import absorb_intercept
-from jaxfista._node import Node, replace, static
+from jaxfista._jax import progress as _progress
+from jaxfista._jax import tree
+from jaxfista._jax.node import Node, replace, static
+from jaxfista._jax.sharding import automatically_sharded, spans_devices, varying_like
+from jaxfista._jax.tree import Tree
+from jaxfista._models.intercept import absorb_intercept
+from jaxfista._models.rounds import Plan
+from jaxfista._models.route import search
 from jaxfista._problem import Problem, all_hold, bind, gather
-from jaxfista._rounds import Plan
-from jaxfista._route import search
-from jaxfista._sharding import automatically_sharded, spans_devices, varying_like
 from jaxfista._solution import Solution
 from jaxfista._status import Status, announce, has_point
-from jaxfista._stopping import Limits
-from jaxfista._tree import Tree
-from jaxfista._unrolled import Unrolled, unroll
 from jaxfista.prox._piecewise import Piecewise
 from jaxfista.restart import LCR, Scheme
 from jaxfista.smooth._base import Smooth

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista import _step
-from jaxfista import _tree as tree
-from jaxfista._node import Node, replace, static
+from jaxfista._fista import step as _step
+from jaxfista._fista.scaling import choose_metric
+from jaxfista._jax import tree
+from jaxfista._jax.node import Node, replace, static
+from jaxfista._jax.tree import Tree
 from jaxfista._problem import Problem, bind, gather, prepare, required
-from jaxfista._scaling import choose_metric
-from jaxfista._tree import Tree
 from jaxfista.prox._base import project
 from jaxfista.restart import LCR, Never, Scheme
 from jaxfista.smooth._base import gradient

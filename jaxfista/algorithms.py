@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxfista._fista.step import Position, descend, describe, next_t, position
 from jaxfista._input import as_count, as_scalar, refuse_invalid
-from jaxfista._node import Node, replace
+from jaxfista._jax.node import Node, replace
+from jaxfista._jax.tree import Tree, nan_unless, real_dtype
 from jaxfista._problem import Problem, prepare, required
-from jaxfista._step import Position, descend, describe, next_t, position
-from jaxfista._tree import Tree, nan_unless, real_dtype
 from jaxfista.restart import LCR, Never, Scheme, _next_minimum
 from jaxfista.smooth._base import Point
 

@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista import _tree as tree
 from jaxfista._input import cast, working_dtype
+from jaxfista._jax import tree
+from jaxfista._jax.node import replace
+from jaxfista._jax.tree import Tree
 from jaxfista._linear import Dense, Matrix, by_row
-from jaxfista._node import replace
-from jaxfista._tree import Tree
 from jaxfista.smooth._base import Smooth, Sum
 from jaxfista.smooth._data import Coefficients, DataTerm
 from jaxfista.smooth._quadratic import Quadratic

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxfista import _tree as tree
+from jaxfista._fista.step import next_t
 from jaxfista._input import cast, refuse_invalid, working_dtype
+from jaxfista._jax import tree
+from jaxfista._jax.tree import Tree
 from jaxfista._problem import all_hold
-from jaxfista._step import next_t
-from jaxfista._tree import Tree
 from jaxfista.prox._combine import as_penalty
 from jaxfista.restart import Gradient, Run, Scheme, _as_scheme
 

@@ -9,8 +9,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfista._input import Checks, as_count, as_scalar
-from jaxfista._node import Node, assign, replace, static
-from jaxfista._tree import select
+from jaxfista._jax.node import Node, assign, replace, static
+from jaxfista._jax.tree import select
 
 __all__ = ["LCR", "Function", "Gradient", "Never", "OptimalValue", "Periodic", "Run", "Scheme"]
 

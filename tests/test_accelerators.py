@@ -9,8 +9,8 @@ from common import close, lasso, quietly, status_of, violation
 from jax.experimental import sparse
 
 import jaxfista as jf
-from jaxfista import _working_set
-from jaxfista._inverse import Inverse
+from jaxfista._linear.inverse import Inverse
+from jaxfista._models import working_set as _working_set
 from jaxfista.prox import L1, Box, GroupL2
 from jaxfista.smooth import LeastSquares, Logistic
 

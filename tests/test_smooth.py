@@ -8,7 +8,8 @@ import scipy.sparse
 from common import close, slope
 
 import jaxfista as jf
-from jaxfista import _tree, smooth
+from jaxfista import smooth
+from jaxfista._jax import tree as _tree
 
 pytestmark = pytest.mark.x64
 RANDOM = np.random.default_rng(0)

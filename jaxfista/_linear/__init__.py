@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import scipy.sparse
 from jax.experimental.sparse import JAXSparse
 
-from jaxfista._closure import Closure
 from jaxfista._input import as_array
+from jaxfista._jax.closure import Closure
 from jaxfista._linear.maps import Dense, LinearMap, Matrix, Operator, by_row
 from jaxfista._linear.sparse import Sparse
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxfista._closure import Closure
 from jaxfista._input import Checks, cast, with_precision
-from jaxfista._node import Node, replace
-from jaxfista._tree import Tree, dot, epsilon, matmul, probe, product, real_dtype
+from jaxfista._jax.closure import Closure
+from jaxfista._jax.node import Node, replace
+from jaxfista._jax.tree import Tree, dot, epsilon, matmul, probe, product, real_dtype
 
 
 def by_row(values: Array, like: Array) -> Array:

@@ -10,9 +10,9 @@ from jax import Array
 from jax.experimental import sparse
 
 from jaxfista._input import cast, is_traced
+from jaxfista._jax.node import Node, replace, static
+from jaxfista._jax.tree import matmul, product
 from jaxfista._linear.maps import Dense, Matrix, by_row, visible
-from jaxfista._node import Node, replace, static
-from jaxfista._tree import matmul, product
 
 # Gathers vectorise and scatters do not, so entries are summed this many at a time before one
 # scatter. Padding every row to the longest would waste far more on text, where a few are full.

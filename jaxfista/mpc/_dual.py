@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfista._node import Node, static
-from jaxfista._tree import Tree
+from jaxfista._jax.node import Node, static
+from jaxfista._jax.tree import Tree
 from jaxfista.mpc._riccati import Regulator
 from jaxfista.smooth._base import Point
 from jaxfista.smooth._quadratic import Gram, QuadraticForm

@@ -11,9 +11,9 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 from jax.typing import ArrayLike
 
-from jaxfista import _tree as tree
 from jaxfista._input import as_count, as_real, cast, is_traced, refuse_invalid, working_dtype
-from jaxfista._node import Node
+from jaxfista._jax import tree
+from jaxfista._jax.node import Node
 from jaxfista._problem import all_hold
 from jaxfista.mpc._dual import Response, response
 from jaxfista.mpc._riccati import Stage, factorise, infinite_horizon

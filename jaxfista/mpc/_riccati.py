@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
-from jaxfista._node import Node
-from jaxfista._sharding import varying_like
-from jaxfista._tree import epsilon
+from jaxfista._jax.node import Node
+from jaxfista._jax.sharding import varying_like
+from jaxfista._jax.tree import epsilon
 
 _DOUBLINGS = 40
 

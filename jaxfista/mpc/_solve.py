@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfista import _tree as tree
 from jaxfista._input import as_real, as_scalar, cast
-from jaxfista._sharding import automatically_sharded
+from jaxfista._jax import tree
+from jaxfista._jax.sharding import automatically_sharded
 from jaxfista._solution import Result
 from jaxfista._solve import MAX_ITER, as_limit, solve_dual
 from jaxfista._status import Status, announce, first_of, has_point, has_status

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxfista import _tree as tree
 from jaxfista._input import Checks, cast
-from jaxfista._node import Node
-from jaxfista._tree import Tree
+from jaxfista._jax import tree
+from jaxfista._jax.node import Node
+from jaxfista._jax.tree import Tree
 
 
 class Penalty(Node):

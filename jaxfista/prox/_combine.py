@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxfista import _tree as tree
 from jaxfista._input import Checks, cast
-from jaxfista._node import replace
-from jaxfista._tree import Tree
+from jaxfista._jax import tree
+from jaxfista._jax.node import replace
+from jaxfista._jax.tree import Tree
 from jaxfista.prox._base import Penalty
 from jaxfista.prox._group import GroupL2
 from jaxfista.prox._piecewise import Piecewise

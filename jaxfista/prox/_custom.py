@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista import _tree as tree
-from jaxfista._closure import Closure
 from jaxfista._input import cast
-from jaxfista._node import assign, replace, static
-from jaxfista._tree import Tree
+from jaxfista._jax import tree
+from jaxfista._jax.closure import Closure
+from jaxfista._jax.node import assign, replace, static
+from jaxfista._jax.tree import Tree
 from jaxfista.prox._base import Penalty, Set
 
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfista import _tree as tree
 from jaxfista._input import Checks, as_tree, cast, spread
-from jaxfista._node import assign, replace
-from jaxfista._tree import Tree
+from jaxfista._jax import tree
+from jaxfista._jax.node import assign, replace
+from jaxfista._jax.tree import Tree
 from jaxfista.prox._base import Penalty, inexact_sum, non_negative
 from jaxfista.prox._piecewise import Piecewise
 

@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfista import _tree as tree
 from jaxfista._input import Checks, as_real, cast, is_traced
+from jaxfista._jax import tree
+from jaxfista._jax.node import assign, replace
+from jaxfista._jax.tree import Tree
 from jaxfista._linear import by_row
-from jaxfista._node import assign, replace
-from jaxfista._tree import Tree
 from jaxfista.prox._base import Penalty, non_negative, one_array
 
 

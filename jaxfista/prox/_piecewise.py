@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista import _tree as tree
 from jaxfista._input import Checks
-from jaxfista._node import replace
-from jaxfista._tree import Tree
+from jaxfista._jax import tree
+from jaxfista._jax.node import replace
+from jaxfista._jax.tree import Tree
 from jaxfista.prox._base import Penalty
 
 

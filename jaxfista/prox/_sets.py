@@ -7,10 +7,10 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfista import _tree as tree
 from jaxfista._input import Checks, as_real, as_scalar, as_tree, cast
-from jaxfista._node import assign
-from jaxfista._tree import Tree
+from jaxfista._jax import tree
+from jaxfista._jax.node import assign
+from jaxfista._jax.tree import Tree
 from jaxfista.prox._base import Set, non_negative, one_array
 
 

@@ -6,8 +6,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfista._input import Checks, as_scalar
-from jaxfista._node import assign
-from jaxfista._tree import Tree, matmul, times
+from jaxfista._jax.node import assign
+from jaxfista._jax.tree import Tree, matmul, times
 from jaxfista.prox._base import Penalty, Set, non_negative, one_array
 
 # JAX's derivatives of singular vectors are NaN where values repeat, although a function of the

@@ -6,8 +6,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfista._input import Checks, as_scalar
-from jaxfista._node import Node, assign
-from jaxfista._tree import Tree
+from jaxfista._jax.node import Node, assign
+from jaxfista._jax.tree import Tree
 from jaxfista.prox._base import Penalty, non_negative, one_array
 from jaxfista.prox._sorted import block_means
 

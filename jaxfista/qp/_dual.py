@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from jaxfista._batching import when, while_loop
-from jaxfista._loop import RUNNING
-from jaxfista._node import Node
+from jaxfista._fista.loop import RUNNING
+from jaxfista._jax.batching import when, while_loop
+from jaxfista._jax.node import Node
+from jaxfista._jax.tree import epsilon, matmul, select
 from jaxfista._solve import solve_dual
 from jaxfista._status import Status, first_of, has_point
-from jaxfista._tree import epsilon, matmul, select
 from jaxfista.qp._kkt import polish
 from jaxfista.qp._program import Program, Scaling, peak
 from jaxfista.smooth._quadratic import Gram

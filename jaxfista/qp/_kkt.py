@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista._tree import matmul
+from jaxfista._jax.tree import matmul
 from jaxfista.qp._program import Program
 
 

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista._node import Node
-from jaxfista._tree import epsilon, matmul
+from jaxfista._jax.node import Node
+from jaxfista._jax.tree import epsilon, matmul
 
 _EQUILIBRATION_SWEEPS = 10
 

@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfista import _tree as tree
+from jaxfista._fista.loop import RUNNING
 from jaxfista._input import Checks, as_real, as_scalar, cast, working_dtype
-from jaxfista._loop import RUNNING
-from jaxfista._node import replace
+from jaxfista._jax import tree
+from jaxfista._jax.node import replace
+from jaxfista._jax.sharding import automatically_sharded, varying_like
 from jaxfista._problem import all_hold, gather
-from jaxfista._sharding import automatically_sharded, varying_like
 from jaxfista._solution import Result
 from jaxfista._solve import MAX_ITER, as_limit, make_options, solve_gathered
 from jaxfista._status import Status, announce, first_of, has_point

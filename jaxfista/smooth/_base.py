@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxfista import _tree as tree
-from jaxfista._closure import Closure
 from jaxfista._input import Checks, cast
-from jaxfista._node import Node, replace
-from jaxfista._tree import Tree
+from jaxfista._jax import tree
+from jaxfista._jax.closure import Closure
+from jaxfista._jax.node import Node, replace
+from jaxfista._jax.tree import Tree
 
 
 class Point(Node):

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfista import _tree as tree
 from jaxfista._input import Checks, as_array, as_real, as_tree, cast, with_precision, working_dtype
+from jaxfista._jax import tree
+from jaxfista._jax.node import assign, replace, static
+from jaxfista._jax.tree import Tree
 from jaxfista._linear import LinearMap, Matrix, as_map, by_row
-from jaxfista._node import assign, replace, static
-from jaxfista._tree import Tree
 from jaxfista.smooth._base import Composite, Point
 
 

@@ -5,8 +5,8 @@ from typing import Any
 
 from jax import Array
 
-from jaxfista._closure import Closure
-from jaxfista._node import assign
+from jaxfista._jax.closure import Closure
+from jaxfista._jax.node import assign
 from jaxfista.smooth._base import Plain
 
 

@@ -10,8 +10,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfista._input import Checks, as_count, as_real, as_scalar, is_traced, refuse_invalid
-from jaxfista._node import assign, static
-from jaxfista._tree import Tree, product
+from jaxfista._jax.node import assign, static
+from jaxfista._jax.tree import Tree, product
 from jaxfista.smooth._data import DataTerm
 
 

@@ -7,11 +7,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfista import _tree as tree
 from jaxfista._input import as_real, cast
+from jaxfista._jax import tree
+from jaxfista._jax.node import assign, replace, static
+from jaxfista._jax.tree import Tree
 from jaxfista._linear import by_row
-from jaxfista._node import assign, replace, static
-from jaxfista._tree import Tree
 from jaxfista.smooth._base import Composite, Point
 
 # Above this size a factorisation would cost more than the solve; the steps are still watched.

@@ -18,15 +18,15 @@ from jax import Array
 from jax.custom_batching import sequential_vmap
 from jax.custom_derivatives import SymbolicZero
 
-from jaxfista import _tree as tree
-from jaxfista import _working_set
-from jaxfista._closure import Closure
+from jaxfista._derivatives.semidefinite import solve_semidefinite
+from jaxfista._fista.step import forward_backward
 from jaxfista._input import as_count
-from jaxfista._node import Node, assign, replace, static
+from jaxfista._jax import tree
+from jaxfista._jax.closure import Closure
+from jaxfista._jax.node import Node, assign, replace, static
+from jaxfista._jax.tree import Tree
+from jaxfista._models import working_set as _working_set
 from jaxfista._problem import Problem, objective
-from jaxfista._semidefinite import solve_semidefinite
-from jaxfista._step import forward_backward
-from jaxfista._tree import Tree
 from jaxfista.smooth._base import gradient, hessian
 
 Linear = Callable[[Array], Array]

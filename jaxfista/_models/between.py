@@ -6,16 +6,17 @@ import optax
 from jax import Array
 from jax.custom_batching import sequential_vmap
 
-from jaxfista import _anchored, _newton
-from jaxfista import _tree as tree
-from jaxfista._batching import when
+from jaxfista._fista.loop import BLURRED, RUNNING, SETTLED, Search
+from jaxfista._fista.scaling import survey
+from jaxfista._fista.step import start
+from jaxfista._jax import tree
+from jaxfista._jax.batching import when
+from jaxfista._jax.node import Node, replace
+from jaxfista._jax.tree import Tree
 from jaxfista._linear import Dense
-from jaxfista._loop import BLURRED, RUNNING, SETTLED, Search
-from jaxfista._node import Node, replace
+from jaxfista._models import anchored as _anchored
+from jaxfista._models import newton as _newton
 from jaxfista._problem import Problem
-from jaxfista._scaling import survey
-from jaxfista._step import start
-from jaxfista._tree import Tree
 from jaxfista.smooth._base import Point
 
 

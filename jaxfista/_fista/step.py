@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxfista import _tree as tree
-from jaxfista._node import Node, replace
+from jaxfista._jax import tree
+from jaxfista._jax.node import Node, replace
+from jaxfista._jax.tree import Tree
 from jaxfista._problem import Problem
-from jaxfista._tree import Tree
 from jaxfista.restart import Run
 from jaxfista.smooth._base import Point
 

@@ -9,19 +9,20 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxfista import _anchored, _newton
-from jaxfista import _tree as tree
-from jaxfista._batching import when, while_loop
-from jaxfista._between import Mark, Rounds, finished, reanchored, refreshed
-from jaxfista._loop import BLURRED, RUNNING, SETTLED, Record, begin, run
-from jaxfista._node import Node, replace, static
+from jaxfista._fista.loop import BLURRED, RUNNING, SETTLED, Record, begin, run
+from jaxfista._fista.scaling import choose_metric
+from jaxfista._fista.step import forward_backward, start
+from jaxfista._fista.stopping import Limits, Test, aim_for, gradient_at_origin, make_test
+from jaxfista._jax import tree
+from jaxfista._jax.batching import when, while_loop
+from jaxfista._jax.node import Node, replace, static
+from jaxfista._jax.tree import Tree
+from jaxfista._models import anchored as _anchored
+from jaxfista._models import newton as _newton
+from jaxfista._models.between import Mark, Rounds, finished, reanchored, refreshed
 from jaxfista._problem import Problem
-from jaxfista._scaling import choose_metric
 from jaxfista._status import Status
-from jaxfista._step import forward_backward, start
-from jaxfista._stopping import Limits, Test, aim_for, gradient_at_origin, make_test
-from jaxfista._tree import Tree
-from jaxfista._verdict import judged, reviewed
+from jaxfista._verdict.review import judged, reviewed
 from jaxfista.prox._base import project
 
 _MOST_RECHECKS = 8

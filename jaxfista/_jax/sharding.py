@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from jaxfista._tree import Tree
+from jaxfista._jax.tree import Tree
 
 T = TypeVar("T")
 

@@ -8,11 +8,11 @@ beside the gradient. Neither depends on the units of f or x, a constant in f, or
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista import _tree as tree
-from jaxfista._node import Node
+from jaxfista._fista.step import Move
+from jaxfista._jax import tree
+from jaxfista._jax.node import Node
+from jaxfista._jax.tree import Tree
 from jaxfista._problem import Problem
-from jaxfista._step import Move
-from jaxfista._tree import Tree
 
 # A warm start arrives without the metric that it converged in, which shifts its residual a little.
 _WARM_START_MARGIN = 16

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
 
-from jaxfista._sharding import varying_like
-from jaxfista._tree import Tree, flatten
+from jaxfista._jax.sharding import varying_like
+from jaxfista._jax.tree import Tree, flatten
 
 S = TypeVar("S")
 

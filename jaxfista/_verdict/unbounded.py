@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista import _tree as tree
+from jaxfista._jax import tree
+from jaxfista._jax.tree import Tree
 from jaxfista._problem import Problem, objective
-from jaxfista._tree import Tree
 from jaxfista.prox._base import project
 
 

@@ -5,17 +5,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap, sequential_vmap
 
-from jaxfista import _tree as tree
-from jaxfista import _working_set
-from jaxfista._batching import all_batched, over_members
-from jaxfista._gram import with_gram
-from jaxfista._loop import RUNNING, empty_record
-from jaxfista._node import replace
+from jaxfista._fista.loop import RUNNING, empty_record
+from jaxfista._fista.stopping import Limits
+from jaxfista._jax import tree
+from jaxfista._jax.batching import all_batched, over_members
+from jaxfista._jax.node import replace
+from jaxfista._jax.tree import Tree
+from jaxfista._models import working_set as _working_set
+from jaxfista._models.gram import with_gram
+from jaxfista._models.rounds import Found, Plan, minimise
 from jaxfista._problem import Problem
-from jaxfista._rounds import Found, Plan, minimise
 from jaxfista._status import Status
-from jaxfista._stopping import Limits
-from jaxfista._tree import Tree
 
 # Working sets take a batch's members in turn, which would leave an accelerator mostly idle.
 _MOST_IN_TURN = 64

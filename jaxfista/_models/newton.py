@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista import _tree as tree
-from jaxfista._batching import while_loop
-from jaxfista._inverse import Inverse, only
-from jaxfista._node import Node
+from jaxfista._jax import tree
+from jaxfista._jax.batching import while_loop
+from jaxfista._jax.node import Node
+from jaxfista._jax.tree import Tree
+from jaxfista._linear.inverse import Inverse, only
 from jaxfista._problem import Problem
-from jaxfista._tree import Tree
 from jaxfista.prox._piecewise import Piece, Piecewise
 from jaxfista.smooth._quadratic import Quadratic
 

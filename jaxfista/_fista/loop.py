@@ -5,16 +5,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista import _progress
-from jaxfista import _tree as tree
-from jaxfista._batching import run_until
-from jaxfista._node import Node, replace
+from jaxfista._fista.step import Iterate, Outcome, step
+from jaxfista._fista.stopping import Test
+from jaxfista._jax import progress as _progress
+from jaxfista._jax import tree
+from jaxfista._jax.batching import run_until
+from jaxfista._jax.node import Node, replace
+from jaxfista._jax.tree import Tree
 from jaxfista._problem import Problem
 from jaxfista._solution import Trace
 from jaxfista._status import Status, first_of
-from jaxfista._step import Iterate, Outcome, step
-from jaxfista._stopping import Test
-from jaxfista._tree import Tree
 
 # Codes that the loop uses beside those of Status, and that never reach the user.
 RUNNING, SETTLED, BLURRED = -1, -2, -3

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxfista import _tree as tree
-from jaxfista._tree import Tree
+from jaxfista._jax import tree
+from jaxfista._jax.tree import Tree
 from jaxfista.prox._base import Penalty
 from jaxfista.smooth._base import Point, Smooth, hessian
 from jaxfista.smooth._quadratic import is_semidefinite

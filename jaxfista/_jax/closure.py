@@ -13,8 +13,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxfista._node import Node, replace, static
-from jaxfista._tree import Tree, flatten
+from jaxfista._jax.node import Node, replace, static
+from jaxfista._jax.tree import Tree, flatten
 
 
 class Closure(Node):

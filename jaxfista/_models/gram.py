@@ -4,12 +4,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import sequential_vmap
 
-from jaxfista import _tree as tree
+from jaxfista._jax import tree
+from jaxfista._jax.node import replace
+from jaxfista._jax.tree import Tree
 from jaxfista._linear import Dense
-from jaxfista._node import replace
+from jaxfista._models.rounds import Plan
 from jaxfista._problem import Problem
-from jaxfista._rounds import Plan
-from jaxfista._tree import Tree
 from jaxfista.smooth._losses import LeastSquares
 from jaxfista.smooth._quadratic import Gram
 

@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfista._fista.step import descend
+from jaxfista._fista.stopping import Limits, gradient_at_origin, make_test
 from jaxfista._input import as_count
-from jaxfista._node import Node, assign, replace, static
+from jaxfista._jax.node import Node, assign, replace, static
+from jaxfista._jax.sharding import varying_like
+from jaxfista._jax.tree import Tree
 from jaxfista._problem import Problem, objective
-from jaxfista._sharding import varying_like
 from jaxfista._solution import Solution, Trace
 from jaxfista._status import Status, first_of
-from jaxfista._step import descend
 from jaxfista._stepping import State, first_state, next_state
-from jaxfista._stopping import Limits, gradient_at_origin, make_test
-from jaxfista._tree import Tree
 
 
 class Unrolled(Node):

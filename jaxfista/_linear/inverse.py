@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista import _tree as tree
-from jaxfista._batching import while_loop
-from jaxfista._node import Node, replace
+from jaxfista._jax import tree
+from jaxfista._jax.batching import while_loop
+from jaxfista._jax.node import Node, replace
 
 # Up to this size sweeps take about as long as LAPACK, and only visit the free entries. LAPACK also
 # leaves threads spinning, which on a CPU can halve the speed of everything after it.

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfista import _tree as tree
+from jaxfista._jax import tree
+from jaxfista._jax.node import replace
+from jaxfista._jax.tree import Tree
 from jaxfista._linear import Dense, by_row
-from jaxfista._node import replace
 from jaxfista._problem import Problem
-from jaxfista._tree import Tree
 from jaxfista.smooth._base import Composite, Point
 from jaxfista.smooth._losses import LeastSquares
 

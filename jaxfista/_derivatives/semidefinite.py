@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.sparse.linalg import cg
 
-from jaxfista import _tree as tree
-from jaxfista._batching import while_loop
-from jaxfista._node import Node
+from jaxfista._jax import tree
+from jaxfista._jax.batching import while_loop
+from jaxfista._jax.node import Node
 
 _DIRECT, _PROJECT, _PROJECTED, _DONE = range(4)
 

@@ -10,19 +10,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista import _newton
-from jaxfista import _tree as tree
-from jaxfista._batching import while_loop
-from jaxfista._gram import with_gram
+from jaxfista._fista.loop import RUNNING
+from jaxfista._fista.scaling import choose_metric
+from jaxfista._fista.stopping import Limits
+from jaxfista._jax import tree
+from jaxfista._jax.batching import while_loop
+from jaxfista._jax.node import Node, replace
+from jaxfista._jax.tree import Tree
 from jaxfista._linear import Dense, Matrix
-from jaxfista._loop import RUNNING
-from jaxfista._node import Node, replace
+from jaxfista._models import newton as _newton
+from jaxfista._models.gram import with_gram
+from jaxfista._models.rounds import Found, Plan, minimise
 from jaxfista._problem import Problem
-from jaxfista._rounds import Found, Plan, minimise
-from jaxfista._scaling import choose_metric
 from jaxfista._status import Status, has_status
-from jaxfista._stopping import Limits
-from jaxfista._tree import Tree
 from jaxfista.prox._base import project
 from jaxfista.smooth._data import DataTerm
 

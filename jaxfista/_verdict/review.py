@@ -4,15 +4,15 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxfista import _tree as tree
-from jaxfista._between import Mark, Rounds
-from jaxfista._loop import RUNNING, SETTLED, Search
-from jaxfista._node import replace
+from jaxfista._fista.loop import RUNNING, SETTLED, Search
+from jaxfista._fista.stopping import Test
+from jaxfista._jax import tree
+from jaxfista._jax.node import replace
+from jaxfista._jax.tree import Tree
+from jaxfista._models.between import Mark, Rounds
 from jaxfista._problem import Problem, objective
 from jaxfista._status import Status, has_status
-from jaxfista._stopping import Test
-from jaxfista._tree import Tree
-from jaxfista._unbounded import fades_away, falls_forever
+from jaxfista._verdict.unbounded import fades_away, falls_forever
 
 
 def reviewed(

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfista._jax.node import replace
+from jaxfista._jax.tree import Tree, matmul
 from jaxfista._linear import Matrix
-from jaxfista._node import replace
 from jaxfista._problem import Problem
-from jaxfista._tree import Tree, matmul
 from jaxfista.prox._combine import ByPart, with_free_row
 from jaxfista.prox._piecewise import Piecewise
 from jaxfista.smooth._data import Coefficients, DataTerm

@@ -1,0 +1,1 @@
+"""The paper's iteration: the step, the loop around it, and the choice of metric."""

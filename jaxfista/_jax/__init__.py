@@ -1,0 +1,1 @@
+"""Pytrees and JAX plumbing. Nothing here knows of optimisation."""

@@ -1,0 +1,1 @@
+"""The outer loop, and the easier problems that it poses: one file for each model."""

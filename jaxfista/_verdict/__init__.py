@@ -1,0 +1,1 @@
+"""Whether a point solves the problem, and if not, why not."""
