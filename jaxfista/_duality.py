@@ -10,10 +10,12 @@ from jax.scipy.special import xlogy
 
 from jaxfista._input import is_traced
 from jaxfista._jax import tree
+from jaxfista._jax.precision import full_precision
 from jaxfista._jax.tree import Tree
-from jaxfista._linear import by_row
+from jaxfista._linear import by_row, factor
 from jaxfista._problem import Problem, objective, prepare
 from jaxfista._solve import solve
+from jaxfista._verdict.optimality import guarantee
 from jaxfista.prox import L1, GroupL2, Nuclear, Penalty, SortedL1
 from jaxfista.prox._combine import ByPart
 from jaxfista.prox._piecewise import Piecewise
@@ -22,6 +24,7 @@ from jaxfista.smooth import LeastSquares, Logistic, Smooth
 from jaxfista.smooth._base import gradient
 
 
+@full_precision
 def lambda_max(
     smooth: Smooth | Callable[[Tree], Array], penalty: Penalty = L1(1.0), x0: Tree = None
 ) -> Array:
@@ -44,14 +47,21 @@ def lambda_max(
     _dual_norm(norm, coef)  # Refuses an unknown penalty before any work.
     x, free = optax.tree.zeros_like(x0), _unpenalised(norm, coef)
     anything_free = ~tree.every(jnp.logical_not, free)
+    # Rounded up by the error of the gradient, so that a solve there gives exact zeros.
+    margin = jnp.where(anything_free | (coef is not x0), guarantee(x) / 2, 8 * tree.epsilon(x))
     if coef is not x0 or is_traced(anything_free) or anything_free:
         pinned = L1(jax.tree.map(lambda unweighted: jnp.where(unweighted, 0.0, jnp.inf), free))
         x = solve(smooth, pinned, x).x
     slope = _on_coef(problem, gradient(problem.smooth, x))[1]
     slope = jax.tree.map(lambda g, unweighted: jnp.where(unweighted, 0, g), slope, free)
-    return jnp.where(valid, _dual_norm(norm, slope), jnp.nan)
+    least = _dual_norm(norm, slope)
+    if isinstance(norm, Piecewise) and coef is x0:
+        exact = tree.every(lambda g, w: (w > 0) & (jnp.abs(g) <= least * w), slope, norm.right)
+        margin = jnp.where(exact, 0, margin)
+    return jnp.where(valid, least * (1 + margin.astype(least.dtype)), jnp.nan)
 
 
+@full_precision
 def duality_gap(smooth: LeastSquares | Logistic, penalty: Penalty, x: Tree) -> Array:
     r"""Return an upper bound on $f(x) - f^*$ that is zero at a minimiser.
 
@@ -73,16 +83,18 @@ def duality_gap(smooth: LeastSquares | Logistic, penalty: Penalty, x: Tree) -> A
     problem, x, valid = prepare(smooth, penalty, x, Never(), None)
     term, (norm, coef) = problem.smooth, _on_coef(problem, x)
     assert isinstance(term, LeastSquares | Logistic)
-    slope = term._slope(term._at(x).cache)
+    slope = term._used(term._slope(term._at(x).cache), 0)
     if term.intercept:
         slope = _balanced(term, slope)
-    pull = term.A.adjoint(term._weighted(slope), coef)
+    correlation = term.A.adjoint(term._weighted(lambda _, rows: rows, slope), coef)
 
     # The loss's slope is a dual point once it is shrunk into the domain of Ψ's conjugate.
     conjugate = jnp.zeros((), tree.real_dtype(x))
     ridge = norm.curvature if isinstance(norm, Piecewise) else None
     unsmoothed = (
-        pull if ridge is None else jax.tree.map(lambda g, c: jnp.where(c > 0, 0, g), pull, ridge)
+        correlation
+        if ridge is None
+        else jax.tree.map(lambda g, c: jnp.where(c > 0, 0, g), correlation, ridge)
     )
     shrink = 1 / jnp.maximum(_dual_norm(norm, unsmoothed), 1)
     if isinstance(norm, Piecewise) and ridge is not None:
@@ -90,11 +102,11 @@ def duality_gap(smooth: LeastSquares | Logistic, penalty: Penalty, x: Tree) -> A
             lambda g, w, c: (
                 jnp.maximum(shrink * jnp.abs(g) - w, 0) ** 2 / jnp.where(c > 0, 2 * c, jnp.inf)
             ),
-            pull,
+            correlation,
             norm.right,
             ridge,
         )
-    dual = -jnp.sum(term._weighted(_loss_conjugate(term, tree.times(shrink, slope)))) - conjugate
+    dual = -jnp.sum(term._weighted(_loss_conjugate, tree.times(shrink, slope))) - conjugate
     return jnp.where(valid, jnp.maximum(objective(problem, x) - dual, 0), jnp.nan)
 
 
@@ -116,7 +128,7 @@ def _dual_norm(norm: Penalty, v: Tree) -> Array:
     if isinstance(norm, SortedL1):
         return jnp.max(_ratio(jnp.cumsum(jnp.sort(jnp.abs(v))[::-1]), jnp.cumsum(norm.weight)))
     if isinstance(norm, Nuclear):
-        return _ratio(jnp.linalg.norm(v, 2), norm.weight)
+        return _ratio(factor.svd(v, compute_uv=False)[0], norm.weight)
     raise TypeError("`penalty` must be L1, L1 + SquaredL2, GroupL2, SortedL1 or Nuclear here.")
 
 

@@ -1,6 +1,8 @@
 """Turning what users hold into arrays, or into an error that names the argument."""
 
+import functools
 import numbers
+import operator
 from typing import Any, TypeAlias
 
 import jax
@@ -39,7 +41,12 @@ def as_array(value: Any, name: str) -> Any:
             f"`{name}` must be a dense array of numbers, but it is a {type(value).__name__} "
             f"that holds {array.dtype}. Convert it, and fill any missing entries."
         )
-    return array.astype(array.dtype.newbyteorder("="), copy=False)
+    return array.astype(array.dtype.newbyteorder("="))  # A copy, which its owner cannot overwrite.
+
+
+def owned(tree: Tree) -> Tree:
+    """Copy the NumPy arrays in a tree, which their owner could overwrite."""
+    return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, tree)
 
 
 def as_real(value: Any, name: str) -> Any:
@@ -85,6 +92,11 @@ def as_tree(value: Any, name: str, *, real: bool = False) -> Tree:
         return (as_real if real else as_array)(leaf, name)
 
     return jax.tree.map(convert, value, is_leaf=is_array)
+
+
+def all_hold(checks: Checks) -> Array:
+    """Say whether every check passes."""
+    return functools.reduce(operator.and_, [holds for _, holds in checks], jnp.bool_(True))
 
 
 def is_traced(value: Any) -> bool:

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxfista._derivatives.implicit import Implicit
 from jaxfista._derivatives.unrolled import Unrolled
 from jaxfista._input import Checks, as_real
-from jaxfista._jax import tree
+from jaxfista._jax import closure, tree
 from jaxfista._jax.node import replace
 from jaxfista._jax.sharding import automatically_sharded
 from jaxfista._jax.tree import Tree
@@ -72,7 +72,7 @@ def _scaled(problem: Problem, scale: Any) -> Problem:
     return replace(problem, penalty=Scaled(problem.penalty, scale))
 
 
-@jax.jit
+@closure.jit
 def _path(problem: Problem, x0: Tree, scales: Array, options: Options) -> Solution:
     def one(start: Tree, scale: Array) -> tuple[Tree, Solution]:
         solution = solve_gathered(_scaled(problem, scale), start, options)

@@ -1,6 +1,5 @@
 """From the user's arguments to a checked problem."""
 
-import functools
 import operator
 from typing import Any
 
@@ -11,6 +10,7 @@ from jax import Array
 
 from jaxfista._input import (
     Checks,
+    all_hold,
     as_tree,
     cast,
     refuse_invalid,
@@ -19,14 +19,16 @@ from jaxfista._input import (
     working_dtype,
 )
 from jaxfista._jax import tree
+from jaxfista._jax.closure import programs
 from jaxfista._jax.node import Node, replace, static
-from jaxfista._jax.sharding import varying_like
+from jaxfista._jax.precision import full_precision
+from jaxfista._jax.sharding import same_across, varying_like
 from jaxfista._jax.tree import Tree
 from jaxfista.prox._base import Penalty
 from jaxfista.prox._combine import ByPart, as_penalty
 from jaxfista.prox._piecewise import Piecewise
 from jaxfista.restart import Scheme, _as_scheme
-from jaxfista.smooth._base import Smooth, as_smooth
+from jaxfista.smooth._base import Plain, Point, Smooth, Sum, as_smooth
 from jaxfista.smooth._data import Coefficients
 
 
@@ -42,6 +44,23 @@ class Problem(Node):
     restart: Scheme
     metric: Tree
     adaptive: bool = static()
+
+    def value(self, point: Point) -> Array:
+        """Return f(x), for x in X."""
+        value = self.smooth._value(point)
+        return value + jnp.asarray(self.penalty.value(point.x), value.dtype)
+
+    def forward_backward(self, y: Tree, gradient: Tree, steps: Tree) -> tuple[Tree, Tree]:
+        """Return y⁺ = prox(v) and v = y − R⁻¹∇h(y), where `steps` is R⁻¹."""
+        v = jax.tree.map(lambda a, s, g: a - tree.times(s, g), y, steps, gradient)
+        return self.penalty._prox(v, steps), v
+
+
+class Limits(Node):
+    """When to stop, as the caller gave it."""
+
+    tol: Array | None
+    max_iter: Array
 
 
 def gather(
@@ -69,7 +88,23 @@ def gather(
         x0, lambda: (smooth._traced(x0)._bound(x0)(x0), penalty._traced(x0), restart, metric, also)
     )
     scheme = _as_scheme(restart, exact=metric is not None)
-    return Problem(smooth._traced(x0), penalty._traced(x0), scheme, metric, metric is None), x0
+    problem = Problem(smooth._traced(x0), penalty._traced(x0), scheme, metric, metric is None)
+    _refuse_collectives(problem)
+    return problem, x0
+
+
+def _refuse_collectives(problem: Problem) -> None:
+    """Without JAX's types, x is known to be shared only by a function that sums up scalars."""
+    terms = problem.smooth.terms if isinstance(problem.smooth, Sum) else (problem.smooth,)
+    functions = programs([term for term in terms if isinstance(term, Plain)])
+    for program in programs(problem):
+        if program.unchecked_axes and not (program in functions and program.only_sums_scalars):
+            raise ValueError(
+                f"`smooth` or `penalty` communicates arrays that depend on x over the axes "
+                f"{program.unchecked_axes}, and JAX cannot tell whether x is shared there. Let a "
+                "plain function end in psum or pmean of its value, or use jax.shard_map with "
+                "check_vma=True."
+            )
 
 
 def _as_dtype(leaf: Any, dtype: Any) -> Any:
@@ -81,6 +116,13 @@ def bind(problem: Problem, x0: Tree) -> tuple[Problem, Checks]:
     smooth = problem.smooth._bound(x0)
     checks = smooth._checks(x0) + problem.penalty._checks(x0) + problem.restart._checks()
     penalty, metric = problem.penalty._bound(x0), problem.metric
+    for axes in {program.unchecked_axes for program in programs(smooth)} - {()}:
+        message = (
+            f"`x0`, `penalty` and the value of `smooth` must be the same across the axes {axes}."
+        )
+        checks.append(
+            (message, same_across(axes, (x0, penalty, metric, smooth._value(smooth._at(x0)))))
+        )
     if metric is not None:
         metric = cast(spread(metric, x0, "metric"), tree.real_dtype(x0))
         metric = jax.tree.map(
@@ -100,17 +142,12 @@ def bind(problem: Problem, x0: Tree) -> tuple[Problem, Checks]:
     return replace(problem, smooth=smooth, penalty=penalty, metric=metric), checks
 
 
-def all_hold(checks: Checks) -> Array:
-    """Say whether every check passes."""
-    return functools.reduce(operator.and_, [holds for _, holds in checks], jnp.bool_(True))
-
-
 def objective(problem: Problem, x: Tree) -> Array:
     """Return f(x), for x in X."""
-    value = problem.smooth._value(problem.smooth._at(x))
-    return value + jnp.asarray(problem.penalty.value(x), value.dtype)
+    return problem.value(problem.smooth._at(x))
 
 
+@full_precision
 def prepare(
     smooth: Any, penalty: Any, x0: Any, restart: Any, metric: Any
 ) -> tuple[Problem, Tree, Array]:

@@ -11,17 +11,16 @@ from jax.typing import ArrayLike
 
 from jaxfista._derivatives.implicit import Implicit, differentiable
 from jaxfista._derivatives.unrolled import Unrolled, unroll
-from jaxfista._fista.stopping import Limits
-from jaxfista._input import Checks, as_count, as_scalar, is_traced
-from jaxfista._jax import progress as _progress
-from jaxfista._jax import tree
+from jaxfista._input import Checks, all_hold, as_count, as_scalar, is_traced
+from jaxfista._intercept import centre
+from jaxfista._jax import closure, tree
 from jaxfista._jax.node import Node, replace, static
+from jaxfista._jax.progress import close
 from jaxfista._jax.sharding import automatically_sharded, spans_devices, varying_like
 from jaxfista._jax.tree import Tree
-from jaxfista._models.intercept import absorb_intercept
-from jaxfista._models.rounds import Plan
-from jaxfista._models.route import search
-from jaxfista._problem import Problem, all_hold, bind, gather
+from jaxfista._models.model import Plan
+from jaxfista._models.outer import minimise
+from jaxfista._problem import Limits, Problem, bind, gather
 from jaxfista._solution import Solution
 from jaxfista._status import Status, announce, has_point
 from jaxfista.prox._piecewise import Piecewise
@@ -56,7 +55,7 @@ def solve(
         x0: The start, any pytree of arrays. Optional if `smooth` knows the shape of x.
         restart: A scheme of `jaxfista.restart`.
         metric: None to have one chosen and adapted. A scalar, array or pytree $R$ gives the paper's
-            iteration exactly, with no accelerator.
+            iteration exactly, with no shortcut.
         tol: The paper's $\varepsilon$, a bound on $\|g\|_*$. None gives a test that does not depend
             on the units of f or x, and that the dtype can reach.
         max_iter: The most iterations to take.
@@ -119,9 +118,8 @@ def make_options(
             f"is {_LONGEST_TRACE:,}. Lower `max_iter`."
         )
     limits = Limits(None if tol is None else as_scalar(tol, "tol"), max_iter)
-    return Options(
-        limits, Plan(bool(progress), spans_devices(data)), adjoint, length if trace else None
-    )
+    spread = spans_devices(data) or any(p.unchecked_axes for p in closure.programs(data))
+    return Options(limits, Plan(bool(progress), spread), adjoint, length if trace else None)
 
 
 def as_limit(max_iter: Any) -> Any:
@@ -149,21 +147,24 @@ def checked(problem: Problem, x0: Tree, options: Options) -> tuple[Problem, Limi
     return problem, Limits(tol, max_iter), checks
 
 
-@jax.jit
+@closure.jit
 def solve_gathered(problem: Problem, x0: Tree, options: Options) -> Solution:
     """Solve a problem that is all arrays, and say nothing of how it went."""
-    with jax.default_matmul_precision("highest"):
-        problem, limits, checks = checked(problem, x0, options)
-        problem, x0, restore = absorb_intercept(problem, x0)
-        if isinstance(options.adjoint, Unrolled):
-            solution = unroll(
-                problem, x0, limits, all_hold(checks), options.adjoint.steps, bool(options.trace)
-            )
-        else:
-            solution = _to_tolerance(problem, x0, limits, all_hold(checks), options)
-        x, value = tree.nan_unless(
-            has_point(solution.status), (restore(solution.x), solution.value)
+    problem, limits, checks = checked(problem, x0, options)
+    problem, variables = centre(problem, x0)
+    x0, valid, adjoint = variables.enter(x0), all_hold(checks), options.adjoint
+    if isinstance(adjoint, Unrolled):
+        solution = unroll(problem, x0, limits, valid, adjoint.steps, bool(options.trace))
+    else:
+        solution, metric = minimise(problem, x0, limits, valid, options.plan, options.trace)
+        if options.plan.progress:
+            close(solution.iterations, solution.residual)
+        solution = differentiable(
+            adjoint, options.plan.spread, replace(problem, metric=metric), solution
         )
+    x, value = tree.nan_unless(
+        has_point(solution.status), (variables.leave(solution.x), solution.value)
+    )
     return replace(solution, x=x, value=value)
 
 
@@ -177,19 +178,3 @@ def solve_dual(
     problem = Problem(dual, Piecewise(left=lower, right=upper), LCR(), None, adaptive=True)
     y0 = varying_like(y0, lambda: problem)
     return solve_gathered(problem, y0, make_options(problem, tol, max_iter))
-
-
-def _to_tolerance(
-    problem: Problem, x0: Tree, limits: Limits, valid: Array, options: Options
-) -> Solution:
-    assert isinstance(options.adjoint, Implicit)
-    found = search(problem, x0, limits, valid, options.plan, options.trace)
-    record, ok = found.record, has_point(found.status)
-    if options.plan.progress:
-        _progress.close(record.iterations, found.residual)
-    problem = replace(problem, metric=jax.tree.map(lambda r: found.scale * r, found.metric))
-    x = jax.tree.map(lambda a: jnp.where(ok, a, 0), found.x)
-    x, value = differentiable(options.adjoint, options.plan.spread, problem, x, ok)
-    return Solution(
-        found.status, x, value, found.residual, record.iterations, record.restarts, record.trace
-    )

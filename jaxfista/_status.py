@@ -11,6 +11,8 @@ from jax import Array
 
 from jaxfista._input import Checks, is_traced, refuse_invalid
 
+RUNNING = -1  # a status that never reaches the user
+
 
 class Status(enum.IntEnum):
     """How a solve ended. Results hold it as an integer array, one entry for each batch member.

@@ -10,6 +10,8 @@ from jaxfista._fista import step as _step
 from jaxfista._fista.scaling import choose_metric
 from jaxfista._jax import tree
 from jaxfista._jax.node import Node, replace, static
+from jaxfista._jax.precision import full_precision
+from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import Tree
 from jaxfista._problem import Problem, bind, gather, prepare, required
 from jaxfista.prox._base import project
@@ -38,6 +40,7 @@ class State(Node):
     _adaptive: bool = static()
 
 
+@full_precision
 def prox_step(smooth: Any, penalty: Any, y: Tree, metric: Tree) -> tuple[Tree, Tree]:
     r"""Return the prox step $y^+$ and the gradient mapping $g(y) = R(y - y^+)$.
 
@@ -48,11 +51,12 @@ def prox_step(smooth: Any, penalty: Any, y: Tree, metric: Tree) -> tuple[Tree, T
     """
     problem, y, valid = prepare(smooth, penalty, y, Never(), required(metric))
     steps = jax.tree.map(jnp.reciprocal, problem.metric)
-    x, _ = _step.forward_backward(problem, y, gradient(problem.smooth, y), steps)
+    x, _ = problem.forward_backward(y, gradient(problem.smooth, y), steps)
     mapping = jax.tree.map(lambda r, a, b: tree.times(r, a - b), problem.metric, y, x)
     return tree.nan_unless(valid, (x, mapping))
 
 
+@full_precision
 def init(
     smooth: Any,
     penalty: Any = None,
@@ -73,6 +77,7 @@ def init(
     return first_state(*prepare(smooth, penalty, x0, restart, metric))
 
 
+@full_precision
 def step(smooth: Any, penalty: Any, state: State) -> State:
     """Take one prox step, and restart if the scheme says so.
 
@@ -89,16 +94,18 @@ def step(smooth: Any, penalty: Any, state: State) -> State:
 def first_state(problem: Problem, x0: Tree, valid: Array) -> State:
     """Return the state at x0 of a problem that is already bound."""
     usable = valid & tree.every(jnp.isfinite, x0)
-    iterate = _step.start(problem, project(problem.penalty, x0) if problem.adaptive else x0)
-    point, metric = iterate.now.point, problem.metric
-    if problem.adaptive:
-        metric = choose_metric(problem.smooth, problem.penalty, point)
-    usable &= tree.every(jnp.isfinite, (point, problem.smooth._value(point)))
+    point = problem.smooth._at(project(problem.penalty, x0) if problem.adaptive else x0)
+    iterate = _step.start(problem, point)
+    metric = choose_metric(problem, point) if problem.adaptive else problem.metric
+    usable &= tree.every(
+        jnp.isfinite, (problem.smooth._value(point), problem.smooth._gradient(point))
+    )
     zero, infinity = jnp.int32(0), jnp.full_like(iterate.t, jnp.inf)
     x = tree.nan_unless(usable, point.x)
-    return State(
+    state = State(
         x, infinity, zero, zero, iterate, problem.restart, metric, usable, problem.adaptive
     )
+    return varying_like(state, lambda: (problem, x0))
 
 
 def next_state(problem: Problem, state: State) -> State:

@@ -6,13 +6,15 @@ statuses, stall detection and derivatives. Here invalid input gives NaN, or an e
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfista._fista.step import Position, descend, describe, next_t, position
 from jaxfista._input import as_count, as_scalar, refuse_invalid
+from jaxfista._jax import closure
+from jaxfista._jax.batching import while_loop
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.tree import Tree, nan_unless, real_dtype
 from jaxfista._problem import Problem, prepare, required
@@ -142,7 +144,8 @@ def _algorithm_1(task: _Task, runs: _Runs, k_min: Any) -> _Run:
         k = run.k + 1
         move = descend(problem, run.y, run.x)  # x_k = (y_{k−1})⁺
         t = next_t(run.t)  # t_k = (1 + √(1 + 4t²_{k−1})) / 2
-        y = problem.smooth._beyond(move.to.point, run.x.point, jnp.maximum(run.t - 1, 0) / t)
+        stride = optax.tree.sub(move.to.point, run.x.point)
+        y = problem.smooth._beyond(move.to.point, stride, jnp.maximum(run.t - 1, 0) / t)
         seen = describe(problem, move, k, run.offset)
         exits, memory = problem.restart.update(run.memory, seen)
         opening = jnp.where(k == 0, move.change, run.opening)
@@ -156,17 +159,17 @@ def _algorithm_1(task: _Task, runs: _Runs, k_min: Any) -> _Run:
     before = _Run(
         z, z.point, zero, jnp.int32(-1), zero, zero, runs.residual, jnp.bool_(False), runs.memory
     )
-    return jax.lax.while_loop(goes_on, iterate, before)
+    return while_loop(goes_on, iterate, before)
 
 
-@jax.jit
+@closure.jit
 def _fista(task: _Task, z: Tree, k_min: Array) -> Result:
     runs = _first(task, z)
     run = _algorithm_1(task, runs, k_min)
     return _result(task, _after(runs, run, run.k))
 
 
-@jax.jit
+@closure.jit
 def _restart_fista(task: _Task, r0: Tree, k_min: Array) -> Result:
     def restart(runs: _Runs) -> _Runs:
         run = _algorithm_1(task, runs, k_min)  # r_j = FISTA(r_{j−1}, k_min, exit)
@@ -175,7 +178,7 @@ def _restart_fista(task: _Task, r0: Tree, k_min: Array) -> Result:
     return _repeat(task, r0, restart)
 
 
-@jax.jit
+@closure.jit
 def _lcr_fista(task: _Task, r0: Tree) -> Result:
     assert isinstance(task.problem.restart, LCR)
     task = replace(task, problem=replace(task.problem, restart=task.problem.restart._exit))
@@ -190,7 +193,7 @@ def _lcr_fista(task: _Task, r0: Tree) -> Result:
 
 
 def _repeat(task: _Task, r0: Tree, restart: Any) -> Result:
-    runs = jax.lax.while_loop(
+    runs = while_loop(
         lambda runs: _unfinished(task, runs, runs.iterations), restart, _first(task, r0)
     )
     return _result(task, runs)
@@ -206,7 +209,16 @@ def _first(task: _Task, r0: Tree) -> _Runs:
         jnp.zeros(_RECORDED_RUNS, jnp.int32),
         task.problem.restart.init(infinity.dtype),
     )
-    return _Runs(position(task.problem, r0), zero, zero, infinity, infinity, zero, lengths, memory)
+    return _Runs(
+        position(task.problem, task.problem.smooth._at(r0)),
+        zero,
+        zero,
+        infinity,
+        infinity,
+        zero,
+        lengths,
+        memory,
+    )
 
 
 def _after(runs: _Runs, run: _Run, n: Array) -> _Runs:

@@ -8,11 +8,12 @@ import optax
 from jax import Array
 
 from jaxfista._fista.step import next_t
-from jaxfista._input import cast, refuse_invalid, working_dtype
+from jaxfista._input import all_hold, cast, refuse_invalid, working_dtype
 from jaxfista._jax import tree
+from jaxfista._jax.precision import full_precision
 from jaxfista._jax.tree import Tree
-from jaxfista._problem import all_hold
-from jaxfista.prox._combine import as_penalty
+from jaxfista.prox._base import Penalty, project
+from jaxfista.prox._combine import ByPart, as_penalty
 from jaxfista.restart import Gradient, Run, Scheme, _as_scheme
 
 __all__ = ["fista"]
@@ -58,10 +59,12 @@ def fista(
     """
     term, scheme = as_penalty(penalty), _as_scheme(restart)
 
+    @full_precision
     def init(params: Tree) -> _FistaState:
         dtype = working_dtype(params)
         x = cast(params, dtype)
-        refuse_invalid(term._traced(x)._checks(x) + scheme._checks())
+        parts, shares = _matched(term, x)
+        refuse_invalid(parts._traced(shares)._checks(shares) + scheme._checks())
         # Each field has a buffer of its own, so that the state can be donated.
         scalars = {
             name: jnp.zeros((), dtype) for name in ("t", "value", "offset", "alignment", "residual")
@@ -76,11 +79,14 @@ def fista(
             **scalars,
         )
 
+    @full_precision
     def update(
         updates: Tree, state: Any, params: Tree = None, *, value: Any = None, **extra_args: Any
     ) -> tuple[Tree, _FistaState]:
         if params is None:
             raise ValueError("`params` is needed for the prox: call update(grads, state, params).")
+        if not jax.tree.leaves(params):  # an empty group of `optax.partition`
+            return updates, state._replace(count=optax.safe_increment(state.count))
         if value is None and _reads_values(scheme, state):
             raise ValueError(
                 f"`value` is needed by restart.{type(scheme).__name__}: call "
@@ -91,16 +97,17 @@ def fista(
         rate = jnp.asarray(
             learning_rate(state.count) if callable(learning_rate) else learning_rate
         ).astype(dtype)
+        parts, shares = _matched(term, x)
         checks = [
-            *term._checks(x),
+            *parts._checks(shares),
             *scheme._checks(),
             ("`learning_rate` must be non-negative.", rate >= 0),
         ]
         refuse_invalid(checks)
-        bound = term._bound(x)
+        bound = parts._bound(shares)
 
         # f(x_k) has only now arrived, so the last step is judged before the next is taken.
-        f = state.value if value is None else cast(value, dtype) + cast(bound.value(x), dtype)
+        f = state.value if value is None else cast(value, dtype) + cast(bound.value(shares), dtype)
         offset = jnp.where(state.k > 0, state.offset + (f - state.value), 0)
         run = Run(
             jnp.maximum(state.k, 0), f, f - state.value, offset, state.alignment, state.residual
@@ -110,18 +117,18 @@ def fista(
         k, last_t = jnp.where(ends, 0, state.k + 1), jnp.where(ends, 0, state.t)
 
         t = next_t(last_t)
-        y, gradient_at_y = tree.beyond(
-            (x, gradient), (state.previous, state.previous_gradient), jnp.maximum(last_t - 1, 0) / t
-        )
+        before = _like((x, x), (state.previous, state.previous_gradient))
+        y, gradient_at_y = tree.beyond((x, gradient), before, jnp.maximum(last_t - 1, 0) / t)
         step = jnp.maximum(rate, jnp.finfo(dtype).tiny / jnp.finfo(dtype).eps)
-        new = bound._prox(tree.along(y, -rate, gradient_at_y), tree.fill(x, step))
+        v = _like(shares, tree.along(y, -rate, gradient_at_y))
+        new = _like(x, bound._prox(v, tree.fill(v, step)))
         new = tree.nan_unless(all_hold(checks), tree.select(rate == 0, x, new))
         move, stride = optax.tree.sub(new, y), optax.tree.sub(new, x)
         state = _FistaState(
             count=jnp.asarray(optax.safe_increment(state.count)),
             restarts=state.restarts + ends.astype(jnp.int32),
-            previous=x,
-            previous_gradient=gradient,
+            previous=_like(state.previous, x),
+            previous_gradient=_like(state.previous, gradient),
             t=jnp.where(k == 0, 0, t),
             k=k,
             value=f,
@@ -130,9 +137,78 @@ def fista(
             residual=tree.safe_sqrt(tree.dot(move, move) / step),
             memory=memory,
         )
-        return optax.tree.cast_like(stride, params), state
+        return _like(params, _update(bound, _like(shares, params), _like(shares, new))), state
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _like(structure: Tree, values: Tree) -> Tree:
+    return jax.tree.unflatten(jax.tree.structure(structure), jax.tree.leaves(values))
+
+
+def _matched(term: Penalty, params: Tree) -> tuple[Penalty, list[Tree]]:
+    """Return a list of penalties as one, and the part of `params` that each acts on, in order.
+
+    Parts are matched by their keys, since libraries wrap parameters in containers of their own,
+    and leave empty those that belong to another optimiser.
+    """
+
+    def children(node: Tree) -> dict[Any, Tree]:
+        pairs = jax.tree.leaves_with_path(node, lambda child: child is not node)
+        return {jax.tree_util.keystr(path, simple=True): child for path, child in pairs}
+
+    def pairs(terms: Tree, own: Tree) -> list[tuple[Penalty, Tree]]:
+        if not jax.tree.leaves(own):
+            return []
+        theirs = children(own)
+        if isinstance(terms, Penalty):
+            boxed = list(theirs) == ["value"] and hasattr(own, "get_metadata")  # as in Flax NNX
+            return [(terms, theirs["value"] if boxed else own)]
+        mine, filled = children(terms), [key for key in theirs if jax.tree.leaves(theirs[key])]
+        if not set(filled) <= set(mine) <= set(theirs):
+            raise ValueError(
+                f"`penalty` has the keys {list(mine)} where the parameters have {list(theirs)}, so "
+                "it is not a prefix of them. Give each part a term, or None to leave it free."
+            )
+        return [pair for key in filled for pair in pairs(mine[key], theirs[key])]
+
+    found = pairs(term.parts if isinstance(term, ByPart) else term, params)
+    return ByPart([part for part, _ in found]), [share for _, share in found]
+
+
+def _update(penalty: Penalty, params: Tree, target: Tree) -> Tree:
+    """Return target − params, rounded so that adding it to `params` does not leave the set."""
+
+    def inward(values: Tree, landed: Tree) -> Tree:
+        # Where rounding has carried an entry outside, its value moves back by one place.
+        landed = jax.lax.stop_gradient(cast(landed, tree.real_dtype(target)))
+        return jax.tree.map(_nudged, values, landed, target, project(penalty, landed))
+
+    if not penalty._constrains:
+        change = optax.tree.sub(target, cast(params, tree.real_dtype(target)))
+        return optax.tree.cast_like(change, params)
+    stored = jax.tree.map(_rounded, target, params)
+    if any(a.dtype != b.dtype for a, b in zip(*map(jax.tree.leaves, (stored, target)), strict=True)):
+        stored = inward(stored, stored)
+    change = jax.tree.map(lambda a, b: _rounded(a - b, b), stored, params)
+    return inward(change, jax.tree.map(lambda a, b: _rounded(a + b, b), change, params))
+
+
+def _rounded(value: Array, like: Array) -> Array:
+    """Round to the dtype of `like`, in a way that the compiler may not skip."""
+    dtype = jnp.result_type(like)
+    if jnp.issubdtype(dtype, jnp.floating) and jnp.finfo(dtype).bits < 32:
+        value = jax.lax.reduce_precision(value, jnp.finfo(dtype).nexp, jnp.finfo(dtype).nmant)
+    return value.astype(dtype)
+
+
+def _nudged(value: Array, landed: Array, target: Array, feasible: Array) -> Array:
+    if not jnp.issubdtype(value.dtype, jnp.floating):
+        return value
+    fixed = jax.lax.stop_gradient(value)
+    towards = jnp.where(feasible > landed, jnp.inf, -jnp.inf).astype(value.dtype)
+    outside = (landed != target) & (landed != feasible)
+    return value + jnp.where(outside, jnp.nextafter(fixed, towards) - fixed, 0)
 
 
 def _reads_values(scheme: Scheme, state: _FistaState) -> bool:

@@ -1,7 +1,7 @@
 """When to drop the momentum and start a new run of FISTA."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,17 @@ from jaxfista._input import Checks, as_count, as_scalar
 from jaxfista._jax.node import Node, assign, replace, static
 from jaxfista._jax.tree import select
 
-__all__ = ["LCR", "Function", "Gradient", "Never", "OptimalValue", "Periodic", "Run", "Scheme"]
+__all__ = [
+    "LCR",
+    "Function",
+    "Gradient",
+    "Never",
+    "OptimalValue",
+    "Periodic",
+    "Residual",
+    "Run",
+    "Scheme",
+]
 
 
 class Run(Node):
@@ -93,6 +103,22 @@ class Gradient(Scheme):
         return run.alignment <= 0, memory
 
 
+class Residual(Scheme):
+    r"""Restart when $\|g(y_k)\|_* \le \|g(y_0)\|_* / e$. It needs no value of $f$.
+
+    The scheme is from GepocToolbox, by the authors of LCR.
+    """
+
+    def init(self, dtype: Any) -> Array:
+        """Return room for the run's first residual."""
+        return jnp.zeros((), dtype)
+
+    def update(self, memory: Array, run: Run) -> tuple[Array, Array]:
+        """End the run if the residual has fallen by e. Step 1 measures that of y₀."""
+        first = jnp.where(run.k == 1, run.residual, memory)
+        return run.residual <= first / math.e, first
+
+
 class OptimalValue(Scheme):
     r"""Restart when $f(x_k) - f^* \le (f(x_0) - f^*) / e^2$, given the optimal value $f^*$."""
 
@@ -157,11 +183,20 @@ def _next_minimum(length: Array, minimum: Array, drop: Array, last_drop: Array) 
     return jnp.where(drop > last_drop / math.e, 2 * minimum, length)
 
 
-class _LCRMemory(Node):
+class _Memory(NamedTuple):
     stored: Array
     minimum: Array  # n_{j−1}
     opening: Array  # f(x₀) − f(r_{j−1})
     last_drop: Array  # f(r_{j−2}) − f(r_{j−1})
+
+
+class _LCRMemory(Node):
+    """The same fields, as a checkpoint that version 0.1.0 pickled names them."""
+
+    stored: Array
+    minimum: Array
+    opening: Array
+    last_drop: Array
 
 
 class LCR(Scheme):
@@ -184,28 +219,28 @@ class LCR(Scheme):
         if self._exit.capacity > 2**20:
             raise ValueError(f"`capacity` is limited to 2**20, but it is {capacity}.")
 
-    def init(self, dtype: Any) -> _LCRMemory:
+    def init(self, dtype: Any) -> _Memory:
         """Start with n₀ = 0, and no earlier fall of f to compare with."""
         zero = jnp.zeros((), dtype)
-        return _LCRMemory(self._exit.init(dtype), jnp.int32(0), zero, zero + jnp.inf)
+        return _Memory(self._exit.init(dtype), jnp.int32(0), zero, zero + jnp.inf)
 
-    def update(self, memory: _LCRMemory, run: Run) -> tuple[Array, _LCRMemory]:
+    def update(self, memory: _Memory, run: Run) -> tuple[Array, _Memory]:
         """Apply the exit test and, if the run ends, the doubling rule."""
         holds, stored = self._exit.update(memory.stored, run)
         ends = holds & (run.k >= jnp.maximum(memory.minimum, 1))
         opening = jnp.where(run.k == 0, run.change, memory.opening)
         drop = -(opening + run.offset)
         minimum = _next_minimum(run.k, memory.minimum, drop, memory.last_drop)
-        return ends, _LCRMemory(
+        return ends, type(memory)(
             stored=stored,
             minimum=jnp.where(ends, minimum, memory.minimum),
             opening=opening,
             last_drop=jnp.where(ends, drop, memory.last_drop),
         )
 
-    def _keep(self, accepted: Array, new: _LCRMemory, old: _LCRMemory) -> _LCRMemory:
+    def _keep(self, accepted: Array, new: _Memory, old: _Memory) -> _Memory:
         # The next try overwrites the same slot, so the ring need not be copied.
-        return select(accepted, new, replace(old, stored=new.stored))
+        return select(accepted, new, type(old)(new.stored, old.minimum, old.opening, old.last_drop))
 
     @property
     def _exit(self) -> _LCRExit:

@@ -1,7 +1,10 @@
 """Every test runs under strict promotion, on eight virtual devices, and by default with x64."""
 
+import collections
 import gc
+import math
 import os
+import zlib
 from importlib.metadata import version
 
 # Almost all of the suite's time is compilation. XLA's own passes still run; LLVM's do not.
@@ -12,13 +15,14 @@ os.environ.setdefault("XLA_FLAGS", FLAGS)
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax
+import numpy as np
 import pytest
 
 
 def pytest_addoption(parser):
     parser.addoption("--no-x64", action="store_true", help="turn x64 off; skips tests that need it")
     parser.addoption("--check-leaks", action="store_true", help="turn on jax_check_tracer_leaks")
-    parser.addoption("--cases", type=int, default=120, help="how many property cases to draw")
+    parser.addoption("--cases", type=int, default=300, help="how many property cases to draw")
 
 
 def pytest_configure(config):
@@ -67,3 +71,32 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def draws(request):
+    """Seeded cases: for each, a generator and a function that counts a result and says if it holds.
+
+    `share` is the test's part of `--cases`.
+    """
+
+    def cases(family, dtype, share):
+        def record(result):
+            request.node.user_properties.append((f"{family}, {dtype}", bool(result.converged)))
+            return bool(result.converged)
+
+        for case in range(math.ceil(share * request.config.getoption("--cases"))):
+            print("case", case)
+            yield np.random.default_rng([zlib.crc32(request.node.name.encode()), case]), record
+
+    return cases
+
+
+def pytest_terminal_summary(terminalreporter):
+    """Show the share of the random cases that converged."""
+    outcomes = collections.defaultdict(list)
+    for report in terminalreporter.stats.get("passed", []):
+        for family, converged in report.user_properties:
+            outcomes[family].append(converged)
+    for family, converged in sorted(outcomes.items()):
+        terminalreporter.write_line(f"{family}: {sum(converged)} of {len(converged)} converged")

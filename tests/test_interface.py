@@ -12,11 +12,9 @@ import jaxfista as jf
 PACKAGE = Path(jf.__file__).parent
 # From the bottom up. A module may import those before it, and its own package.
 LAYERS = """
-    _node _tree _input _sharding _closure _batching _status _solution _progress _semidefinite
-    _linear smooth prox restart metric _scaling _problem _step _stopping _loop _unbounded
-    _inverse _newton
-    _anchored _between _verdict _rounds algorithms _stepping _gram _working_set _intercept _route
-    _implicit _unrolled _solve _path _duality optim qp mpc plot _experiment __main__
+    _jax _input _status _solution _linear smooth prox restart metric _problem _support _intercept
+    _fista _verdict _models algorithms _stepping _derivatives _solve _path _duality optim qp mpc
+    plot _experiment __main__
 """.split()  # noqa: SIM905
 
 

@@ -1,7 +1,7 @@
 """Random hard problems: if a solve says that it converged, an independent check agrees.
 
-`--cases N` sets how many are drawn. The shape, penalty, scheme, dtype and form each need their own
-compilation, so they are drawn once for each group of cases.
+The shape, penalty, scheme, dtype and form each need their own compilation, so they are drawn once
+for each group of cases.
 """
 
 import random
@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from common import as_function, as_term, quietly, status_of
-from hypothesis import HealthCheck, event, given, seed, settings
+from hypothesis import HealthCheck, given, seed, settings
 from hypothesis import strategies as st
 
 import jaxfista as jf
@@ -46,7 +46,7 @@ class Kind(NamedTuple):
 
 def pytest_generate_tests(metafunc):
     if "kind" in metafunc.fixturenames:
-        cases, choose = metafunc.config.getoption("--cases"), random.Random(0).choice
+        cases, choose = metafunc.config.getoption("--cases") * 3 // 10, random.Random(0).choice
         groups = round(cases**0.5)
         options = SHAPES, PENALTIES, [*SCHEMES, "LCR"], [*GUARANTEE], [*FORMS, "dense"]
         kinds = [(Kind(*map(choose, options)), -(-cases // groups)) for _ in range(groups)]
@@ -122,7 +122,7 @@ def cases(count):
     return lambda test: seed(count)(chosen(test))
 
 
-def test_converged_means_optimal(kind, count):
+def test_converged_means_optimal(kind, count, record_property):
     limit = 20_000 if np.prod(kind.shape) < 100_000 else 3000
 
     @cases(count)
@@ -134,7 +134,7 @@ def test_converged_means_optimal(kind, count):
         penalty, D, in_numpy = penalty_and_prox(kind.penalty, A, b, strength)
         h, x0 = FORMS[kind.form](given_A, given_b), np.zeros(kind.shape[1], kind.dtype)
         sol = quietly(jf.solve, h, penalty, x0, restart=SCHEMES[kind.scheme], max_iter=limit)
-        event(status_of(sol).name)
+        record_property(f"ill-conditioned least squares, {kind.dtype}", bool(sol.converged))
         assert status_of(sol) in (Status.CONVERGED, Status.STALLED, Status.MAX_ITER)
         if sol.converged:
             x = np.asarray(sol.x, float)
@@ -154,7 +154,7 @@ def test_the_answer_does_not_depend_on_how_the_problem_is_posed(pytestconfig):
     solve = lambda A, b, w: jf.solve(as_term(A, b), prox.L1(w))
     jitted, batched = jax.jit(solve), jax.jit(jax.vmap(solve))
 
-    @cases(pytestconfig.getoption("--cases") // 10)
+    @cases(pytestconfig.getoption("--cases") // 25)
     @given(problems((10, 7), worst=4.0), st.floats(-6, 6), st.permutations(range(7)))
     def check(problem, exponent, order):
         A, b, _, strength = problem

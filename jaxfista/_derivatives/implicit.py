@@ -15,19 +15,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_batching import sequential_vmap
-from jax.custom_derivatives import SymbolicZero
 
+from jaxfista import _support
+from jaxfista._derivatives.masking import masked
 from jaxfista._derivatives.semidefinite import solve_semidefinite
-from jaxfista._fista.step import forward_backward
 from jaxfista._input import as_count
 from jaxfista._jax import tree
-from jaxfista._jax.closure import Closure
+from jaxfista._jax.batching import member_by_member, when
+from jaxfista._jax.closure import programs
 from jaxfista._jax.node import Node, assign, replace, static
+from jaxfista._jax.precision import full_precision
 from jaxfista._jax.tree import Tree
-from jaxfista._models import working_set as _working_set
 from jaxfista._problem import Problem, objective
-from jaxfista.smooth._base import gradient, hessian
+from jaxfista._solution import Solution
+from jaxfista._status import has_point
+from jaxfista.smooth._base import gradient
+from jaxfista.smooth._curvature import hessian, is_twice_differentiable
 
 Linear = Callable[[Array], Array]
 
@@ -54,70 +57,59 @@ class Implicit(Node):
         assign(self, max_iter=None if max_iter is None else as_count(max_iter, "max_iter"))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def differentiable(
-    options: Implicit, spread: bool, problem: Problem, x: Tree, ok: Array
+    options: Implicit, spread: bool, problem: Problem, solution: Solution
+) -> Solution:
+    """Make x and f(x) functions of the problem's terms."""
+    ok = has_point(solution.status)
+    x, value = _solved(options, spread, problem, _where(ok, solution.x), solution.value, ok)
+    return replace(solution, x=x, value=value)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _solved(
+    options: Implicit, spread: bool, problem: Problem, x: Tree, value: Array, ok: Array
 ) -> tuple[Tree, Array]:
-    """Return the solution x and f(x), as functions of the problem's terms."""
-    return x, objective(problem, x)
+    return x, value
 
 
-@functools.partial(differentiable.defjvp, symbolic_zeros=True)
-def _differentiable_jvp(options: Implicit, spread: bool, primals: Any, tangents: Any) -> Any:
-    problem, x, ok = primals
-    x, value = differentiable(options, spread, problem, x, ok)  # for the higher orders
-    leaves, structure = tree.flatten(problem)
-    changes = structure.flatten_up_to(tangents[0])
-    moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
-    if not moving:
+@functools.partial(_solved.defjvp, symbolic_zeros=True)
+@full_precision
+def _solved_jvp(options: Implicit, spread: bool, primals: Any, tangents: Any) -> Any:
+    problem, ok, d_problem = primals[0], primals[-1], tangents[0]
+    x, value = _solved(options, spread, *primals)  # for the higher orders
+    if not tree.moves(d_problem):
         return (x, value), jax.tree.map(jnp.zeros_like, (x, value))
-
-    def at(*theta: Array) -> Problem:
-        moved = dict(zip(moving, theta, strict=True))
-        return _harmless(ok, structure.unflatten([moved.get(i, a) for i, a in enumerate(leaves)]))
-
-    theta, d_theta = [leaves[i] for i in moving], [changes[i] for i in moving]
-    safe = jax.tree.map(lambda a: jnp.where(ok, a, 1), x)
-    _, c = jax.jvp(lambda *theta: _prox_step(at(*theta), safe)[0], theta, d_theta)
-    dx = _where(ok, _respond(options, spread, _Fixed(at(*theta), safe), _where(ok, c)))
-    _, d_value = jax.jvp(lambda x, *theta: objective(at(*theta), x), [safe, *theta], [dx, *d_theta])
+    _refuse_impossible(problem, x)
+    safe = masked(ok, x)
+    c = tree.jvp(lambda problem: _prox_step(masked(ok, problem), safe)[0], problem, d_problem)
+    dx = _where(ok, _respond(options, spread, _Fixed(masked(ok, problem), safe), _where(ok, c)))
+    d_value = tree.jvp(
+        lambda pair: objective(masked(ok, pair[0]), pair[1]), (problem, safe), (d_problem, dx)
+    )
     return (x, value), (dx, _where(ok, d_value))
+
+
+def _refuse_impossible(problem: Problem, x: Tree) -> None:
+    if any(program.unchecked_axes for program in programs(problem)):
+        raise NotImplementedError(
+            "JAX's linear solver cannot differentiate a `smooth` that holds psum or pmean. Give it "
+            "the whole data, sharded with jax.device_put if that is large."
+        )
+    if not is_twice_differentiable(problem.smooth, x):
+        raise NotImplementedError(
+            "The derivative of a solution needs the Hessian of `smooth`, and JAX cannot "
+            "differentiate its gradient. Give the callback for the gradient a jax.custom_jvp."
+        )
 
 
 def _where(ok: Array, change: Tree) -> Tree:
     return jax.tree.map(lambda a: jnp.where(ok, a, 0), change)
 
 
-def _harmless(ok: Array, problem: Problem) -> Problem:
-    """Replace a failed member's numbers, so that its NaN cannot reach a gradient that is shared.
-
-    Large matrices are left alone, since each member would get a copy.
-    """
-    large = max(4096, max(a.size for a in jax.tree.leaves(problem.smooth) or [ok]) // 4)
-
-    def harmless(leaf: Array) -> Array:
-        exempt = not jnp.issubdtype(leaf.dtype, jnp.inexact) or (
-            leaf.size > large and leaf.ndim > 1
-        )
-        return leaf if exempt else jnp.where(ok, leaf, 1)
-
-    def keeping_type(leaf: Array) -> Array:
-        # A traced function fixes which of its arguments differ across the devices of a shard_map.
-        new = harmless(leaf)
-        return new if jax.typeof(new) == jax.typeof(leaf) else leaf
-
-    def visit(node: Any) -> Any:
-        return jax.tree.map(keeping_type, node) if isinstance(node, Closure) else harmless(node)
-
-    metric = jax.tree.map(lambda r: jnp.where(ok, r, 1), problem.metric)
-    problem = jax.tree.map(visit, problem, is_leaf=lambda node: isinstance(node, Closure))
-    return replace(problem, metric=metric)
-
-
 def _prox_step(problem: Problem, x: Tree) -> tuple[Tree, Tree]:
-    return forward_backward(
-        problem, x, gradient(problem.smooth, x), jax.tree.map(jnp.reciprocal, problem.metric)
-    )
+    steps = jax.tree.map(jnp.reciprocal, problem.metric)
+    return problem.forward_backward(x, gradient(problem.smooth, x), steps)
 
 
 class _Fixed(Node):
@@ -150,13 +142,12 @@ def _respond(options: Implicit, spread: bool, fixed: _Fixed, c: Tree) -> Tree:
     support. It derives the transpose and the higher orders from that.
     """
     J, H = fixed.operators()
-    sizes = [] if spread else _working_set.sizes(fixed.problem, fixed.x)
+    sizes = [] if spread else _support.sizes(fixed.problem, fixed.x)
 
     def symmetric(rhs: Array) -> Array:
         if sizes:
-            return sequential_vmap(functools.partial(_solve_on_support, options, sizes[-1]))(
-                fixed, rhs
-            )
+            solve = functools.partial(_solve_on_support, options, sizes[-1])
+            return member_by_member(solve, sizes[-1] * len(fixed.problem.smooth.target), fixed, rhs)  # type: ignore[attr-defined]
         return _solve(options, J, H, rhs)
 
     def transposed(_: Linear, v: Array) -> Array:
@@ -181,17 +172,13 @@ def _solve(options: Implicit, J: Linear, H: Linear, rhs: Array) -> Array:
 def _solve_on_support(options: Implicit, size: int, fixed: _Fixed, rhs: Array) -> Array:
     """Solve on a working set that holds the support, if it fits."""
     x, (J, H) = fixed.x, fixed.operators()
-    support = _working_set.occupied(J(jnp.ones_like(rhs)).reshape(x.shape)) | _working_set.occupied(
-        x
-    )
+    support = _support.occupied(J(jnp.ones_like(rhs)).reshape(x.shape)) | _support.occupied(x)
 
-    def on_support() -> Array:
-        rows = _working_set.top_rows(support, size)
-        metric = jnp.broadcast_to(fixed.problem.metric, x.shape)[rows]
-        small = _Fixed(
-            replace(_working_set.restricted(fixed.problem, rows, x), metric=metric), x[rows]
-        )
+    def on_support(_: Array) -> Array:
+        rows = _support.top_rows(support, size)
+        small = _Fixed(_support.restricted(fixed.problem, rows, x), x[rows])
         u = _solve(options, *small.operators(), rhs.reshape(x.shape)[rows].ravel())
         return jnp.zeros_like(x).at[rows].set(u.reshape(small.x.shape)).ravel()
 
-    return jax.lax.cond(jnp.sum(support) <= size, on_support, lambda: _solve(options, J, H, rhs))
+    fits = jnp.sum(support) <= size
+    return when(~fits, lambda _: _solve(options, J, H, rhs), when(fits, on_support, rhs))

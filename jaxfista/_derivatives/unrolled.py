@@ -7,15 +7,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfista._fista.step import descend
-from jaxfista._fista.stopping import Limits, gradient_at_origin, make_test
 from jaxfista._input import as_count
 from jaxfista._jax.node import Node, assign, replace, static
-from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import Tree
-from jaxfista._problem import Problem, objective
+from jaxfista._problem import Limits, Problem, objective
 from jaxfista._solution import Solution, Trace
 from jaxfista._status import Status, first_of
 from jaxfista._stepping import State, first_state, next_state
+from jaxfista._verdict.optimality import Evidence, judge
+from jaxfista.smooth._base import at_origin
+from jaxfista.smooth._curvature import diagonal
 
 
 class Unrolled(Node):
@@ -36,7 +37,7 @@ def unroll(
     problem: Problem, x0: Tree, limits: Limits, valid: Array, steps: int, trace: bool
 ) -> Solution:
     """Run the steps, and judge where they end."""
-    state = varying_like(first_state(problem, x0, valid), lambda: (problem, x0))
+    state = first_state(problem, x0, valid)
     problem = replace(problem, metric=state._metric)
 
     def one(state: State, _: None) -> tuple[State, Trace | None]:
@@ -68,10 +69,12 @@ def unroll(
 def _judge(problem: Problem, state: State, limits: Limits, valid: Array) -> tuple[Array, Array]:
     now, scale = state._iterate.now, state._iterate.last_scale
     move = descend(problem, now.point, now, scale)
-    test = make_test(
-        problem, limits, gradient_at_origin(problem, now.point.x), jnp.zeros_like(scale)
-    )
-    holds = test.holds(move, scale)
+    smooth, point = problem.smooth, now.point
+    at_zero = smooth._gradient(at_origin(smooth, point.x))
+    evidence = Evidence(point, smooth._gradient(point), diagonal(smooth, point)[0], at_zero)
+    metric = jax.tree.map(lambda r: scale * r, problem.metric)
+    holds = judge(problem, evidence, limits.tol, metric).holds
+    holds &= limits.tol is None or move.residual <= limits.tol
     endings = {
         Status.INVALID_INPUT: ~valid,
         Status.NON_FINITE: ~state._usable,

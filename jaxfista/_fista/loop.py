@@ -1,152 +1,182 @@
-"""The one flat loop around the step: it counts, records, keeps the best point and stops."""
+"""The lean loop: a step, the restart test and one residual. It says why it halted, and no more."""
 
-from typing import Any
+import enum
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista._fista.step import Iterate, Outcome, step
-from jaxfista._fista.stopping import Test
-from jaxfista._jax import progress as _progress
-from jaxfista._jax import tree
+from jaxfista._fista.step import Iterate, Outcome, start, step
+from jaxfista._jax import progress, tree
 from jaxfista._jax.batching import run_until
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.tree import Tree
 from jaxfista._problem import Problem
 from jaxfista._solution import Trace
-from jaxfista._status import Status, first_of
+from jaxfista._status import first_of
+from jaxfista.smooth._base import Point
 
-# Codes that the loop uses beside those of Status, and that never reach the user.
-RUNNING, SETTLED, BLURRED = -1, -2, -3
-
-
-class Record(Node):
-    """What accumulates over every stage of a solve."""
-
-    iterations: Array
-    restarts: Array
-    trace: Trace | None
+# A warm start arrives without the metric that it converged in, which shifts its residual a little.
+_WARM_START_MARGIN = 16
 
 
-def empty_record(length: int | None, dtype: Any) -> Record:
-    """Return the record of no steps, with room for a trace of `length` if there is one."""
-    if length is None:
-        return Record(jnp.int32(0), jnp.int32(0), None)
-    blank = jnp.full(length, jnp.nan, dtype)
-    return Record(jnp.int32(0), jnp.int32(0), Trace(blank, blank, jnp.zeros(length, bool)))
+class Halt(enum.IntEnum):
+    """Why the loop stopped before its round was over."""
+
+    NONE = 0
+    SETTLED = 1  # The residual is as small as was asked.
+    MODEL_SPENT = 2  # The model is no longer accurate enough for so small a residual.
+    MAX_ITER = 3
+    STUCK = 4  # No step is finite.
+
+
+class Goal(Node):
+    """The loop settles at a residual that is below any of the first three."""
+
+    relative: Array  # times the size of the step's terms
+    absolute: Array
+    noise: Array  # in the metric at scale 1
+    max_iter: Array
 
 
 class Best(Node):
-    """The point to return, with the measurements of the step that gave it."""
+    """The point of least f so far, with the residual of the step that gave it."""
 
     x: Tree
     residual: Array
-    rounding: Array
-    scale: Array
-    holds: Array  # whether it passes the stopping test
+    excess: Array  # f(x_k) − f(best)
 
 
 class Search(Node):
-    """The state of the loop. All but `iterate` is frozen once the status is not RUNNING."""
+    """The state of the loop."""
 
     iterate: Iterate
-    status: Array
-    record: Record
+    halt: Array
+    passes: Array  # every step that was tried
+    until: Array  # the number of passes at which this round is over
+    iterations: Array
+    restarts: Array
+    trace: Trace | None
     best: Best
-    excess: Array  # f(x) − f(best)
     least: Array  # the least residual so far
+    rounding: Array  # of the last step
     concave: Array  # a step has met negative curvature
     overshot: Array  # a step has met more curvature than the given metric allows
 
+    @property
+    def x(self) -> Tree:
+        """The latest iterate."""
+        return self.iterate.now.point.x
 
-def begin(iterate: Iterate, record: Record, status: Array) -> Search:
-    """Return the search before its first step, which will replace `best` whatever it finds."""
-    infinity, no = jnp.full_like(iterate.t, jnp.inf), jnp.bool_(False)
-    best = Best(iterate.now.point.x, infinity, jnp.zeros_like(infinity), iterate.scale, no)
-    return Search(iterate, status.astype(jnp.int32), record, best, -infinity, infinity, no, no)
+    @property
+    def running(self) -> Array:
+        """Whether the round goes on."""
+        return self.halted(Halt.NONE) & (self.passes < self.until)
 
-
-def run(
-    problem: Problem, test: Test, search: Search, steps: Array, *, split: bool, progress: bool
-) -> Search:
-    """Step until the search ends, or `steps` times."""
-
-    def watch(tick: Array, data: tuple[Problem, Test], search: Search) -> None:
-        _progress.show(
-            tick, search.record.iterations, search.best.residual, data[1].limits.max_iter
+    def halted(self, *reasons: Halt) -> Array:
+        """Say whether the loop has stopped for one of these reasons."""
+        return sum(
+            (self.halt == reason.value for reason in reasons[1:]), self.halt == reasons[0].value
         )
 
+    def at(self, point: Point) -> "Search":
+        """Return the search with the same x, as another term caches it."""
+        now = replace(self.iterate.now, point=point)
+        return replace(self, iterate=replace(self.iterate, now=now))
+
+    def moved(self, problem: Problem, point: Point, scale: Array) -> "Search":
+        """Return the search about to open a new run, from a point as good as the best."""
+        best = Best(point.x, self.best.residual, jnp.full_like(scale, -jnp.inf))
+        return replace(self, iterate=start(problem, point, scale), best=best)
+
+
+def begin(problem: Problem, point: Point, trace: int | None) -> Search:
+    """Return the search before its first step, with room for a trace of that length."""
+    iterate, zero, no = start(problem, point), jnp.int32(0), jnp.bool_(False)
+    infinity, series = jnp.full_like(iterate.t, jnp.inf), None
+    if trace is not None:
+        blank = jnp.full(trace, jnp.nan, infinity.dtype)
+        series = Trace(blank, blank, jnp.zeros(trace, bool))
+    best = Best(point.x, infinity, -infinity)
+    return Search(iterate, zero, zero, zero, zero, zero, series, best, infinity, iterate.t, no, no)
+
+
+def run(problem: Problem, goal: Goal, search: Search, *, split: bool, show: bool) -> Search:
+    """Step until the round is over."""
+
+    def watch(data: tuple[Problem, Goal], search: Search) -> None:
+        progress.show(search.passes, search.iterations, search.best.residual, data[1].max_iter)
+
     return run_until(
-        lambda search: search.status == RUNNING,
+        lambda search: search.running,
         lambda data, search: _advance(data[0], data[1], search),
-        (problem, test),
+        (problem, goal),
         search,
-        steps,
         split=split,
-        watch=watch if progress else None,
+        watch=watch if show else None,
     )
 
 
-def _advance(problem: Problem, test: Test, search: Search) -> Search:
-    iterate, outcome = step(problem, search.iterate)
-    move, scale, running = outcome.move, search.iterate.scale, search.status == RUNNING
-    taken = running & outcome.accepted
-    settled = taken & test.settles(move, scale, search.least == jnp.inf)
-    iterations = search.record.iterations + (taken & (outcome.run.k > 0)).astype(jnp.int32)
-    # An adaptive metric has no shorter step left to try; a fixed one had only the one.
-    stuck = ~outcome.accepted & ~outcome.ends_run
-    stuck &= ~jnp.isfinite(iterate.scale) if problem.adaptive else True
-    endings = {
-        SETTLED: settled,
-        Status.MAX_ITER: taken & (iterations >= test.limits.max_iter),
-        Status.STALLED: stuck,
-        BLURRED: taken & (move.residual < move.blur),
-    }
-    status = first_of(endings, RUNNING)
-    status = jnp.where(running, status, search.status)
+def _advance(problem: Problem, goal: Goal, search: Search) -> Search:
+    running, before = search.running, search.iterate
+    iterate, outcome = step(problem, before, running)
+    move, taken = outcome.move, outcome.accepted
+    iterations = search.iterations + (taken & (before.k > 0)).astype(jnp.int32)
 
-    excess = jnp.where(taken, search.excess + move.change, search.excess)
+    warm = (search.passes == 0) & (goal.absolute == 0)
+    aim = jnp.where(warm, _WARM_START_MARGIN * goal.relative, goal.relative) * move.size
+    aim = jnp.maximum(jnp.maximum(aim, goal.absolute), goal.noise / jnp.sqrt(before.scale))
+    settled = taken & (move.residual + move.model_error <= aim)
+    failed = running & ~taken & ~outcome.ends_run
+    halts = {
+        Halt.SETTLED: settled,
+        Halt.MAX_ITER: taken & (iterations >= goal.max_iter),
+        # An adaptive metric has no shorter step left to try; a fixed one had only the one.
+        Halt.STUCK: failed & ~jnp.isfinite(iterate.scale) if problem.adaptive else failed,
+        Halt.MODEL_SPENT: taken & (move.residual < move.model_error),
+    }
+    halt = first_of(halts, search.halt)
+    goes_on = (halt == Halt.NONE.value) | (halt == Halt.MODEL_SPENT.value)
+    restarted = outcome.ends_run & goes_on
+
+    excess = jnp.where(taken, search.best.excess + move.change, search.best.excess)
     improved = settled | (taken & (excess <= 0))
+    best = Best(iterate.now.point.x, move.residual, jnp.zeros_like(excess))
     concave, overshot = search.concave, search.overshot
     if not problem.smooth._is_convex:
-        blur = tree.epsilon(scale) ** 0.5 * (move.size + move.force)
-        concave |= taken & (move.curvature < -move.residual * (move.residual / 1000 + blur))
+        margin = move.residual / 1000 + tree.epsilon(excess) ** 0.5 * move.size
+        # With momentum, the gradient at y may be only extrapolated.
+        exact = (before.t <= 1) | (problem.smooth._is_quadratic or not problem.adaptive)
+        concave |= taken & exact & (move.curvature < -move.residual * margin)
     if not problem.adaptive:
-        overshot |= running & ~move.descends & ~(outcome.ends_run & ~outcome.accepted)
+        overshot |= failed | (taken & ~move.descends)
     return Search(
         iterate=iterate,
-        status=status,
-        record=_recorded(
-            search.record, outcome, iterations, taken, (status == RUNNING) | (status == BLURRED)
-        ),
-        best=tree.select(
-            improved,
-            Best(move.to.point.x, move.residual, move.rounding, scale, test.holds(move, scale)),
-            search.best,
-        ),
-        excess=jnp.where(improved, 0, excess),
+        halt=halt,
+        passes=search.passes + running.astype(jnp.int32),
+        until=search.until,
+        iterations=iterations,
+        restarts=search.restarts + restarted.astype(jnp.int32),
+        trace=search.trace and _traced(search.trace, outcome, iterations, goes_on),
+        best=tree.select(improved, best, replace(search.best, excess=excess)),
         least=jnp.where(taken, jnp.minimum(search.least, move.residual), search.least),
+        rounding=jnp.where(taken, move.rounding, search.rounding),
         concave=concave,
         overshot=overshot,
     )
 
 
-def _recorded(
-    record: Record, outcome: Outcome, iterations: Array, taken: Array, goes_on: Array
-) -> Record:
-    restarted, trace = outcome.ends_run & goes_on, record.trace
-    if trace is not None:
-        # An opening step is not an iteration, but if it ends the solve it has the last word.
-        shown = taken & ((outcome.run.k > 0) | ~goes_on)
+def _traced(trace: Trace, outcome: Outcome, iterations: Array, goes_on: Array) -> Trace:
+    def write(series: Array, wanted: Array, entry: Array) -> Array:
+        index = jnp.where(wanted & (iterations > 0), iterations - 1, len(series))
+        return series.at[index].set(entry, mode="drop")
 
-        def write(series: Array, wanted: Array, entry: Array) -> Array:
-            index = jnp.where(wanted & (iterations > 0), iterations - 1, len(series))
-            return series.at[index].set(entry, mode="drop")
-
-        trace = replace(
-            trace,
-            residual=write(trace.residual, shown, outcome.run.residual),
-            value=write(trace.value, shown, outcome.run.value),
-            restarts=write(trace.restarts, restarted, restarted),
-        )
-    return Record(iterations, record.restarts + restarted.astype(jnp.int32), trace)
+    # An opening step is not an iteration, but if it ends the solve it has the last word.
+    shown, restarted = (
+        outcome.accepted & ((outcome.run.k > 0) | ~goes_on),
+        outcome.ends_run & goes_on,
+    )
+    return Trace(
+        write(trace.residual, shown, outcome.run.residual),
+        write(trace.value, shown, outcome.run.value),
+        write(trace.restarts, restarted, restarted),
+    )

@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import optax
+from chex import ArrayTree
 from jax import Array
 
 from jaxfista._jax import tree
 from jaxfista._jax.node import Node, replace
-from jaxfista._jax.tree import Tree
 from jaxfista._problem import Problem
 from jaxfista.restart import Run
 from jaxfista.smooth._base import Point
@@ -33,10 +33,8 @@ class Move(Node):
     to: Position
     residual: Array  # ‖g(y)‖_* = ‖y − y⁺‖_R
     curvature: Array  # 2(h(y⁺) − h(y) − ⟨∇h(y), y⁺ − y⟩); the metric is valid if ≤ residual²
-    size: Array  # ‖y⁺‖_R
-    slope: Array  # ‖∇h(y)‖_*
-    force: Array  # the same over the entries that moved
-    blur: Array  # the error in the residual from products at a lower precision
+    size: Array  # of the terms that make up the step: y⁺, and ∇h(y) where an entry moved
+    model_error: Array  # in the residual, if h stands in for another term
     change: Array  # f(y⁺) − f(x), for the last iterate x
     alignment: Array  # ⟨g(y), x − y⁺⟩
 
@@ -44,7 +42,7 @@ class Move(Node):
     def rounding(self) -> Array:
         """The residual that rounding alone can produce, or hide."""
         info = jnp.finfo(self.size.dtype)
-        return float(info.eps) / 2 * (self.size + self.force) + 4 * float(info.tiny) ** 0.5
+        return float(info.eps) / 2 * self.size + 4 * float(info.tiny) ** 0.5
 
     @property
     def finite(self) -> Array:
@@ -54,20 +52,13 @@ class Move(Node):
     @property
     def descends(self) -> Array:
         """Whether the descent inequality holds, to within rounding."""
-        return self.finite & (
-            self.curvature <= (self.residual + 4 * self.rounding + self.blur) ** 2
-        )
+        allowed = self.residual + 4 * self.rounding + self.model_error
+        return self.finite & (self.curvature <= allowed**2)
 
 
-def position(problem: Problem, x: Tree) -> Position:
-    """Evaluate both terms at x."""
-    return Position(problem.smooth._at(x), problem.penalty._memo(x, optax.tree.zeros_like(x)))
-
-
-def forward_backward(problem: Problem, y: Tree, gradient: Tree, steps: Tree) -> tuple[Tree, Tree]:
-    """Return y⁺ = prox(v) and v = y − R⁻¹∇h(y), where `steps` is R⁻¹."""
-    v = jax.tree.map(lambda a, s, g: a - tree.times(s, g), y, steps, gradient)
-    return problem.penalty._prox(v, steps), v
+def position(problem: Problem, point: Point) -> Position:
+    """Add the penalty's part to a point."""
+    return Position(point, problem.penalty._memo(point.x, optax.tree.zeros_like(point.x)))
 
 
 def descend(problem: Problem, y: Point, last: Position, scale: Any = 1.0) -> Move:
@@ -76,34 +67,30 @@ def descend(problem: Problem, y: Point, last: Position, scale: Any = 1.0) -> Mov
     metric = jax.tree.map(lambda r: scale * r, problem.metric)
     steps = jax.tree.map(lambda r: (1 / scale) * (1 / r), problem.metric)
     gradient = smooth._gradient(y)
-    x, v = forward_backward(problem, y.x, gradient, steps)
+    x, v = problem.forward_backward(y.x, gradient, steps)
     subgradient = jax.tree.map(lambda r, a, b: tree.times(r, a - b), metric, v, x)
     to = Position(smooth._at(x), penalty._memo(x, subgradient))
 
     step, stride = optax.tree.sub(x, y.x), optax.tree.sub(x, last.point.x)
     moved = jax.tree.map(lambda g, d: jnp.where(d == 0, 0, g), gradient, step)
     # f(x) − f(last) is split into a linear part and two divergences from y, so nothing cancels.
-    linear, ahead, behind, residual, size, slope, force, blur, alignment = tree.totals(
+    linear, ahead, behind, residual, size, error = tree.totals(
         (tree.products(gradient, stride), penalty._change(x, to.memo, last.point.x, last.memo)),
         smooth._divergence(to.point, y),
         smooth._divergence(last.point, y),
         tree.squares(step, metric),
-        tree.squares(x, metric),
-        tree.squares(gradient, steps),
-        tree.squares(moved, steps),
-        smooth._blur(to.point),
-        tree.products(jax.tree.map(tree.times, metric, step), stride),
+        (tree.squares(x, metric), tree.squares(moved, steps)),
+        smooth._model_error(to.point),
     )
     return Move(
         to=to,
         residual=jnp.sqrt(residual),
         curvature=2 * ahead,
         size=jnp.sqrt(size),
-        slope=jnp.sqrt(slope),
-        force=jnp.sqrt(force),
-        blur=jnp.sqrt(blur * jnp.maximum(scale, 1 / scale)),
+        model_error=jnp.sqrt(error * jnp.maximum(scale, 1 / scale)),
         change=linear + (ahead - behind),
-        alignment=alignment,
+        # Summed apart, so that the compiler drops it unless the scheme reads it.
+        alignment=tree.totals(tree.products(jax.tree.map(tree.times, metric, step), stride))[0],
     )
 
 
@@ -114,23 +101,22 @@ def next_t(t: Array, theta: Any = 1.0) -> Array:
 
 def describe(problem: Problem, move: Move, k: Array, offset: Array) -> Run:
     """Return what a scheme may know after step k, given f(x_{k−1}) − f(x₀)."""
-    point = move.to.point
-    value = problem.smooth._value(point) + jnp.asarray(problem.penalty.value(point.x), offset.dtype)
+    value = jax.lax.stop_gradient(problem.value(move.to.point))
     offset = jnp.where(k == 0, 0, offset + move.change)
-    return Run(k, jax.lax.stop_gradient(value), move.change, offset, move.alignment, move.residual)
+    return Run(k, value, move.change, offset, move.alignment, move.residual)
 
 
 class Iterate(Node):
     """The state of restarted FISTA between two steps."""
 
     now: Position
-    previous: Point
+    stride: Point  # x_k − x_{k−1}
     t: Array  # 0 until the run has momentum
     k: Array  # the number of the coming step within its run; the opening step is 0
     offset: Array  # f(x) − f(x₀)
     scale: Array
     last_scale: Array  # that of the last accepted step
-    memory: Any  # the scheme's
+    memory: ArrayTree  # the scheme's
 
 
 class Outcome(Node):
@@ -142,32 +128,35 @@ class Outcome(Node):
     ends_run: Array
 
 
-def start(problem: Problem, x: Tree, scale: Any = 1.0) -> Iterate:
-    """Return the state before the opening step from x."""
-    now, dtype = position(problem, x), tree.real_dtype(x)
+def start(problem: Problem, point: Point, scale: Any = 1.0) -> Iterate:
+    """Return the state before the opening step from a point."""
+    dtype = tree.real_dtype(point.x)
     zero, scale = jnp.zeros((), dtype), jnp.asarray(scale, dtype)
+    now, at_rest = position(problem, point), optax.tree.zeros_like(point)
     return Iterate(
-        now, now.point, zero, jnp.int32(0), zero, scale, scale, problem.restart.init(dtype)
+        now, at_rest, zero, jnp.int32(0), zero, scale, scale, problem.restart.init(dtype)
     )
 
 
-def step(problem: Problem, state: Iterate) -> tuple[Iterate, Outcome]:
-    """Try one step. If it is rejected, x stays and the next try is more careful."""
+def step(problem: Problem, state: Iterate, wanted: Any = True) -> tuple[Iterate, Outcome]:
+    """Try one step, if it is `wanted`. If it is rejected, x stays and the next is more careful."""
     t = next_t(state.t, state.scale / state.last_scale)
     beta = jnp.maximum(state.t - 1, 0) / t
-    y = problem.smooth._beyond(state.now.point, state.previous, beta)
+    y = problem.smooth._beyond(state.now.point, state.stride, beta)
     move = descend(problem, y, state.now, state.scale)
     run = describe(problem, move, state.k, state.offset)
     ends, memory = problem.restart.update(state.memory, run)
 
-    accepted = move.descends if problem.adaptive else move.finite
-    # Momentum can carry y out of h's domain. Then a new run, not a shorter step, is the remedy.
-    strayed = ~move.finite & (beta > 0)
+    accepted = wanted & (move.descends if problem.adaptive else move.finite)
+    scale = state.scale * _adaptation(move) if problem.adaptive else state.scale
+    # Momentum can carry y out of h's domain, or to quite another curvature. Then a new run, not a
+    # shorter step, is the remedy.
+    strayed = wanted & (beta > 0) & (~move.finite | (scale > 4 * state.last_scale))
     ends = jnp.where(accepted, ends & (state.k > 0), strayed)
     advanced = replace(
         state,
         now=move.to,
-        previous=state.now.point,
+        stride=optax.tree.sub(move.to.point, state.now.point),
         t=jnp.where(state.k == 0, 0, t),
         k=state.k + 1,
         offset=run.offset,
@@ -175,9 +164,12 @@ def step(problem: Problem, state: Iterate) -> tuple[Iterate, Outcome]:
         memory=problem.restart._keep(accepted, memory, state.memory),
     )
     new = tree.select(accepted, advanced, replace(state, memory=advanced.memory))
-    new = replace(new, t=jnp.where(ends, 0, new.t), k=jnp.where(ends, 0, new.k))
-    if problem.adaptive:
-        new = replace(new, scale=state.scale * jnp.where(strayed, 1, _adaptation(move)))
+    new = replace(
+        new,
+        t=jnp.where(ends, 0, new.t),
+        k=jnp.where(ends, 0, new.k),
+        scale=jnp.where(wanted & ~strayed, scale, state.scale),
+    )
     return new, Outcome(move, run, accepted, ends)
 
 
@@ -185,6 +177,10 @@ def _adaptation(move: Move) -> Array:
     """Return the factor by which the metric changes after a move."""
     excess = jnp.where(move.finite, move.curvature / move.residual**2, jnp.inf)
     # Capped: curvature met far away, as on an exponential, overstates what a short step needs.
-    growth = _GROW ** jnp.clip(jnp.ceil(jnp.log(jnp.maximum(excess, 1)) / math.log(_GROW)), 1, 16)
+    growth = jnp.clip(excess * math.sqrt(_GROW), _GROW, _GROW**16)
     flat = (move.curvature == 0) & (move.residual > 1024 * move.rounding)
-    return jnp.where(move.descends, jnp.where(flat, 0.5, _SHRINK), growth)
+    # A step that passes only by its rounding is no reason to try a longer one.
+    relief = jnp.where(
+        flat, 0.5, jnp.where(excess > 1, 1 / _SHRINK, jnp.asarray(_SHRINK, excess.dtype))
+    )
+    return jnp.where(move.descends, relief, growth)

@@ -8,13 +8,18 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
 
+from jaxfista._jax.closure import programs
+from jaxfista._jax.precision import full_precision
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import Tree, flatten
 
-S = TypeVar("S")
+S, T = TypeVar("S"), TypeVar("T")
 
 # Once only this share of a batch is left, it goes on alone; smaller batches are not worth it.
-_STRAGGLERS, _SMALLEST_SPLIT = 8, 32
+_STRAGGLERS, _SMALLEST_SPLIT = 8, 128
+_SYMBOLIC = 1024  # the size assumed of a batch whose size is not known while tracing
+_MOST_NUMBERS, _FEWEST_MEMBERS = 2**28, 16  # in one slice of a batch on an accelerator
+SERIAL_PLATFORM = "cpu"
 
 
 def while_loop(goes_on: Callable[[S], Array], body: Callable[[S], S], state: S) -> S:
@@ -22,18 +27,72 @@ def while_loop(goes_on: Callable[[S], Array], body: Callable[[S], S], state: S) 
     return jax.lax.while_loop(goes_on, body, varying_like(state, lambda: state))
 
 
+def packed_loop(goes_on: Callable[[S], Array], body: Callable[[S], S], state: S) -> S:
+    """Like `while_loop`, but the scalars travel together: each array costs a kernel a pass."""
+    pack, unpack = _packing(state, 0)
+    return unpack(
+        while_loop(lambda s: goes_on(unpack(s)), lambda s: pack(body(unpack(s))), pack(state))
+    )
+
+
+def _packing(like: S, ndim: int) -> tuple[Callable[[S], Any], Callable[[Any], S]]:
+    """Return the map that stacks the leaves with `ndim` axes, by dtype, and its inverse."""
+    leaves, structure = flatten(like)
+    dtypes = [jnp.result_type(leaf) for leaf in leaves]
+    groups: dict[Any, list[int]] = {}
+    for i, (leaf, dtype) in enumerate(zip(leaves, dtypes, strict=True)):
+        if jnp.ndim(leaf) == ndim:
+            groups.setdefault(jnp.dtype("int32") if dtype == bool else dtype, []).append(i)
+    others = [i for i, leaf in enumerate(leaves) if jnp.ndim(leaf) != ndim]
+
+    def pack(state: S) -> Any:
+        own = structure.flatten_up_to(state)
+        stacks = [
+            jax.lax.concatenate(
+                [
+                    jax.lax.expand_dims(jax.lax.convert_element_type(own[i], dtype), [0])
+                    for i in group
+                ],
+                0,
+            )
+            for dtype, group in groups.items()
+        ]
+        return stacks, [own[i] for i in others]
+
+    def unpack(packed: Any) -> S:
+        own = dict(zip(others, packed[1], strict=True))
+        for stack, group in zip(packed[0], groups.values(), strict=True):
+            for row, i in enumerate(group):
+                own[i] = jax.lax.convert_element_type(
+                    jax.lax.index_in_dim(stack, row, keepdims=False), dtypes[i]
+                )
+        return structure.unflatten([own[i] for i in range(len(leaves))])
+
+    return pack, unpack
+
+
 def when(condition: Array, change: Callable[[S], S], state: S) -> S:
     """Apply `change` if `condition` holds.
 
-    Under `vmap`, `lax.cond` would always run it. A loop runs it only if some member needs it.
+    Under `vmap`, `lax.cond` would always run it. Here it runs only if some member needs it.
     """
+    needed = _anywhere(condition)
+    state = varying_like(state, lambda: (condition, state))
 
-    def once(carry: tuple[Array, S]) -> tuple[Array, S]:
-        # Without the barrier, the compiler may hoist the work out of the loop and always do it.
-        flag, state = jax.lax.optimization_barrier(carry)
-        return jnp.zeros_like(flag), change(state)
+    def changed(state: S) -> S:
+        return jax.tree.map(lambda new, old: jnp.where(condition, new, old), change(state), state)
 
-    return while_loop(lambda carry: carry[0], once, (condition, state))[1]
+    return jax.lax.cond(needed, changed, lambda state: state, state)
+
+
+@custom_vmap
+def _anywhere(condition: Array) -> Array:
+    return condition
+
+
+@_anywhere.def_vmap
+def _anywhere_in_batch(size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
+    return _anywhere(jnp.any(condition)), False
 
 
 def over_members(fn: Callable[..., Any], batched: Tree) -> Callable[..., Any]:
@@ -47,9 +106,62 @@ def over_members(fn: Callable[..., Any], batched: Tree) -> Callable[..., Any]:
     return mapped
 
 
-def all_batched(tree: S) -> tuple[S, Tree]:
-    """Return what a `custom_vmap` rule does when every output has a batch axis."""
-    return tree, jax.tree.map(lambda _: True, tree)
+def with_batch_rule(alone: Callable[..., T], together: Callable[..., T], *args: Tree) -> T:
+    """Return `alone(*args)`, or under `vmap`, `together(size, batched, *args)` on the whole batch.
+
+    `batched` marks the leaves that have a batch axis. Nothing may be differentiated or captured.
+    """
+    # A batching rule cannot see the name of its axis, which a user's collective needs.
+    if any(program.unchecked_axes for program in programs(args)):
+        return alone(*args)
+    ruled = custom_vmap(lambda *args: alone(*args))
+
+    @ruled.def_vmap
+    @full_precision
+    def rule(size: Any, batched: Tree, *args: Tree) -> tuple[T, Tree]:
+        if isinstance(size, int) and not size:
+            empty = [
+                jax.ShapeDtypeStruct(a.shape[flag:], a.dtype)
+                for a, flag in zip(*map(jax.tree.leaves, (args, batched)), strict=True)
+            ]
+            shapes = jax.eval_shape(alone, *flatten(args)[1].unflatten(empty))
+            result = jax.tree.map(lambda a: jnp.zeros((0, *a.shape), a.dtype), shapes)
+        else:
+            result = together(size, batched, *args)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return ruled(*args)
+
+
+def known(size: Any) -> int:
+    """Return the size of a batch, or a typical one if it is symbolic."""
+    return size if isinstance(size, int) else _SYMBOLIC
+
+
+def member_by_member(fn: Callable[..., T], numbers: int, *args: Tree) -> T:
+    """Return `fn(*args)`, which needs room for `numbers` and a varying count of passes.
+
+    On a CPU, a batch takes its members in turn, so that each stays in the cache and waits for no
+    other. That would leave an accelerator idle, so there it runs in slices as large as will fit.
+    """
+
+    def together(size: Any, batched: Tree, *args: Tree) -> T:
+        (leaves, structure), flags = flatten(args), jax.tree.leaves(batched)
+
+        def member(own: dict[int, Array]) -> T:
+            return fn(*structure.unflatten([own.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+        def in_slices(own: dict[int, Array]) -> T:
+            most = max(_MOST_NUMBERS // numbers, _FEWEST_MEMBERS)
+            if not isinstance(size, int) or size <= most:
+                return jax.vmap(member)(own)
+            return jax.lax.map(member, own, batch_size=most)
+
+        in_turn = {SERIAL_PLATFORM: lambda own: jax.lax.map(member, own)}
+        own = {i: leaf for i, leaf in enumerate(leaves) if flags[i]}
+        return jax.lax.platform_dependent(own, default=in_slices, **in_turn)
+
+    return with_batch_rule(fn, together, *args)
 
 
 def run_until(
@@ -57,51 +169,55 @@ def run_until(
     advance: Callable[[Tree, S], S],
     data: Tree,
     state: S,
-    steps: Array,
     *,
     split: bool,
-    watch: Callable[[Array, Tree, S], None] | None = None,
+    watch: Callable[[Tree, S], None] | None = None,
 ) -> S:
-    """Apply `advance(data, state)` while `running(state)`, at most `steps` times.
+    """Apply `advance(data, state)` while `running(state)`.
 
     `vmap` would select between the whole old and new state at every pass. Here finished members
-    keep stepping instead, so `advance` must itself hold on to their results. With `split`, the
-    last few unfinished members are gathered and go on as a smaller batch.
+    keep stepping instead, so `advance` must itself leave them as they are. With `split`, the last
+    few unfinished members are gathered and go on as a smaller batch.
     """
 
-    def loop(
-        body: Any, data: Tree, state: S, taken: Array, steps: Array, few: int
-    ) -> tuple[Array, S]:
-        def goes_on(carry: tuple[Array, S]) -> Array:
-            return (carry[0] < steps) & (jnp.sum(running(carry[1])) > few)
-
-        def one_pass(carry: tuple[Array, S]) -> tuple[Array, S]:
+    def alone(data: Tree, state: S) -> S:
+        def one_pass(state: S) -> S:
             if watch is not None:
-                watch(carry[0], data, carry[1])
-            return carry[0] + 1, body(data, carry[1])
+                watch(data, state)
+            return advance(data, state)
 
-        return while_loop(goes_on, one_pass, (taken, state))
+        return packed_loop(running, one_pass, state)
 
-    @custom_vmap
-    def run(data: Tree, state: S, steps: Array) -> S:
-        return loop(advance, data, state, jnp.int32(0), steps, 0)[1]
-
-    @run.def_vmap
-    def run_batch(size: int, batched: Tree, data: Tree, state: S, steps: Array) -> tuple[S, Tree]:
+    def together(size: Any, batched: Tree, data: Tree, state: S) -> S:
         def widen(leaf: Array, flag: bool) -> Array:
             return leaf if flag else jnp.broadcast_to(leaf, (size, *leaf.shape))
 
-        state, everything = all_batched(jax.tree.map(widen, state, batched[1]))
-        body, steps = over_members(advance, (batched[0], everything)), jnp.max(steps)
-        few = size // _STRAGGLERS if split and size >= _SMALLEST_SPLIT else 0
-        taken, state = loop(body, data, state, jnp.int32(0), steps, few)
-        if few:
-            chosen = jnp.argsort(~running(state))[:few]
-            own_data, own_state = jax.tree.map(
-                lambda a, flag: a[chosen] if flag else a, (data, state), (batched[0], everything)
-            )
-            _, rest = loop(body, own_data, own_state, taken, steps, 0)
-            state = jax.tree.map(lambda whole, part: whole.at[chosen].set(part), state, rest)
-        return state, everything
+        state = jax.tree.map(widen, state, batched[1])
+        flags = batched[0], jax.tree.map(lambda _: True, state)
+        body = over_members(advance, flags)
 
-    return run(data, state, steps)
+        def loop(data: Tree, state: S, few: int) -> S:
+            pack, unpack = _packing(state, 1)
+
+            def one_pass(packed: Any) -> Any:
+                if watch is not None:
+                    watch(data, unpack(packed))
+                return pack(body(data, unpack(packed)))
+
+            return unpack(
+                while_loop(
+                    lambda packed: jnp.sum(running(unpack(packed))) > few, one_pass, pack(state)
+                )
+            )
+
+        splits = split and isinstance(size, int) and size >= _SMALLEST_SPLIT
+        state = loop(data, state, size // _STRAGGLERS if splits else 0)
+        if splits:
+            chosen = jnp.argsort(~running(state))[: size // _STRAGGLERS]
+            own = jax.tree.map(lambda a, flag: a[chosen] if flag else a, (data, state), flags)
+            state = jax.tree.map(
+                lambda whole, part: whole.at[chosen].set(part), state, loop(*own, 0)
+            )
+        return state
+
+    return with_batch_rule(alone, together, data, state)

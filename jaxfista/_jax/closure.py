@@ -1,20 +1,25 @@
 """A Python function as a pytree: its program is the structure, its captured arrays the leaves.
 
 `jax.closure_convert` hoists only tracers and returns a new function every time. Here every
-captured array is hoisted and equal programs compare equal, so a fresh lambda over fresh data
-finds the solver already compiled.
+captured array is hoisted and programs that are provably equal compare equal, so a fresh lambda
+over fresh data finds the solver already compiled. Any other program enters no cache.
 """
 
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.extend import core
 
+from jaxfista._jax import jaxprs
 from jaxfista._jax.node import Node, replace, static
+from jaxfista._jax.precision import full_precision
+from jaxfista._jax.sharding import is_checked
 from jaxfista._jax.tree import Tree, flatten
+
+T = TypeVar("T")
 
 
 class Closure(Node):
@@ -28,28 +33,36 @@ class Closure(Node):
 
     def traced(self, *inputs: Tree) -> "Closure":
         """Return the same function, for inputs like these, with nothing left captured."""
-        if isinstance(self.fn, _Program):
+        if isinstance(self.fn, Program):
             return self
         arguments, structure = flatten((inputs, self.args))
 
         # A new function each time: JAX would otherwise reuse the values of an earlier trace.
+        @full_precision
         def flat(*leaves: Any) -> Any:
             given, args = structure.unflatten(leaves)
             return self.fn(*given, *args)
 
         closed, shapes = jax.make_jaxpr(flat, return_shape=True)(*arguments)
+        closed = jaxprs.opened(closed, arguments, len(jax.tree.leaves(inputs)))
         output = jax.tree.structure(shapes)
-        program = _canonical(_Program((_fingerprint(closed.jaxpr), structure, output), output))
+        try:
+            key = jaxprs.fingerprint(closed.jaxpr), jax.tree.structure(inputs), output
+            program = _canonical(Program(key, output))
+        except jaxprs.Opaque:
+            program = Program(None, output)
+        # The structure of `args` is left behind too, since it may hold any Python object.
+        args = tuple(arguments[len(jax.tree.leaves(inputs)) :])
         captured = tuple(np.asarray(c) if isinstance(c, np.ndarray) else c for c in closed.consts)
         if program.jaxpr is None:
             # Traced once more, so that the cached program holds no data and no tracer.
             evaluate = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)
             program.jaxpr = jax.make_jaxpr(evaluate)(captured, *arguments)
-        return replace(self, fn=program, args=((self.args, captured),))
+        return replace(self, fn=program, args=((args, captured),))
 
 
-class _Program:
-    """A jaxpr that equals any other with the same fingerprint."""
+class Program:
+    """A jaxpr that equals any other with the same key. With no key, it equals only itself."""
 
     def __init__(self, key: Hashable, output: Any) -> None:
         self.key, self.hash, self.output = key, hash(key), output
@@ -59,67 +72,58 @@ class _Program:
         return self.hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Program) and self.key == other.key
+        return self is other or (
+            isinstance(other, Program) and self.key is not None and self.key == other.key
+        )
 
     def __call__(self, *arguments: Any) -> Any:
         *inputs, (args, captured) = arguments
         leaves = jax.tree.leaves((captured, inputs, args))
         return self.output.unflatten(core.jaxpr_as_fun(self.jaxpr)(*leaves))
 
+    def uses(self, *primitives: str) -> bool:
+        """Say whether the name of some equation holds one of these."""
+        names = {eqn.primitive.name for eqn in jaxprs.equations(self.jaxpr)}
+        return any(primitive in name for primitive in primitives for name in names)
+
+    @property
+    def only_sums_scalars(self) -> bool:
+        """Whether every collective is a sum of single numbers."""
+        return all(
+            eqn.primitive.name == "psum" and not any(var.aval.shape for var in eqn.outvars)
+            for eqn in jaxprs.equations(self.jaxpr)
+            if jaxprs.axis_names(eqn.effects)
+            and not any(hasattr(v, "eqns") for v in eqn.params.values())
+        )
+
+    @functools.cached_property
+    def unchecked_axes(self) -> tuple[Hashable, ...]:
+        """The axes that it communicates over, and for which JAX does not track what varies."""
+        names = jaxprs.axis_names(self.jaxpr.effects)
+        return tuple(name for name in names if not is_checked(name))
+
 
 @functools.lru_cache(maxsize=256)
-def _canonical(program: _Program) -> _Program:
+def _canonical(program: Program) -> Program:
     return program
 
 
-class _Identity:
-    """Compares an unhashable object by identity, and keeps it alive meanwhile."""
-
-    def __init__(self, value: object) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and self.value is other.value
+def programs(tree: Tree) -> list[Program]:
+    """Return the traced functions in a tree."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Closure))
+    return [node.fn for node in nodes if isinstance(node, Closure) and isinstance(node.fn, Program)]
 
 
-def _fingerprint(jaxpr: Any) -> Hashable:
-    """Describe a jaxpr so that equal descriptions compute the same function."""
-    numbers: dict[Any, int] = {}
+def jit(fn: Callable[..., T]) -> Callable[..., T]:
+    """Like `jax.jit`, at full precision. A call with an opaque program is compiled on its own."""
+    precise = full_precision(fn)
+    shared = jax.jit(precise)
 
-    def name(atom: Any) -> Hashable:
-        if isinstance(atom, core.Literal):
-            return atom.aval, np.asarray(atom.val).tobytes()
-        return atom.aval, numbers.setdefault(atom, len(numbers))
+    @functools.wraps(fn)
+    def call(*args: Tree) -> T:
+        if all(program.key is not None for program in programs(args)):
+            return shared(*args)
+        leaves, structure = flatten(args)
+        return jax.jit(lambda *leaves: precise(*structure.unflatten(leaves)))(*leaves)
 
-    def equation(eqn: Any) -> Hashable:
-        params = eqn.params
-        # Custom derivative rules are new objects at each trace. If the function captures nothing,
-        # its program alone determines its derivative.
-        if (
-            eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call")
-            and not params["num_consts"]
-        ):
-            body = params["call_jaxpr"]
-            params = {"body": body, "source": body.jaxpr.debug_info.func_src_info}
-        described = tuple((key, _describe(value)) for key, value in params.items())
-        return eqn.primitive, described, tuple(map(name, (*eqn.invars, *eqn.outvars)))
-
-    inputs = tuple(map(name, (*jaxpr.constvars, *jaxpr.invars)))
-    return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
-
-
-def _describe(value: Any) -> Hashable:
-    if isinstance(value, core.ClosedJaxpr):
-        return _fingerprint(value.jaxpr), tuple(map(_Identity, value.consts))
-    if isinstance(value, core.Jaxpr):
-        return _fingerprint(value)
-    if isinstance(value, tuple | list):
-        return tuple(map(_describe, value))
-    try:
-        hash(value)
-    except TypeError:
-        return _Identity(value)
-    return value
+    return call

@@ -13,7 +13,9 @@ _open: list[Any] = []
 def show(tick: Array, iterations: Array, residual: Array, max_iter: Array) -> None:
     """Now and then, show how far the slowest member of the batch has come."""
     numbers = jnp.max(iterations), jnp.nanmax(residual), jnp.max(max_iter)
-    jax.lax.cond(tick % _EVERY == 0, lambda: jax.debug.callback(_update, *numbers), lambda: None)
+    jax.lax.cond(
+        jnp.max(tick) % _EVERY == 0, lambda: jax.debug.callback(_update, *numbers), lambda: None
+    )
 
 
 def close(iterations: Array, residual: Array) -> None:

@@ -2,14 +2,14 @@
 
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from jaxfista._jax.tree import Tree
+from jaxfista._jax.tree import Tree, every
 
 T = TypeVar("T")
 
@@ -25,6 +25,19 @@ def varying_like(value: T, others: Callable[[], Tree]) -> T:
     flags = [jnp.any(jnp.asarray(leaf) != leaf) for leaf in jax.tree.leaves(others())]
     flag = functools.reduce(operator.or_, flags, jnp.bool_(False))
     return jax.tree.map(lambda leaf: jnp.where(flag, leaf, leaf), value)
+
+
+def is_checked(axis: Hashable) -> bool:
+    """Say whether JAX tracks what varies over a named axis, as `shard_map` does by default."""
+    if axis not in jax.sharding.get_abstract_mesh().manual_axes:
+        return False
+    return jax.typeof(jax.lax.axis_index(axis)).str_short() != jax.typeof(jnp.int32(0)).str_short()
+
+
+def same_across(axes: Any, tree: Tree) -> Any:
+    """Say whether every member of the named axes holds the same numbers."""
+    flat = [jnp.nan_to_num(leaf) for leaf in jax.tree.leaves(jax.lax.stop_gradient(tree))]
+    return every(lambda a: jnp.all(jax.lax.all_gather(a, axes) == a[None]), flat)
 
 
 def _meshes(tree: Tree) -> list[Any]:

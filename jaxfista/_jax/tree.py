@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 Tree: TypeAlias = Any
 T = TypeVar("T")
@@ -61,13 +62,14 @@ def totals(*summands: Tree) -> list[Array]:
     Arrays of one shape are summed in one pass. On a small problem, launching a pass costs more than
     its arithmetic; on a large one, separate sums vectorise and round better.
     """
-    by_shape: dict[tuple[int, ...], list[tuple[int, Array]]] = {}
+    by_shape: dict[tuple[int, ...], dict[int, Array]] = {}
     for owner, tree in enumerate(jax.lax.stop_gradient(summands)):
         for leaf in jax.tree.leaves(tree):
-            by_shape.setdefault(leaf.shape, []).append((owner, leaf))
+            entries = by_shape.setdefault(leaf.shape, {})
+            entries[owner] = entries[owner] + leaf if owner in entries else leaf
     sums = [jnp.zeros((), real_dtype(summands))] * len(summands)
     for shape, entries in by_shape.items():
-        owners, leaves = zip(*entries, strict=True)
+        owners, leaves = zip(*entries.items(), strict=True)
         if shape and leaves[0].size <= 2**16:
             zeros = (np.zeros((), leaves[0].dtype),) * len(leaves)
             parts = jax.lax.reduce(leaves, zeros, optax.tree.add, range(len(shape)))
@@ -131,6 +133,16 @@ def largest(tree: Tree) -> Array:
     )
 
 
+def largest_modulus(tree: Tree) -> Array:
+    """Return ‖tree‖_∞."""
+    return largest(jax.tree.map(jnp.abs, tree))
+
+
+def only(j: Array, like: Array) -> Array:
+    """Return the mask of entry j."""
+    return jnp.arange(like.size, dtype=j.dtype) == j
+
+
 def fill(tree: Tree, value: Any) -> Tree:
     """Return a tree of the same structure, with `value` in place of each leaf."""
     return jax.tree.map(lambda _: value, tree)
@@ -152,6 +164,22 @@ def ravel(tree: Tree) -> tuple[Array, Callable[[Array], Tree]]:
         return structure.unflatten([jax.lax.complex(*p) if len(p) == 2 else p[0] for p in rebuilt])
 
     return jnp.concatenate([part.ravel() for parts in halves for part in parts]), unravel
+
+
+def moves(tangent: Tree) -> bool:
+    """Say whether a tangent is anything but symbolic zeros."""
+    return not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangent))
+
+
+def jvp(fn: Callable[[Tree], T], tree: Tree, tangent: Tree) -> T:
+    """Return the change of `fn(tree)`, without touching the leaves whose tangent is a symbolic zero."""
+    leaves, structure = flatten(tree)
+    changes = {i: d for i, d in enumerate(structure.flatten_up_to(tangent)) if moves(d)}
+
+    def at(moved: dict[int, Array]) -> T:
+        return fn(structure.unflatten([moved.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+    return jax.jvp(at, ({i: leaves[i] for i in changes},), (changes,))[1]
 
 
 def safe_sqrt(square: Array) -> Array:

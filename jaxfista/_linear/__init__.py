@@ -8,7 +8,8 @@ from jax.experimental.sparse import JAXSparse
 
 from jaxfista._input import as_array
 from jaxfista._jax.closure import Closure
-from jaxfista._linear.maps import Dense, LinearMap, Matrix, Operator, by_row
+from jaxfista._linear.maps import Dense, LinearMap, Matrix, by_row
+from jaxfista._linear.operator import Operator
 from jaxfista._linear.sparse import Sparse
 
 __all__ = ["Dense", "LinearMap", "Matrix", "Operator", "Sparse", "as_map", "by_row"]

@@ -9,6 +9,8 @@ from jax import Array
 from jaxfista._jax import tree
 from jaxfista._jax.batching import while_loop
 from jaxfista._jax.node import Node, replace
+from jaxfista._jax.tree import only
+from jaxfista._linear import factor
 
 # Up to this size sweeps take about as long as LAPACK, and only visit the free entries. LAPACK also
 # leaves threads spinning, which on a CPU can halve the speed of everything after it.
@@ -37,9 +39,7 @@ class Inverse(Node):
         if len(free) <= _LARGEST_SWEPT:
             matrix = _swept(shifted, free)
         else:
-            half = jax.scipy.linalg.solve_triangular(
-                jnp.linalg.cholesky(shifted), identity, lower=True
-            )
+            half = jax.scipy.linalg.solve_triangular(factor.cholesky(shifted), identity, lower=True)
             matrix = tree.matmul(half.T, half)
         matrix = jnp.where(free[None, :], matrix, 0)
         return cls(matrix, jnp.zeros_like(matrix[0]), jnp.zeros_like(matrix[0, 0]), free)
@@ -61,11 +61,6 @@ class Inverse(Node):
         u = jnp.where(wanted, column * jax.lax.rsqrt(jnp.where(leaves, column[j], schur)), 0)
         sign = jnp.where(leaves, -jnp.ones_like(self.sign), 1)
         return replace(self, u=u, sign=sign, free=self.free ^ (wanted & only(j, u)))
-
-
-def only(j: Array, like: Array) -> Array:
-    """Return the mask of entry j."""
-    return jnp.arange(like.size, dtype=j.dtype) == j
 
 
 def _shift(like: Array) -> float:

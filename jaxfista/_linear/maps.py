@@ -1,16 +1,14 @@
-"""What the solver needs of a linear map, and the dense and matrix-free ones."""
+"""What the solver needs of a linear map, and the dense matrix."""
 
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
-from jaxfista._input import Checks, cast, with_precision
-from jaxfista._jax.closure import Closure
+from jaxfista._input import Checks, cast
 from jaxfista._jax.node import Node, replace
-from jaxfista._jax.tree import Tree, dot, epsilon, matmul, probe, product, real_dtype
+from jaxfista._jax.tree import Tree, matmul, product
 
 
 def by_row(values: Array, like: Array) -> Array:
@@ -59,18 +57,36 @@ class Matrix(LinearMap):
         """Return the columns with these numbers, which must all differ."""
         raise NotImplementedError
 
-    def column_squares(self, weights: Array) -> Array:
-        """Return the diagonal of Aᴴ diag(weights) A."""
+    def squared(self) -> LinearMap:
+        """Return the matrix of the entries' squared moduli."""
         raise NotImplementedError
 
-    def centred_with_ones(self) -> tuple["Matrix", Array]:
-        """Return [A − 1μᵀ, 1] and the column means μ."""
+    def varies(self) -> Array:
+        """Say which columns hold two different numbers."""
+        raise NotImplementedError
+
+    def with_ones(self) -> "Matrix":
+        """Return [A, 1]."""
+        raise NotImplementedError
+
+    def centred(self, shares: Array) -> tuple["Matrix", Array]:
+        """Return [A − 1μᵀ, 1] and the column means μ, for weights `shares` that sum to one."""
+        raise NotImplementedError
+
+    def cleaned(self) -> tuple[Self, Array]:
+        """Return the matrix with zeros for what is not finite, and the rows that held any such."""
         raise NotImplementedError
 
 
-def visible(squares: Array, means: Array) -> Array:
-    """Say which columns vary by more than rounding: centring the others would leave noise."""
-    return squares > (100 * epsilon(squares)) ** 2 * product(means, means)
+def square(values: Array) -> Array:
+    """Return squared moduli that stay finite, so that a weight of zero removes any row."""
+    return jnp.minimum(product(values, values), jnp.finfo(values.dtype).max)
+
+
+def mean(rows: Array, shares: Array) -> Array:
+    """Return the weighted mean of the rows. It is exact for a constant, whatever its size."""
+    heaviest = rows[jnp.argmax(shares)]
+    return heaviest + jnp.tensordot(shares.astype(rows.dtype), rows - heaviest[None], 1)
 
 
 class Dense(Matrix):
@@ -100,41 +116,19 @@ class Dense(Matrix):
     def cast(self, dtype: Any) -> Self:
         return replace(self, array=cast(self.array, dtype))
 
-    def column_squares(self, weights: Array) -> Array:
-        return matmul(weights, product(self.array, self.array))
+    def squared(self) -> LinearMap:
+        return Dense(square(self.array))
 
-    def centred_with_ones(self) -> tuple[Matrix, Array]:
-        means = jnp.mean(self.array, axis=0)
-        centred = self.array - means[None, :]
-        varies = visible(jnp.mean(product(centred, centred), axis=0), means)
-        centred = jnp.where(varies[None, :], centred, 0)
-        return Dense(jnp.pad(centred, ((0, 0), (0, 1)), constant_values=1)), means
+    def varies(self) -> Array:
+        return jnp.any(self.array != self.array[:1], axis=0)
 
+    def with_ones(self) -> Matrix:
+        return Dense(jnp.pad(self.array, ((0, 0), (0, 1)), constant_values=1))
 
-class Operator(LinearMap):
-    """A linear function, such as a convolution."""
+    def centred(self, shares: Array) -> tuple[Matrix, Array]:
+        means = mean(jax.lax.stop_gradient(self.array), shares)
+        return Dense(self.array - means[None, :]).with_ones(), means
 
-    function: Closure
-
-    def apply(self, x: Tree) -> Array:
-        z = self.function(x)
-        if not isinstance(z, jax.Array):
-            raise TypeError(f"`A` must return one array, but it returned {type(z).__name__}.")
-        return z.astype(with_precision(z, real_dtype(x)))
-
-    def adjoint(self, z: Array, like: Tree) -> Tree:
-        # Transposing the linearisation also covers functions with loops or custom rules.
-        image, linear = jax.linearize(self.apply, optax.tree.zeros_like(like))
-        cotangent = z.conj() if jnp.iscomplexobj(image) else z.real
-        return optax.tree.conj(jax.linear_transpose(linear, like)(cotangent)[0])
-
-    def traced(self, x: Tree) -> Self:
-        return replace(self, function=self.function.traced(x))
-
-    def checks(self, x: Tree) -> Checks:
-        v = probe(x, 0)
-        image, tangent = self.apply(v), jax.jvp(self.apply, (optax.tree.zeros_like(x),), (v,))[1]
-        error = image - tangent
-        # Written so that non-finite data is left for the solver to report as such.
-        linear = ~(dot(error, error) > epsilon(x) * dot(image, image))
-        return [("`A` must be linear. Move an offset into b, or use smooth.Function.", linear)]
+    def cleaned(self) -> tuple[Self, Array]:
+        finite = jnp.isfinite(self.array)
+        return replace(self, array=jnp.where(finite, self.array, 0)), ~jnp.all(finite, axis=1)

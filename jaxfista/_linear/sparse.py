@@ -1,5 +1,6 @@
 """Sparse matrices, laid out so that very uneven rows still multiply fast."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -9,15 +10,16 @@ import scipy.sparse
 from jax import Array
 from jax.experimental import sparse
 
-from jaxfista._input import cast, is_traced
+from jaxfista._input import cast, is_traced, owned
 from jaxfista._jax.node import Node, replace, static
-from jaxfista._jax.tree import matmul, product
-from jaxfista._linear.maps import Dense, Matrix, by_row, visible
+from jaxfista._jax.tree import matmul, only
+from jaxfista._linear.maps import Dense, LinearMap, Matrix, by_row, square
 
 # Gathers vectorise and scatters do not, so entries are summed this many at a time before one
 # scatter. Padding every row to the longest would waste far more on text, where a few are full.
 _CHUNK = 8
 _GATHER_COST = 8  # how many entries of a dense matrix multiply in the time of one that is gathered
+_FEW = 1e-3  # A column with a larger share of zeros is within 32 deviations of zero.
 _TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
@@ -30,20 +32,27 @@ class _Chunks(Node):
     height: int = static()
 
     @classmethod
-    def cut(cls, values: Any, rows: Any, columns: Any, height: int) -> Self:
+    def cut(cls, values: Any, rows: Any, columns: Any, height: int, room: int) -> Self:
+        """Lay out at most `room` entries, in arrays whose shape depends on nothing else."""
         if is_traced(rows):  # The pattern is unknown while tracing: one entry in each chunk.
             return cls(values[None], columns[None], rows, height)
-        # Converting to CSR is a counting sort; a column for each entry keeps duplicates apart.
+        # Converting to CSR is a counting sort.
         marks, entries = np.ones(rows.size, bool), np.arange(rows.size + 1, dtype=np.int32)
         order = scipy.sparse.csc_array((marks, rows, entries), (height, rows.size)).tocsr()
         counts = -(-np.diff(order.indptr) // _CHUNK)
         owners = np.repeat(np.arange(height, dtype=np.int32), counts)
         shifts = order.indptr[:-1] - (np.cumsum(counts, dtype=counts.dtype) - counts) * _CHUNK
         starts = shifts[owners] + _CHUNK * np.arange(len(owners), dtype=np.int32)
+        most = (room + (_CHUNK - 1) * min(height, room)) // _CHUNK
         values, columns = _laid_out(
-            (values, columns.astype(np.int32)), order.indices, starts, order.indptr[1:][owners]
+            (values, _padded(columns, room)),
+            _padded(order.indices, room),
+            _padded(starts, most),
+            _padded(order.indptr[1:][owners], most),
         )
-        return cls(values, columns, jax.device_put(owners), height)
+        # Empty chunks go to different rows, since additions to one would wait for each other.
+        spare = np.arange(most - len(owners), dtype=np.int32) % height
+        return cls(values, columns, jax.device_put(np.concatenate([owners, spare])), height)
 
     def multiply(self, x: Array) -> Array:
         dtype = x.dtype if jnp.iscomplexobj(x) else self.values.dtype
@@ -53,6 +62,10 @@ class _Chunks(Node):
             for values, columns in zip(self.values, self.columns, strict=True)
         )
         return jnp.zeros((self.height, *x.shape[1:]), dtype).at[self.rows].add(pieces, **_TRUSTED)
+
+
+def _padded(indices: Any, size: int) -> Any:
+    return np.pad(indices.astype(np.int32), (0, size - len(indices)))
 
 
 @jax.jit
@@ -78,8 +91,12 @@ class Sparse(Matrix):
             values, rows, columns = A.data, A.row, A.col
         else:
             values, rows, columns = _jax_entries(A)
+        room = max(len(values), 1)
+        if not is_traced(rows):
+            values, rows, columns = _without_duplicates(values, rows, columns, width, room)
         return cls(
-            _Chunks.cut(values, rows, columns, height), _Chunks.cut(values, columns, rows, width)
+            _Chunks.cut(values, rows, columns, height, room),
+            _Chunks.cut(values, columns, rows, width, room),
         )
 
     @property
@@ -104,27 +121,71 @@ class Sparse(Matrix):
         result = self.backward.multiply(z.conj()).conj()
         return result if jnp.iscomplexobj(like) else result.real
 
-    def cast(self, dtype: Any) -> Self:
-        forward, backward = (
-            replace(half, values=cast(half.values, dtype)) for half in (self.forward, self.backward)
+    def mapped(self, fn: Callable[[Array, Array, Array], Array]) -> Self:
+        """Return the matrix with `fn(values, rows, columns)` for its values. Zeros must stay."""
+        one, other = self.forward, self.backward
+        return replace(
+            self,
+            forward=replace(one, values=fn(one.values, one.rows[None, :], one.columns)),
+            backward=replace(other, values=fn(other.values, other.columns, other.rows[None, :])),
         )
-        return replace(self, forward=forward, backward=backward)
 
-    def column_squares(self, weights: Array) -> Array:
-        values = self.backward.values
-        return replace(self.backward, values=product(values, values)).multiply(weights)
+    def cast(self, dtype: Any) -> Self:
+        return self.mapped(lambda values, *_: cast(values, dtype))
 
-    def centred_with_ones(self) -> tuple[Matrix, Array]:
-        share = jnp.full(self.shape[0], 1 / self.shape[0], self.forward.values.dtype)
-        means = self.backward.multiply(share)
-        return _Centred(self, means), means
+    def squared(self) -> LinearMap:
+        return self.mapped(lambda values, *_: square(values))
+
+    def varies(self) -> Array:
+        # Zeros are left out: a column that is mostly zeros is far from constant anyway.
+        values, rows = self.backward.values, self.backward.rows
+        ends = jnp.stack([values.real, -values.real], axis=-1)
+        ends = jnp.max(jnp.where(values[..., None] == 0, -jnp.inf, ends), axis=0)
+        ends = jnp.full((self.shape[1], 2), -jnp.inf, ends.dtype).at[rows].max(ends)
+        return ends[:, 0] > -ends[:, 1]
+
+    def cleaned(self) -> tuple[Self, Array]:
+        faults = self.mapped(lambda values, *_: (~jnp.isfinite(values)).astype(jnp.float32))
+        cleaned = self.mapped(lambda values, *_: jnp.where(jnp.isfinite(values), values, 0))
+        return cleaned, faults.apply(jnp.ones(self.shape[1], jnp.float32)) > 0
+
+    def with_ones(self) -> Matrix:
+        height, width = self.shape
+        zeros = jnp.zeros((width, 2), self.forward.values.dtype)
+        return _Shifted(self, jnp.zeros(height, bool), zeros)
+
+    def centred(self, shares: Array) -> tuple[Matrix, Array]:
+        # Subtracting a mean from a product would cancel. Only a column with next to no zeros can
+        # lie far from zero, so there the mean is taken from the entries themselves.
+        fixed = jax.lax.stop_gradient(self)
+        pattern = fixed.mapped(lambda values, *_: (values != 0).astype(values.dtype))
+        full = pattern.adjoint(shares, shares) > 1 - _FEW
+        counts = pattern.apply(full.astype(shares.dtype))
+        complete = counts == jnp.sum(full.astype(shares.dtype))
+
+        def less(matrix: Sparse, shift: Array) -> Sparse:
+            return matrix.mapped(
+                lambda values, rows, columns: (
+                    values - jnp.where((values != 0) & complete[rows], shift[columns], 0)
+                )
+            )
+
+        heaviest = fixed.adjoint(
+            only(jnp.argmax(jnp.where(complete, shares, 0)), shares).astype(shares.dtype), shares
+        )
+        heaviest = jnp.where(full, heaviest, 0)
+        rest = less(fixed, heaviest).adjoint(shares, shares)
+        means = heaviest + rest - heaviest * jnp.sum(jnp.where(complete, 0, shares))
+        shifts = jnp.stack([jnp.where(full, 0, means), means], axis=1)
+        return _Shifted(less(self, jnp.where(full, means, 0)), ~complete, shifts), means
 
 
-class _Centred(Matrix):
-    """[A − 1μᵀ, 1] for a real sparse A, which stays sparse."""
+class _Shifted(Matrix):
+    """[A − S, 1] for a sparse A, which stays sparse. Each row of S is one of two vectors."""
 
     matrix: Sparse
-    means: Array
+    second: Array  # the rows that take the second
+    shifts: Array  # (columns, 2)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -134,28 +195,46 @@ class _Centred(Matrix):
     def cost(self) -> int:
         return self.matrix.cost
 
+    def _choose(self, pair: Array) -> Array:
+        return jnp.where(by_row(self.second, pair[:1]), pair[1:], pair[:1])
+
     def columns(self, indices: Array) -> Dense:
         # The last number is out of the sparse matrix's range, which leaves a column of zeros.
-        shifts = jnp.pad(-self.means, (0, 1), constant_values=1)[indices]
-        return Dense(self.matrix.columns(indices).array + shifts[None, :])
+        shifts = jnp.pad(self.shifts, ((0, 1), (0, 0)), constant_values=-1)[indices]
+        return Dense(self.matrix.columns(indices).array - self._choose(shifts.T))
 
     def apply(self, x: Array) -> Array:
-        return self.matrix.apply(x[:-1]) + (x[-1] - matmul(self.means, x[:-1]))[None]
+        return self.matrix.apply(x[:-1]) + self._choose(x[-1:] - matmul(self.shifts.T, x[:-1]))
 
     def adjoint(self, z: Array, like: Array) -> Array:
-        total = jnp.sum(z, axis=0, keepdims=True)
-        return jnp.concatenate(
-            [self.matrix.adjoint(z, like) - by_row(self.means, z) * total, total]
-        )
+        second = by_row(self.second, z)
+        totals = jnp.stack([jnp.where(second, 0, z).sum(0), jnp.where(second, z, 0).sum(0)])
+        result = self.matrix.adjoint(z, like) - matmul(self.shifts, totals)
+        return jnp.concatenate([result, totals.sum(0, keepdims=True)])
 
-    def column_squares(self, weights: Array) -> Array:
-        raw, total = self.matrix.column_squares(weights), jnp.sum(weights)
-        centred = raw - self.means * (
-            2 * self.matrix.adjoint(weights, weights) - self.means * total
-        )
-        # The subtraction above resolves half as many digits as centring a dense column does.
-        varies = visible(centred**2, raw)
-        return jnp.append(jnp.where(varies, centred, raw), total)
+    def squared(self) -> LinearMap:
+        def beyond_shift(values: Array, rows: Array, columns: Array) -> Array:
+            shift = jnp.where(self.second[rows], self.shifts[columns, 1], self.shifts[columns, 0])
+            return square(values) - 2 * values * shift
+
+        return replace(self, matrix=self.matrix.mapped(beyond_shift), shifts=-square(self.shifts))
+
+    def varies(self) -> Array:
+        return jnp.pad(self.matrix.varies(), (0, 1))
+
+
+def _without_duplicates(values: Any, rows: Any, columns: Any, width: int, room: int) -> Any:
+    """Sum the entries that share a place. The values are a copy, padded to the length `room`."""
+    places = rows.astype(np.int64) * width + columns
+    by_columns = columns.astype(np.int64) * (rows.max(initial=0) + 1) + rows
+    if len(values) == room and any((np.diff(order) > 0).all() for order in (places, by_columns)):
+        return owned(values), rows, columns
+    places, owners = np.unique(places, return_inverse=True)
+    if is_traced(values):
+        return jax.ops.segment_sum(values, owners, room), *np.divmod(places, width)
+    sums = np.zeros(room, values.dtype)
+    np.add.at(sums, owners, values)
+    return sums, *np.divmod(places, width)
 
 
 def _jax_entries(A: Any) -> tuple[Any, Any, Any]:
@@ -173,8 +252,22 @@ def _jax_entries(A: Any) -> tuple[Any, Any, Any]:
     )
     inside = (rows >= 0) & (rows < A.shape[0]) & (columns >= 0) & (columns < A.shape[1])
     if is_traced(indices):
+        if not A.unique_indices:
+            values = _gathered_on_one(
+                jnp.where(inside, values, jnp.zeros_like(values)),
+                jnp.where(inside, rows, -1),
+                columns,
+            )
         values, rows, columns = (
             jnp.where(inside, a, jnp.zeros_like(a)) for a in (values, rows, columns)
         )
         return values, rows, columns
     return values[inside], rows[inside], columns[inside]
+
+
+def _gathered_on_one(values: Array, rows: Array, columns: Array) -> Array:
+    """Move the sum of the entries that share a place onto one of them."""
+    order = jnp.lexsort((columns, rows))
+    first = jnp.pad((jnp.diff(rows[order]) != 0) | (jnp.diff(columns[order]) != 0), (1, 0))
+    leaders = jax.lax.cummax(jnp.where(first, jnp.arange(len(order), dtype=order.dtype), 0))
+    return jnp.zeros_like(values).at[order[leaders]].add(values[order])

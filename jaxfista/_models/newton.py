@@ -4,29 +4,57 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfista._fista.loop import Search
 from jaxfista._jax import tree
-from jaxfista._jax.batching import while_loop
-from jaxfista._jax.node import Node
-from jaxfista._jax.tree import Tree
-from jaxfista._linear.inverse import Inverse, only
+from jaxfista._jax.batching import member_by_member, when, while_loop
+from jaxfista._jax.node import Node, replace
+from jaxfista._jax.tree import Tree, only
+from jaxfista._linear.inverse import Inverse
+from jaxfista._models.model import Model, Plan, Task
 from jaxfista._problem import Problem
 from jaxfista.prox._piecewise import Piece, Piecewise
 from jaxfista.smooth._quadratic import Quadratic
 
-LARGEST = 1024
+_LARGEST = 1024
 _FULL_STEPS = 3  # The first solves the regularised system; the others refine it.
 _MOST_FREED = 64  # If more entries are missing, FISTA finds them faster.
 
 
-def applies(problem: Problem, x: Tree) -> bool:
-    """Say whether the problem is a small enough piecewise quadratic."""
-    piecewise = isinstance(problem.smooth, Quadratic) and isinstance(problem.penalty, Piecewise)
-    return problem.adaptive and piecewise and x.ndim == 1 and x.size <= LARGEST
+class NewtonFinish(Model):
+    """Applies to a small piecewise quadratic, and alternates the finish with the lean loop."""
+
+    @classmethod
+    def applies(cls, problem: Problem, x: Tree, plan: Plan) -> bool:
+        piecewise = isinstance(problem.smooth, Quadratic) and isinstance(problem.penalty, Piecewise)
+        return piecewise and not plan.spread and x.ndim == 1 and x.size <= _LARGEST
+
+    def is_exact(self, task: Task) -> bool:
+        return True
+
+    def advance(self, task: Task, search: Search) -> Search:
+        problem, until, size = task.problem, search.until, search.x.size
+
+        def finished(search: Search) -> Search:
+            x, better = member_by_member(
+                _finish_if, size**2, search.running, problem, search.best.x
+            )
+            moved = search.moved(problem, problem.smooth._at(x), search.iterate.scale)
+            return tree.select(better, moved, search)
+
+        def one_stretch(search: Search) -> Search:
+            # Each member needs a finish of its own, so a large batch first gives FISTA longer.
+            search = when(search.passes >= self.plan.batch, finished, search)
+            # A finish takes about as long as the least of these stretches.
+            length = jnp.maximum(search.passes // 4, max(12, size // 4))
+            search = replace(search, until=jnp.minimum(search.passes + length, until))
+            search = Model.advance(self, replace(task, point=search.iterate.now.point), search)
+            return replace(search, until=until)
+
+        return while_loop(lambda search: search.running, one_stretch, search.at(task.point))
 
 
-def cost(x: Array) -> int:
-    """Return about how many iterations take as long as one finish."""
-    return max(12, x.size // 4)
+def _finish_if(wanted: Array, problem: Problem, x: Array) -> tuple[Array, Array]:
+    return when(wanted, lambda pair: _finish(problem, pair[0]), (x, jnp.bool_(False)))
 
 
 class _Face(Node):
@@ -40,11 +68,11 @@ class _Face(Node):
     freed: Array
 
 
-def finish(problem: Problem, x: Array) -> tuple[Array, Array]:
+def _finish(problem: Problem, x: Array) -> tuple[Array, Array]:
     """Return a point no worse than x, and whether it is better.
 
     A Newton step that would carry an entry through a kink or a bound stops there and fixes that
-    entry. After a full step, the fixed entry that is pulled hardest is freed.
+    entry. After a full step, the fixed entry with the steepest descent is freed.
     """
     smooth, penalty = problem.smooth, problem.penalty
     assert isinstance(smooth, Quadratic) and isinstance(penalty, Piecewise)
@@ -63,10 +91,10 @@ def finish(problem: Problem, x: Array) -> tuple[Array, Array]:
         gradient = face.gradient + tree.matmul(hessian, step / units) / units
 
         piece = tree.select(inverse.free, face.piece, penalty.piece(x, gradient))
-        # To be freed, an entry must be pulled clearly harder than the free ones still are.
-        force = _force(x, gradient, piece) * jnp.where(inverse.free, 2 * units, units)
-        strongest = jax.lax.argmax(force, 0, jnp.int32)
-        frees = ~blocked & ~inverse.free[strongest] & (force[strongest] > 0)
+        # To be freed, an entry must descend clearly more steeply than the free ones still do.
+        excess = _unbalanced(x, gradient, piece) * jnp.where(inverse.free, 2 * units, units)
+        strongest = jax.lax.argmax(excess, 0, jnp.int32)
+        frees = ~blocked & ~inverse.free[strongest] & (excess[strongest] > 0)
         frees &= face.freed < _MOST_FREED
         return _Face(
             x,
@@ -87,8 +115,8 @@ def finish(problem: Problem, x: Array) -> tuple[Array, Array]:
     return jnp.where(better, new, x), better
 
 
-def _force(x: Array, gradient: Array, piece: Piece) -> Array:
-    """Return how hard each entry is pulled along its piece, beyond what rounding explains."""
-    pull = gradient + piece.slope
-    movable = jnp.where(pull < 0, x < piece.high, x > piece.low)
-    return jnp.where(movable, jnp.abs(pull) - 64 * tree.epsilon(x) * jnp.abs(gradient), 0)
+def _unbalanced(x: Array, gradient: Array, piece: Piece) -> Array:
+    """Return the slope of f that each entry could descend, beyond what rounding explains."""
+    slope = gradient + piece.slope
+    movable = jnp.where(slope < 0, x < piece.high, x > piece.low)
+    return jnp.where(movable, jnp.abs(slope) - 64 * tree.epsilon(x) * jnp.abs(gradient), 0)

@@ -1,128 +1,128 @@
-"""Working sets: solve a wide, sparse problem on the few columns that matter.
+"""Working sets: solve a wide, sparse problem on its non-zeros and its worst violators."""
 
-This only finds a good start. The whole problem is then solved from it, usually in one step, so
-every status is earned on all the columns.
-"""
-
-from functools import partial
+import functools
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista._fista.loop import RUNNING
+from jaxfista._fista.loop import Halt, Search
 from jaxfista._fista.scaling import choose_metric
-from jaxfista._fista.stopping import Limits
 from jaxfista._jax import tree
-from jaxfista._jax.batching import while_loop
+from jaxfista._jax.batching import member_by_member, while_loop
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.tree import Tree
-from jaxfista._linear import Dense, Matrix
-from jaxfista._models import newton as _newton
-from jaxfista._models.gram import with_gram
-from jaxfista._models.rounds import Found, Plan, minimise
+from jaxfista._models.model import Model, Plan, Task, pose
 from jaxfista._problem import Problem
-from jaxfista._status import Status, has_status
-from jaxfista.prox._base import project
-from jaxfista.smooth._data import DataTerm
-
-_SIZES, _MOST_ROUNDS = (128, 256, 1024, 4096, 16384, 65536), 50
+from jaxfista._support import occupied, restricted, sizes, top_rows
+from jaxfista.smooth._base import Point
 
 
-def sizes(problem: Problem, x: Tree) -> list[int]:
-    """Return the sizes of working set to try in turn. Each compiles a solver of its own."""
-    term = problem.smooth
-    if not (isinstance(term, DataTerm) and isinstance(term.A, Matrix) and not term.intercept):
-        return []
-    if jnp.iscomplexobj(x) or not problem.penalty._empties_rows:
-        return []
-    height, width = term.A.shape
-    if isinstance(term.A, Dense) and width < 2 * height:
-        return []
-    # A sparse solution rarely has more non-zeros than A has rows, and a set is stored densely.
-    most = min(width // 4, max(2 * height, _SIZES[0]), term.A.cost // height)
-    return [size for size in _SIZES if size <= most]
+class WorkingSet(Model):
+    """Tries each size of set in turn, and the whole problem if the support outgrows them all."""
+
+    @classmethod
+    def applies(cls, problem: Problem, x: Tree, plan: Plan) -> bool:
+        return not plan.spread and bool(sizes(problem, x))
+
+    @classmethod
+    def prepare(cls, problem: Problem, x: Tree, plan: Plan, later: Sequence[type[Model]]) -> Model:
+        """Return the model of the whole problem."""
+        return pose(problem, x, plan, later)
+
+    def point(self, task: Task) -> Point:
+        return self.prepared.point(task)  # type: ignore[no-any-return]
+
+    def advance(self, task: Task, search: Search) -> Search:
+        alone = replace(self, plan=replace(self.plan, batch=1, shares_matrix=False), prepared=None)
+        numbers = len(task.point.cache) * sizes(task.problem, search.x)[-1]
+        new = member_by_member(_on_sets, numbers, alone, task, search)
+        # The task's point is out of date once x has moved, so the rest waits for the next round.
+        until = jnp.where(new.passes > search.passes, new.passes, new.until)
+        return self.prepared.advance(
+            replace(task, point=replace(task.point, x=new.x)), replace(new, until=until)
+        )  # type: ignore[no-any-return]
 
 
-def restricted(problem: Problem, rows: Array, x: Array) -> Problem:
-    """Return the problem in x[rows], with the other entries at zero."""
-    term = problem.smooth
-    assert isinstance(term, DataTerm) and isinstance(term.A, Matrix)
-    smooth = replace(term, A=term.A.columns(rows))
-    return replace(problem, smooth=smooth, penalty=problem.penalty._rows(rows, x), metric=None)
+class _Sets(Node):
+    """The state between two working sets."""
+
+    search: Search
+    violations: Array  # of each row's condition for staying at zero, in units of the residual
 
 
-def top_rows(scores: Array, size: int) -> Array:
-    """Return the rows with the highest scores. Selection is far faster in float32."""
-    return jax.lax.top_k(scores.astype(jnp.float32), size)[1]
-
-
-def occupied(x: Array) -> Array:
-    """Say which rows of x are not all zero."""
-    return jnp.any(x.reshape(len(x), -1) != 0, axis=1)
-
-
-class _Search(Node):
-    found: Found
-    pressure: Array  # how far each row is from wanting to be zero, in units of the residual
-    done: Array
-    rounds: Array
-
-
-def warm_start(problem: Problem, limits: Limits, plan: Plan, given: Found) -> Found:
-    """Return a point that is optimal, unless its support outgrew the largest working set."""
-    smooth, penalty = problem.smooth, problem.penalty
-    point = smooth._at(project(penalty, given.x))
-    metric = choose_metric(smooth, penalty, point)
+def _on_sets(model: Model, task: Task, search: Search) -> Search:
+    problem, x = task.problem, search.x
     units = jax.lax.rsqrt(
-        jnp.max(jnp.broadcast_to(metric, point.x.shape).reshape(len(point.x), -1), axis=1)
+        jnp.max(jnp.broadcast_to(problem.metric, x.shape).reshape(len(x), -1), axis=1)
     )
 
-    def one_round(search: _Search, size: int) -> _Search:
-        x, violation = search.found.x, _violation(search.pressure, occupied(search.found.x))
+    def one_set(size: int, state: _Sets) -> _Sets:
+        search, x = state.search, state.search.x
+        worst = _total(state.violations, occupied(x))
         rows = top_rows(
-            jnp.where(
-                occupied(x), jnp.inf, search.pressure / jnp.where(violation > 0, violation, 1)
-            ),
-            size,
+            jnp.where(occupied(x), jnp.inf, state.violations / jnp.where(worst > 0, worst, 1)), size
         )
         chosen = jnp.zeros(len(x), bool).at[rows].set(True)
-        # While violators are left out, the set will change, and an exact answer would be wasted.
+
         small = restricted(problem, rows, x)
-        part = replace(search.found, x=x[rows])
-        fast = with_gram(small, plan, part.x)
-        rough = (_violation(search.pressure, chosen) > 0) & (not _newton.applies(fast, part.x))
-        part = minimise(fast, limits, plan, part, jnp.where(rough, violation / 10, 0))
-        x = jnp.zeros_like(x).at[rows].set(part.x)
-        image = replace(small.smooth._at(part.x), x=x)
-        pressure = units * penalty._pressure(smooth._gradient(image))
-        solved = ~rough & (_violation(pressure, chosen) <= 2 * part.residual * jnp.sqrt(part.scale))
-        failed = ~has_status(part.status, Status.CONVERGED, Status.STALLED)
-        found = replace(part, x=x, status=search.found.status, metric=None)
-        return _Search(found, pressure, solved | failed, search.rounds + 1)
+        point = small.smooth._at(x[rows])
+        if not small.smooth._is_quadratic:
+            small = replace(small, metric=choose_metric(small, point))
+        inner = pose(small, point.x, model.plan, model.later)
+        own = Task(small, point, small.smooth._gradient(point), task.goal)
+        # While violators are left out, the set will change, and an exact answer would be wasted.
+        rough = (_total(state.violations, chosen) > 0) & (not inner.is_exact(own))
+        goal = replace(
+            task.goal, noise=jnp.maximum(task.goal.noise, jnp.where(rough, worst / 10, 0))
+        )
+        own = replace(own, goal=goal)
+        part = search.moved(small, inner.point(own), search.iterate.scale)
+        part = inner.advance(
+            own, replace(part, passes=jnp.int32(0), until=search.until - search.passes)
+        )
 
-    pressure = units * penalty._pressure(smooth._gradient(point))
-    usable = (
-        (given.status == RUNNING)
-        & tree.every(jnp.isfinite, given.x)
-        & ~jnp.any(jnp.isnan(pressure))
-    )
-    search = _Search(replace(given, x=point.x), pressure, ~usable, jnp.int32(0))
-    for size in sizes(problem, given.x):
-        search = while_loop(partial(_has_room, size=size), partial(one_round, size=size), search)
-    return replace(
-        tree.select(usable, search.found, given), metric=metric if smooth._is_quadratic else None
-    )
+        x = jnp.zeros_like(x).at[rows].set(part.best.x)
+        gradient = problem.smooth._gradient(replace(small.smooth._at(part.best.x), x=x))
+        violations = units * problem.penalty._violations(gradient)
+        allowed = jnp.maximum(part.best.residual, goal.absolute) * jnp.sqrt(part.iterate.last_scale)
+        solved = ~rough & (_total(violations, chosen) <= allowed)
+        goes_on = part.halted(Halt.MODEL_SPENT) | (part.halted(Halt.SETTLED) & ~solved)
+        halt = jnp.where(
+            part.iterations >= goal.max_iter, Halt.MAX_ITER.value, jnp.int32(Halt.NONE)
+        )
+        part = replace(
+            part,
+            halt=jnp.where(goes_on, halt, part.halt),
+            passes=search.passes + part.passes,
+            until=search.until,
+            least=jnp.where(
+                solved, part.least, jnp.minimum(search.least, _total(violations, chosen))
+            ),
+        )
+        return _Sets(
+            part.moved(problem, replace(search.iterate.now.point, x=x), part.iterate.last_scale),
+            violations,
+        )
+
+    state = _Sets(search, units * problem.penalty._violations(task.gradient))
+    for size in sizes(problem, x):
+        first = size == sizes(problem, x)[0]
+        state = while_loop(
+            functools.partial(_has_room, size, first), functools.partial(one_set, size), state
+        )
+    return state.search
 
 
-def _has_room(search: _Search, size: int) -> Array:
-    taken = occupied(search.found.x)
+def _has_room(size: int, first: bool, state: _Sets) -> Array:
+    taken = occupied(state.search.x)
     fits = jnp.sum(taken) <= size * 7 // 8
     # A later size near the whole is not worth trying if it is likely to overflow.
-    if size > _SIZES[0] and len(taken) < 8 * size:
-        fits &= jnp.sum(taken | (search.pressure > 0)) <= size
-    return ~search.done & fits & (search.rounds < _MOST_ROUNDS)
+    if not first and len(taken) < 8 * size:
+        fits &= jnp.sum(taken | (state.violations > 0)) <= size
+    return state.search.running & fits
 
 
-def _violation(pressure: Array, ignored: Array) -> Array:
-    return jnp.linalg.norm(jnp.where(ignored, 0, jnp.maximum(pressure, 0)))
+def _total(violations: Array, ignored: Array) -> Array:
+    return tree.norm(jnp.where(ignored, 0, jnp.maximum(violations, 0)), 1.0)

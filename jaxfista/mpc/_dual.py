@@ -43,7 +43,7 @@ class Response(Node):
         q = -self.pick(unpriced)
         if self.matrix is None:
             return _Unstored(q, self)
-        return Gram(P=self.matrix, q=q, constant=jnp.zeros((), q.dtype), bounded=False)
+        return Gram(P=self.matrix, q=q, bounded=False)
 
 
 def response(regulator: Regulator, bounded: tuple[int, ...]) -> Response:
@@ -65,5 +65,5 @@ class _Unstored(QuadraticForm):
     def _at(self, x: Tree) -> Point:
         return Point(x, self.response.product(x))
 
-    def _diagonal(self, point: Point) -> Tree:
+    def _diagonal(self, point: Point, damping: float = 0.0) -> Tree:
         return self.response.diagonal

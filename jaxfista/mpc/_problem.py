@@ -11,14 +11,22 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 from jax.typing import ArrayLike
 
-from jaxfista._input import as_count, as_real, cast, is_traced, refuse_invalid, working_dtype
+from jaxfista._input import (
+    all_hold,
+    as_count,
+    as_real,
+    cast,
+    is_traced,
+    refuse_invalid,
+    working_dtype,
+)
 from jaxfista._jax import tree
 from jaxfista._jax.node import Node
-from jaxfista._problem import all_hold
+from jaxfista._linear.factor import is_semidefinite, is_symmetric
 from jaxfista.mpc._dual import Response, response
-from jaxfista.mpc._riccati import Stage, factorise, infinite_horizon
+from jaxfista.mpc._riccati import Stage, factorise
+from jaxfista.mpc._terminal import infinite_horizon
 from jaxfista.prox._piecewise import box_checks
-from jaxfista.smooth._quadratic import is_semidefinite, is_symmetric
 
 _LONGEST, _MOST_NUMBERS = 100_000, 10**8
 

@@ -11,9 +11,7 @@ from jax.scipy.linalg import cho_solve
 
 from jaxfista._jax.node import Node
 from jaxfista._jax.sharding import varying_like
-from jaxfista._jax.tree import epsilon
-
-_DOUBLINGS = 40
+from jaxfista._linear import factor
 
 
 class Stage(Node):
@@ -27,8 +25,9 @@ class Stage(Node):
 
 
 class Regulator(Node):
-    """The Riccati factorisation. All but B have a leading axis over the horizon."""
+    """The Riccati factorisation. All but A and B have a leading axis over the horizon."""
 
+    A: Array
     B: Array
     gains: Array  # K
     closed: Array  # A − BK
@@ -55,6 +54,20 @@ class Regulator(Node):
         inputs = offsets - _each(self.gains, jnp.concatenate([s0[None], states[:-1]]))
         return jnp.concatenate([inputs, states], axis=1)
 
+    def follow(self, s0: Array, plan: Array, lower: Array, upper: Array) -> Array:
+        """Return the rows of the plant itself, as its inputs track a plan within their bounds."""
+        inputs, states = jnp.split(plan, [self.B.shape[1]], axis=1)
+
+        def forward(s: Array, stage: tuple[Array, ...]) -> tuple[Array, Array]:
+            gain, u, planned, low, high = stage
+            u = u - gain @ (s - planned)
+            u = jnp.where(u >= high, high, jnp.where(u <= low, low, u))
+            s = self.A @ s + self.B @ u
+            return s, jnp.concatenate([u, s])
+
+        stages = self.gains, inputs, jnp.concatenate([s0[None], states[:-1]]), lower, upper
+        return jax.lax.scan(forward, varying_like(s0, lambda: stages), stages)[1]
+
     def compliance(self) -> Array:
         """Return how far each entry of the response falls for a unit price on that entry."""
 
@@ -73,40 +86,21 @@ def _each(matrices: Array, vectors: Array) -> Array:
     return jnp.einsum("kij,kj->ki", matrices, vectors)
 
 
+def riccati_step(stage: Stage, P: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+    """Return the cost to go one step earlier, and that step's entries of a `Regulator`."""
+    A, B, identity = stage.A, stage.B, jnp.eye(len(stage.R), dtype=P.dtype)
+    inverse = cho_solve((factor.cholesky(stage.R + B.T @ P @ B), True), identity)
+    gain = inverse @ (stage.C + B.T @ P @ A)
+    closed, cross = A - B @ gain, gain.T @ stage.C
+    # Joseph's form, which keeps P semidefinite under rounding.
+    P = closed.T @ P @ closed + stage.Q + gain.T @ stage.R @ gain - cross - cross.T
+    return (P + P.T) / 2, (gain, closed, inverse)
+
+
 def factorise(stage: Stage, terminal: Array, horizon: int) -> Regulator:
     """Run the Riccati recursion. The result is NaN if the cost leaves some input undetermined."""
-    A, B, identity = stage.A, stage.B, jnp.eye(len(stage.R), dtype=terminal.dtype)
-
-    def backward(P: Array, _: None) -> tuple[Array, tuple[Array, Array, Array]]:
-        inverse = cho_solve((jnp.linalg.cholesky(stage.R + B.T @ P @ B), True), identity)
-        gain = inverse @ (stage.C + B.T @ P @ A)
-        closed, cross = A - B @ gain, gain.T @ stage.C
-        # Joseph's form, which keeps P semidefinite under rounding.
-        P = closed.T @ P @ closed + stage.Q + gain.T @ stage.R @ gain - cross - cross.T
-        return (P + P.T) / 2, (gain, closed, inverse)
-
     terminal = varying_like(terminal, lambda: stage)
-    return Regulator(B, *jax.lax.scan(backward, terminal, length=horizon, reverse=True)[1])
-
-
-def infinite_horizon(stage: Stage) -> Array:
-    """Solve the algebraic Riccati equation by doubling. The result is NaN if that fails."""
-    decoupling = jnp.linalg.solve(stage.R, stage.C)
-    identity = jnp.eye(len(stage.A), dtype=stage.A.dtype)
-
-    def double(
-        carry: tuple[Array, Array, Array], _: None
-    ) -> tuple[tuple[Array, Array, Array], None]:
-        A, reach, P = carry
-        damped, shared = jnp.split(
-            jnp.linalg.solve(identity + reach @ P, jnp.hstack([A, reach])), 2, axis=1
-        )
-        change = A.T @ P @ damped
-        # Once P has settled A is dropped: a mode that the cost ignores could otherwise overflow.
-        settled = jnp.max(jnp.abs(change)) <= epsilon(P) * jnp.max(jnp.abs(P))
-        return (jnp.where(settled, 0, A @ damped), reach + A @ shared @ A.T, P + change), None
-
-    reach = stage.B @ jnp.linalg.solve(stage.R, stage.B.T)
-    first = stage.A - stage.B @ decoupling, reach, stage.Q - stage.C.T @ decoupling
-    (A, _, P), _ = jax.lax.scan(double, varying_like(first, lambda: stage), length=_DOUBLINGS)
-    return jnp.where(jnp.all(A == 0), (P + P.T) / 2, jnp.nan)
+    _, steps = jax.lax.scan(
+        lambda P, _: riccati_step(stage, P), terminal, length=horizon, reverse=True
+    )
+    return Regulator(stage.A, stage.B, *steps)

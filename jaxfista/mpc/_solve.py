@@ -9,11 +9,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfista._input import as_real, as_scalar, cast
-from jaxfista._jax import tree
+from jaxfista._jax import closure, tree
 from jaxfista._jax.sharding import automatically_sharded
 from jaxfista._solution import Result
 from jaxfista._solve import MAX_ITER, as_limit, solve_dual
 from jaxfista._status import Status, announce, first_of, has_point, has_status
+from jaxfista._verdict.optimality import least_guarantee
 from jaxfista.mpc._problem import Problem, per_step
 
 
@@ -24,7 +25,7 @@ class Solution(Result):
         status: A [`Status`][jaxfista.Status], as an integer.
         inputs: $u_0 \\dots u_{N-1}$, of shape (horizon, m). They are within their bounds exactly,
             or NaN if the status leaves no point.
-        states: $x_0 \\dots x_N$, of shape (horizon + 1, n).
+        states: $x_0 \\dots x_N$, of shape (horizon + 1, n): those that the inputs produce.
         iterations: The FISTA iterations taken.
     """
 
@@ -104,36 +105,61 @@ def _vector(value: Any, name: str, size: int) -> Any:
     return value
 
 
-@jax.jit
+@closure.jit
 def _solve(
     problem: Problem, given: Any, prices: Array | None, tol: Any, max_iter: Array
 ) -> Solution:
-    with jax.default_matmul_precision("highest"):
-        given = cast(given, problem._Q.dtype)
-        finite = tree.every(jnp.isfinite, given)
-        # Zeros stand in, so that this member's NaN cannot reach a gradient that a batch shares.
-        x0, u_prev, x_ref, u_ref = jax.tree.map(lambda a: jnp.where(finite, a, 0), given)
-        s0 = jnp.concatenate([x0, u_prev])[: len(problem._terminal)]
-        response, tracking = problem._response, _tracking(problem, x_ref, u_ref)
-        rows = response.regulator.respond(s0, tracking)
-        status, iterations, found = jnp.int32(Status.CONVERGED), jnp.int32(0), jnp.zeros_like(rows)
-        if response.bounded:
-            status, iterations, found = _priced(problem, rows, prices, tol, max_iter)
-            rows = response.regulator.respond(s0, tracking + found)
+    given, m, n = cast(given, problem._Q.dtype), len(problem._R), len(problem._Q)
+    finite = tree.every(jnp.isfinite, given)
+    # Zeros stand in, so that this member's NaN cannot reach a gradient that a batch shares.
+    x0, u_prev, x_ref, u_ref = jax.tree.map(lambda a: jnp.where(finite, a, 0), given)
+    s0 = jnp.concatenate([x0, u_prev])[: len(problem._terminal)]
+    regulator, tracking = problem._response.regulator, _tracking(problem, x_ref, u_ref)
+    rows = unpriced = regulator.respond(s0, tracking)
+    status, iterations, found = jnp.int32(Status.CONVERGED), jnp.int32(0), jnp.zeros_like(rows)
+    if problem._response.bounded:
+        status, iterations, found = _priced(problem, s0, unpriced, prices, tol, max_iter)
+        plan, solved = regulator.respond(s0, tracking + found), has_status(status, Status.CONVERGED)
+        # A bound that has a price holds with equality.
+        lower = jnp.where(solved & (found > 0), problem._upper, problem._lower)
+        upper = jnp.where(solved & (found < 0), problem._lower, problem._upper)
+        rows = regulator.follow(s0, plan, lower[:, :m], upper[:, :m])
+        evidence = problem, rows, plan, _sizes(problem, s0, unpriced), lower, upper, tol
+        holds = _is_optimal(*jax.lax.stop_gradient(evidence))
+        status = jnp.where(solved & ~holds, Status.STALLED.value, status)
 
-    m, n = len(problem._R), len(problem._Q)
-    at_bound = jnp.where(found > 0, problem._upper, problem._lower)
-    within = jnp.where(
-        rows > problem._upper,
-        problem._upper,
-        jnp.where(rows < problem._lower, problem._lower, rows),
-    )
-    inputs = jnp.where((found != 0) & has_status(status, Status.CONVERGED), at_bound, within)[:, :m]
-    states = jnp.concatenate([x0[None], rows[:, m : m + n]])
     finite &= tree.every(jnp.isfinite, rows)
     status = first_of({Status.INVALID_INPUT: ~problem._valid, Status.NON_FINITE: ~finite}, status)
-    inputs, states = tree.nan_unless(has_point(status), (inputs, states))
+    states = jnp.concatenate([x0[None], rows[:, m : m + n]])
+    inputs, states = tree.nan_unless(has_point(status), (rows[:, :m], states))
     return Solution(status, inputs, states, iterations, found)
+
+
+def _is_optimal(
+    problem: Problem, rows: Array, plan: Array, sizes: Array, lower: Array, upper: Array, tol: Any
+) -> Array:
+    """Say whether the plant keeps to the priced plan and to the bounds, each on its own scale."""
+    tau, nearest = least_guarantee(rows), jnp.clip(rows, lower, upper)
+    peaks = jnp.max(jnp.abs(rows), axis=0, keepdims=True)
+    rounding = _rounding(problem, jnp.maximum(jnp.abs(rows), sizes))
+    if tol is not None:  # The user's ε bounds the errors in the dual's metric.
+        compliance = problem._response.regulator.compliance()
+        rounding += 4 * cast(tol, rows.dtype) * jnp.sqrt(compliance.size * compliance)
+    feasible = jnp.abs(rows - nearest) <= tau * jnp.maximum(jnp.abs(nearest), peaks / 16) + rounding
+    return jnp.all(feasible & (jnp.abs(rows - plan) <= 4 * tau * peaks + rounding))
+
+
+def _sizes(problem: Problem, s0: Array, rows: Array) -> Array:
+    return jnp.maximum(jnp.abs(rows), jnp.pad(jnp.abs(s0), (len(problem._R), 0))[None])
+
+
+def _rounding(problem: Problem, sizes: Array) -> Array:
+    """Return the rounding of each input and state, in a plan whose entries have these sizes."""
+    regulator = problem._response.regulator
+    inputs, states = jnp.split(jnp.max(sizes, axis=0), [len(problem._R)])
+    inputs += jnp.max(jnp.abs(regulator.gains), axis=0) @ states
+    states += jnp.abs(regulator.A) @ states + jnp.abs(regulator.B) @ inputs
+    return 4 * tree.epsilon(sizes) * jnp.concatenate([inputs, states])[None]
 
 
 def _tracking(problem: Problem, x_ref: Array, u_ref: Array) -> Array:
@@ -151,16 +177,16 @@ def _tracking(problem: Problem, x_ref: Array, u_ref: Array) -> Array:
 
 
 def _priced(
-    problem: Problem, unpriced: Array, warm: Array | None, tol: Any, max_iter: Array
+    problem: Problem, s0: Array, unpriced: Array, warm: Array | None, tol: Any, max_iter: Array
 ) -> tuple[Array, Array, Array]:
     """Solve the dual. Return the status, the iterations and the price of every row."""
     response = problem._response
     lower, upper, free = map(response.pick, (problem._lower, problem._upper, unpriced))
     # A state that no input can reach in time may sit a rounding error past its bound, where the
     # previous step of a closed loop left it.
-    margin = tree.epsilon(free) ** 0.5 * jnp.maximum(
-        jnp.abs(free), tree.epsilon(free) ** 0.25 * jnp.max(jnp.abs(free))
-    )
+    sizes = _sizes(problem, s0, unpriced)
+    margin = least_guarantee(free) / 2 * jnp.abs(unpriced) + _rounding(problem, sizes)
+    margin = response.pick(jax.lax.stop_gradient(margin))
     harmless = (response.diagonal == 0) & (free >= lower - margin) & (free <= upper + margin)
     lower, upper = jnp.where(harmless, -jnp.inf, lower), jnp.where(harmless, jnp.inf, upper)
     start = jnp.zeros_like(free)

@@ -1,10 +1,11 @@
 """Penalties Ψ and constraint sets X. Add them with `+` where the sum has an exact prox."""
 
+from jaxfista.prox._affine import AffineSet
 from jaxfista.prox._base import Penalty
 from jaxfista.prox._custom import Custom, Projection
 from jaxfista.prox._entrywise import L1, Box, NonNegative, SquaredL2
 from jaxfista.prox._group import GroupL2
-from jaxfista.prox._sets import AffineSet, HalfSpace, L1Ball, L2Ball, Simplex
+from jaxfista.prox._sets import HalfSpace, L1Ball, L2Ball, Simplex
 from jaxfista.prox._sorted import SortedL1
 from jaxfista.prox._spectral import Nuclear, PositiveSemidefinite
 from jaxfista.prox._variation import TotalVariation

@@ -1,15 +1,17 @@
 """What the solver asks of a penalty."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxfista._input import Checks, cast
+from jaxfista._input import Checks, cast, owned
 from jaxfista._jax import tree
-from jaxfista._jax.node import Node
+from jaxfista._jax.closure import Closure
+from jaxfista._jax.node import Node, assign, replace, static
+from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import Tree
 
 
@@ -55,9 +57,20 @@ class Penalty(Node):
 
     # Before solving.
 
-    def _traced(self, x: Tree) -> Self:
-        """Return the penalty with no array hidden in a Python closure."""
-        return self
+    def __post_init__(self) -> None:
+        assign(self, **owned(vars(self)))
+
+    def _traced(self, x: Tree) -> "Penalty":
+        """Return the penalty with nothing hidden in Python, where a method may read any variable."""
+        if (
+            type(self).prox.__module__.startswith("jaxfista.")
+            or type(self)._checks is not Penalty._checks
+        ):
+            return self
+        term = self._bound(x)
+        proximal = Closure(lambda v, step, term: term.prox(v, step), (term,))
+        value = Closure(lambda x, term: term.value(x), (term,))
+        return Functions(_proximal=proximal, _penalty=value, separable=self.separable)._traced(x)
 
     def _bound(self, x: Tree) -> "Penalty":
         """Return the form to iterate with, at the precision of x."""
@@ -68,6 +81,8 @@ class Penalty(Node):
 
     def _checks(self, x: Tree) -> Checks:
         return []
+
+    _constrains = True  # X may be less than the whole space.
 
     # The metric.
 
@@ -104,7 +119,7 @@ class Penalty(Node):
     def _empties_rows(self) -> bool:
         return False
 
-    def _pressure(self, gradient: Array) -> Array:
+    def _violations(self, gradient: Array) -> Array:
         """Return by how much each row's gradient exceeds what would keep the row at zero."""
         raise NotImplementedError
 
@@ -129,8 +144,37 @@ class Set(Penalty):
         return jnp.zeros((), tree.real_dtype(x))
 
 
+class Functions(Penalty):
+    """A penalty given by its prox and its value."""
+
+    _proximal: Closure
+    _penalty: Closure
+    separable: bool = static()  # type: ignore[misc]
+
+    def prox(self, v: Tree, step: Tree) -> Tree:
+        return cast(self._proximal(v, self._steps(v, step)), tree.real_dtype(v))
+
+    def value(self, x: Tree) -> Array:
+        return cast(self._penalty(x), tree.real_dtype(x))
+
+    def _steps(self, v: Tree, step: Tree) -> Tree:
+        """Give the step the one type that the function was traced with."""
+        if not self.separable:
+            return varying_like(jnp.zeros((), tree.real_dtype(v)), lambda: v) + step
+        return jax.tree.map(lambda a, s: jnp.zeros_like(a.real) + s, v, jax.tree.broadcast(step, v))
+
+    def _traced(self, x: Tree) -> Penalty:
+        proximal = self._proximal.traced(x, self._steps(x, 1.0))
+        return replace(self, _proximal=proximal, _penalty=self._penalty.traced(x))
+
+    def _bound(self, x: Tree) -> Penalty:
+        return self
+
+
 def project(penalty: Penalty, v: Tree) -> Tree:
     """Return the point of X nearest to v: the prox of a step too short for Ψ to matter."""
+    if not penalty._constrains:
+        return v
     info = jnp.finfo(tree.real_dtype(v))
     return penalty._prox(v, tree.fill(v, jnp.asarray(info.tiny / info.eps, info.dtype)))
 

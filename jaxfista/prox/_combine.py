@@ -51,6 +51,10 @@ class ByPart(Penalty):
     def value(self, x: Tree) -> Array:
         return jnp.asarray(optax.tree.sum(self._map(lambda part, own: part.value(own), x)))
 
+    @property
+    def _constrains(self) -> bool:  # type: ignore[override]
+        return any(part._constrains for part in jax.tree.leaves(self.parts, _is_term))
+
     def _traced(self, x: Tree) -> Self:
         structure = tree.flatten(self.parts, _is_term)[1]
         try:

@@ -3,19 +3,17 @@
 from collections.abc import Callable
 from typing import Any, Self
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxfista._input import cast
+from jaxfista._input import cast, owned
 from jaxfista._jax import tree
 from jaxfista._jax.closure import Closure
-from jaxfista._jax.node import assign, replace, static
+from jaxfista._jax.node import assign, replace
 from jaxfista._jax.tree import Tree
-from jaxfista.prox._base import Penalty, Set
+from jaxfista.prox._base import Functions, Penalty, Set
 
 
-class Custom(Penalty):
+class Custom(Functions):
     r"""A convex penalty given by two functions, which may be closures.
 
     Args:
@@ -33,10 +31,6 @@ class Custom(Penalty):
         [1.0, -2.0]
     """
 
-    _proximal: Closure
-    _penalty: Closure
-    separable: bool = static()  # type: ignore[misc]
-
     def __init__(
         self,
         prox: Callable[..., Tree],
@@ -48,25 +42,6 @@ class Custom(Penalty):
             self, _proximal=_closure(prox, args, "prox"), _penalty=_closure(value, args, "value")
         )
         assign(self, separable=bool(separable))
-
-    def prox(self, v: Tree, step: Tree) -> Tree:
-        return cast(self._proximal(v, self._steps(v, step)), tree.real_dtype(v))
-
-    def value(self, x: Tree) -> Array:
-        return cast(self._penalty(x), tree.real_dtype(x))
-
-    def _steps(self, v: Tree, step: Tree) -> Tree:
-        """Give the step the one type that the function was traced with."""
-        if not self.separable:
-            return jnp.zeros((), tree.real_dtype(v)) + step
-        return jax.tree.map(lambda a, s: jnp.zeros_like(a.real) + s, v, jax.tree.broadcast(step, v))
-
-    def _traced(self, x: Tree) -> Self:
-        proximal = self._proximal.traced(x, self._steps(x, 1.0))
-        return replace(self, _proximal=proximal, _penalty=self._penalty.traced(x))
-
-    def _bound(self, x: Tree) -> Penalty:
-        return self
 
 
 class Projection(Set):
@@ -98,4 +73,4 @@ class Projection(Set):
 def _closure(fn: Any, args: tuple[Any, ...], name: str) -> Closure:
     if not callable(fn):
         raise TypeError(f"`{name}` must be a function, not {type(fn).__name__}.")
-    return Closure(fn, args)
+    return Closure(fn, owned(args))

@@ -32,6 +32,7 @@ class GroupL2(Penalty):
     weight: Array
     groups: Array | None
 
+    _constrains = False
     _exact_after = frozenset({"L1", "NonNegative"})
 
     def __init__(self, weight: ArrayLike, groups: ArrayLike | None = None) -> None:
@@ -95,7 +96,7 @@ class GroupL2(Penalty):
     def _empties_rows(self) -> bool:
         return self.groups is None
 
-    def _pressure(self, gradient: Array) -> Array:
+    def _violations(self, gradient: Array) -> Array:
         return jnp.sqrt(self._sums(gradient**2)) - self._weights(gradient)
 
     def _rows(self, indices: Array, x: Array) -> Penalty:

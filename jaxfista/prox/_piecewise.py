@@ -65,6 +65,10 @@ class Piecewise(Penalty):
             raise TypeError("`penalty` has bounds, but x is complex and has no order.")
         return box_checks(self.lower, self.upper)
 
+    @property
+    def _constrains(self) -> bool:  # type: ignore[override]
+        return self.lower is not None
+
     def _memo(self, x: Tree, subgradient: Tree) -> Any:
         return None
 
@@ -103,7 +107,7 @@ class Piecewise(Penalty):
     def _empties_rows(self) -> bool:
         return self.right is not None
 
-    def _pressure(self, gradient: Array) -> Array:
+    def _violations(self, gradient: Array) -> Array:
         up, down = -gradient - self.right, gradient + self.left
         if self.lower is not None:
             up, down = (

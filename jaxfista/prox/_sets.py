@@ -7,11 +7,11 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfista._input import Checks, as_real, as_scalar, as_tree, cast
+from jaxfista._input import Checks, as_scalar, as_tree, cast
 from jaxfista._jax import tree
 from jaxfista._jax.node import assign
 from jaxfista._jax.tree import Tree
-from jaxfista.prox._base import Set, non_negative, one_array
+from jaxfista.prox._base import Set, non_negative
 
 
 class Simplex(Set):
@@ -107,54 +107,6 @@ class HalfSpace(Set):
             raise ValueError(f"`a` must have the shape of x, {shapes}, and x must be real.")
         usable = ~tree.every(lambda a: a == 0, self.a) & (self.b > -jnp.inf)
         return [("A half-space needs a non-zero `a`, and a `b` above minus infinity.", usable)]
-
-
-class AffineSet(Set):
-    """The set $Cx = d$, for a real vector x. Rows may repeat, so long as they agree."""
-
-    C: Array
-    d: Array
-
-    def __init__(self, C: ArrayLike, d: ArrayLike) -> None:
-        C, d = as_real(C, "C"), as_real(d, "d")
-        if np.ndim(C) != 2 or np.shape(d) != np.shape(C)[:1]:
-            raise ValueError(
-                f"`C` must be a matrix and `d` have one entry for each of its rows, but their "
-                f"shapes are {np.shape(C)} and {np.shape(d)}."
-            )
-        assign(self, C=C, d=d)
-
-    def prox(self, v: Tree, step: Tree) -> Tree:
-        return self._bound(v).prox(v, step)
-
-    def _bound(self, x: Tree) -> "_Factorised":
-        if one_array(x, self, 1, real=True).shape != self.C.shape[1:]:
-            raise ValueError(f"`C` has {self.C.shape[1]} columns, but x has shape {x.shape}.")
-        C, d = cast((self.C, self.d), x.dtype)
-        # Rows of unit length, so that the rank does not depend on their units.
-        lengths = jax.lax.stop_gradient(jnp.linalg.norm(C, axis=1))
-        lengths = jnp.where(lengths == 0, 1, lengths)
-        C = C / lengths[:, None]
-        with jax.default_matmul_precision("highest"):
-            return _Factorised(C, d / lengths, jnp.linalg.pinv(C))
-
-    def _checks(self, x: Tree) -> Checks:
-        bound = self._bound(x)
-        nearest = bound.prox(jnp.zeros_like(x), 1.0)
-        miss = jnp.linalg.norm(tree.matmul(bound.C, nearest) - bound.d)
-        usable = miss <= tree.epsilon(x) ** 0.6 * (
-            jnp.linalg.norm(bound.d) + jnp.linalg.norm(nearest)
-        )
-        return [("The affine set is empty or not finite: no x has `C` x = `d`.", usable)]
-
-
-class _Factorised(Set):
-    C: Array
-    d: Array
-    inverse: Array
-
-    def prox(self, v: Tree, step: Tree) -> Tree:
-        return v - tree.matmul(self.inverse, tree.matmul(self.C, v) - self.d)
 
 
 def _onto_simplex(v: Array, total: Array) -> Array:

@@ -25,6 +25,7 @@ class SortedL1(Penalty):
 
     weight: Array
 
+    _constrains = False
     _exact_after = frozenset({"NonNegative"})
 
     def __init__(self, weight: ArrayLike) -> None:

@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 from jaxfista._input import Checks, as_scalar
 from jaxfista._jax.node import assign
 from jaxfista._jax.tree import Tree, matmul, times
+from jaxfista._linear import factor
 from jaxfista.prox._base import Penalty, Set, non_negative, one_array
 
 # JAX's derivatives of singular vectors are NaN where values repeat, although a function of the
@@ -19,6 +20,8 @@ class Nuclear(Penalty):
 
     weight: Array
 
+    _constrains = False
+
     def __init__(self, weight: ArrayLike) -> None:
         assign(self, weight=as_scalar(weight, "weight"))
 
@@ -27,7 +30,7 @@ class Nuclear(Penalty):
         return _threshold(v, reach) if v.shape[0] >= v.shape[1] else _threshold(v.T, reach).T
 
     def value(self, x: Tree) -> Array:
-        return self.weight * jnp.sum(jnp.linalg.svd(x, compute_uv=False))
+        return self.weight * jnp.sum(factor.svd(x, compute_uv=False))
 
     def _checks(self, x: Tree) -> Checks:
         one_array(x, self, 2)
@@ -64,13 +67,13 @@ def _ramp_slopes(values: Array) -> Array:
 
 @jax.custom_jvp
 def _positive_part(matrix: Array) -> Array:
-    values, vectors = jnp.linalg.eigh(matrix)
+    values, vectors = factor.eigh(matrix)
     return matmul(times(jnp.maximum(values, 0)[None, :], vectors), vectors.conj().T)
 
 
 @_positive_part.defjvp
 def _positive_part_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    values, vectors = jnp.linalg.eigh(primals[0])
+    values, vectors = factor.eigh(primals[0])
     rotated = matmul(matmul(vectors.conj().T, tangents[0]), vectors)
     change = matmul(matmul(vectors, times(_ramp_slopes(values), rotated)), vectors.conj().T)
     return _positive_part(*primals), change
@@ -78,7 +81,7 @@ def _positive_part_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[A
 
 @jax.custom_jvp
 def _threshold(tall: Array, reach: Array) -> Array:
-    left, values, right = jnp.linalg.svd(tall, full_matrices=False)
+    left, values, right = factor.svd(tall)
     return matmul(times(jnp.maximum(values - reach, 0)[None, :], left), right)
 
 
@@ -87,7 +90,7 @@ def _threshold_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     (tall, reach), (d_tall, d_reach) = primals, tangents
-    left, values, right = jnp.linalg.svd(tall, full_matrices=False)
+    left, values, right = factor.svd(tall)
     kept = jnp.where(values > reach, values - reach, 0)
     turned = matmul(d_tall, right.conj().T)
     inner = matmul(left.conj().T, turned)

@@ -22,6 +22,7 @@ class TotalVariation(Penalty):
 
     weight: Array
 
+    _constrains = False
     _exact_before = frozenset({"L1", "Box", "NonNegative"})
 
     def __init__(self, weight: ArrayLike) -> None:

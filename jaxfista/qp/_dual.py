@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from jaxfista._fista.loop import RUNNING
 from jaxfista._jax.batching import when, while_loop
 from jaxfista._jax.node import Node
 from jaxfista._jax.tree import epsilon, matmul, select
+from jaxfista._linear.factor import cholesky
 from jaxfista._solve import solve_dual
-from jaxfista._status import Status, first_of, has_point
+from jaxfista._status import RUNNING, Status, first_of, has_point
 from jaxfista.qp._kkt import polish
 from jaxfista.qp._program import Program, Scaling, peak
 from jaxfista.smooth._quadratic import Gram
@@ -43,22 +43,17 @@ def solve_rows(
     A = program.A
     assert A is not None
     eps, identity = epsilon(tol), jnp.eye(len(program.q), dtype=tol.dtype)
-    definite = jnp.all(jnp.diag(jnp.linalg.cholesky(program.P)) ** 2 > eps**0.4)
+    definite = jnp.all(jnp.diag(cholesky(program.P)) ** 2 > eps**0.4)
 
     def is_solved(x: Array, y: Array, tol: Array = tol) -> Array:
         # In the user's units the floor of 1 could hide an error; here, 1 is the size of the data.
-        terms = jnp.maximum(
-            peak(program.q), jnp.maximum(peak(matmul(program.P, x)), peak(program.forces(y)))
-        )
         feasible = peak(program.slack(x, y)) <= tol * jnp.maximum(peak(x), 1)
-        stationary = peak(program.stationarity(x, y)) <= tol * jnp.maximum(
-            terms, jnp.clip(peak(x), eps**0.25, 1)
-        )
-        return stationary & feasible & original.is_solved(*scaling.undo(x, y), tol)
+        rows = original.is_solved(*scaling.undo(x, y), tol, 1 / scaling.rows)
+        return program.is_stationary(x, y, tol) & feasible & rows
 
     def one_round(last: Progress) -> Progress:
         sigma = jnp.where(definite, 0, eps**0.3 * last.damping)
-        factor = jnp.linalg.cholesky(program.P + sigma * identity)
+        factor = cholesky(program.P + sigma * identity)
         half = solve_triangular(factor, A.T, lower=True)
         hessian = matmul(half.T, half)
         hessian += jnp.diag(
@@ -70,7 +65,7 @@ def solve_rows(
             max_iter - last.iterations, jnp.maximum(max_iter // _SHARE_OF_BUDGET, 1000)
         )
         budget = jnp.where(last.status == RUNNING, budget, 0)
-        dual = Gram(P=hessian, q=linear, constant=jnp.zeros_like(tol), bounded=True)
+        dual = Gram(P=hessian, q=linear, bounded=True)
         inner = solve_dual(dual, program.lower, program.upper, last.y, None, budget)
         x, y = free - cho_solve((factor, True), program.forces(inner.x - last.y)), inner.x
 

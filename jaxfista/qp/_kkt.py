@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfista._jax.precision import full_precision
 from jaxfista._jax.tree import matmul
+from jaxfista._linear.factor import pinv
 from jaxfista.qp._program import Program
 
 
@@ -25,7 +27,7 @@ def _solve_linearised(program: Program, y: Array, rhs: Array) -> tuple[Array, Ar
     held = jnp.where(active[:, None], program.A, 0)
     matrix = jnp.block([[program.P, held.T], [held, -jnp.diag(~active).astype(y.dtype)]])
     cutoff = 10 * float(jnp.finfo(y.dtype).eps)
-    inverse = jnp.linalg.pinv(jax.lax.stop_gradient(matrix), rtol=cutoff, hermitian=True)
+    inverse = pinv(jax.lax.stop_gradient(matrix), rtol=cutoff, hermitian=True)
 
     def solve(product: Any, rhs: Array) -> Array:
         rough = matmul(inverse, rhs)
@@ -50,6 +52,7 @@ def differentiable(program: Program, x: Array, y: Array) -> tuple[Array, Array]:
 
 
 @differentiable.defjvp
+@full_precision
 def _differentiable_jvp(primals: Any, tangents: Any) -> Any:
     program = primals[0]
     x, y = differentiable(*primals)  # for the higher orders

@@ -6,6 +6,7 @@ from jax import Array
 
 from jaxfista._jax.node import Node
 from jaxfista._jax.tree import epsilon, matmul
+from jaxfista._verdict.optimality import guarantee, least_guarantee
 
 _EQUILIBRATION_SWEEPS = 10
 
@@ -51,13 +52,30 @@ class Program(Node):
         active = (y != 0) | (self.lower == self.upper)
         return active, jnp.where(active, jnp.where(y < 0, self.lower, self.upper), 0)
 
-    def is_solved(self, x: Array, y: Array, tol: Array) -> Array:
-        """Say whether both residuals are within `tol` of the terms that make them up, or of 1."""
-        size = jax.tree.map(jnp.abs, self)
-        primal = peak(size.rows(jnp.abs(x)))
-        dual = peak(size.stationarity(jnp.abs(x), jnp.abs(y)))
-        feasible = peak(self.slack(x, y)) <= tol * jnp.maximum(primal, 1)
-        return feasible & (peak(self.stationarity(x, y)) <= tol * jnp.maximum(dual, 1))
+    def is_solved(self, x: Array, y: Array, tol: Array, units: Array | float = 1.0) -> Array:
+        """Say whether each row, and each entry of the gradient, holds on its own scale.
+
+        `units` is a typical size of each row, for those whose bound is zero.
+        """
+        size, eps = jax.tree.map(jnp.abs, self), epsilon(x)
+        rows, slack = self.rows(x), self.slack(x, y)
+        bound, unit = jnp.abs(rows - slack), jnp.minimum(units, 1)
+        unit = jnp.where(bound > eps**0.75 * unit, jnp.minimum(unit, 16 * bound), unit)
+        allowed = tol * jnp.maximum(bound, unit) + 16 * eps * size.rows(jnp.abs(x))
+
+        terms, errors = size.stationarity(jnp.abs(x), jnp.abs(y)), jnp.abs(self.stationarity(x, y))
+        overall = peak(errors) <= tol * jnp.maximum(peak(terms), 1)
+        return overall & jnp.all(jnp.abs(slack) <= allowed)
+
+    def is_stationary(self, x: Array, y: Array, tol: Array) -> Array:
+        """Say whether Px + q + Aᵀy is small, in units in which x is about as large in each entry."""
+        size, eps = jax.tree.map(jnp.abs, self), epsilon(x)
+        terms, errors = size.stationarity(jnp.abs(x), jnp.abs(y)), jnp.abs(self.stationarity(x, y))
+        net = peak(jnp.stack([self.q, matmul(self.P, x), self.forces(y)]))
+        overall = peak(errors) <= tol * jnp.maximum(net, jnp.clip(peak(x), eps**0.25, 1))
+        # One entry with a steep cost must not hide the others.
+        own = least_guarantee(x) / guarantee(x) * tol * (terms + jnp.diag(self.P) * peak(x))
+        return overall & jnp.all(errors <= own + 64 * eps * jnp.maximum(peak(terms), tol))
 
 
 class Scaling(Node):

@@ -8,22 +8,24 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfista._fista.loop import RUNNING
-from jaxfista._input import Checks, as_real, as_scalar, cast, working_dtype
-from jaxfista._jax import tree
+from jaxfista._derivatives.masking import masked
+from jaxfista._input import Checks, all_hold, as_real, as_scalar, cast, working_dtype
+from jaxfista._jax import closure, tree
 from jaxfista._jax.node import replace
 from jaxfista._jax.sharding import automatically_sharded, varying_like
-from jaxfista._problem import all_hold, gather
+from jaxfista._linear.factor import is_semidefinite, is_symmetric
+from jaxfista._problem import gather
 from jaxfista._solution import Result
 from jaxfista._solve import MAX_ITER, as_limit, make_options, solve_gathered
-from jaxfista._status import Status, announce, first_of, has_point
+from jaxfista._status import RUNNING, Status, announce, first_of, has_point
+from jaxfista._verdict.optimality import guarantee
 from jaxfista.prox import Box
 from jaxfista.prox._piecewise import box_checks
 from jaxfista.qp._dual import Progress, solve_rows
 from jaxfista.qp._kkt import differentiable
 from jaxfista.qp._program import Program, equilibrate, peak
 from jaxfista.restart import LCR
-from jaxfista.smooth._quadratic import Gram, is_semidefinite, is_symmetric
+from jaxfista.smooth._quadratic import Gram
 
 _LARGEST = 20_000
 
@@ -134,7 +136,7 @@ def _bind(program: Program, tol: Any) -> tuple[Program, Array, Checks]:
     program = cast(program, dtype)
     rows = program.rows(program.q).shape
     lower, upper = jnp.broadcast_to(program.lower, rows), jnp.broadcast_to(program.upper, rows)
-    tol = cast((1e-9 if dtype == np.float64 else 1e-4) if tol is None else tol, dtype)
+    tol = cast(guarantee(program.q) if tol is None else tol, dtype)
     # Non-finite data has a status of its own.
     P = jnp.where(jnp.all(jnp.isfinite(program.P)), jax.lax.stop_gradient(program.P), 0)
     checks = [
@@ -146,45 +148,38 @@ def _bind(program: Program, tol: Any) -> tuple[Program, Array, Checks]:
     return replace(program, P=(program.P + program.P.T) / 2, lower=lower, upper=upper), tol, checks
 
 
-@jax.jit
+@closure.jit
 def _solve(program: Program, start: Any, tol: Any, max_iter: Array) -> Solution:
-    with jax.default_matmul_precision("highest"):
-        program, tol, checks = _bind(program, tol)
-        zeros = jnp.zeros_like(program.q), jnp.zeros_like(program.lower)
-        start = jax.lax.stop_gradient(cast(zeros if start is None else start, tol.dtype))
-        start = varying_like(
-            tree.select(tree.every(jnp.isfinite, start), start, zeros), lambda: program
-        )
-        finite = tree.every(jnp.isfinite, (program.P, program.q, program.A))
-        status = first_of(
-            {Status.INVALID_INPUT: ~all_hold(checks), Status.NON_FINITE: ~finite}, RUNNING
-        )
-        first = Progress(start[0], start[1], status, jnp.int32(0), jnp.int32(0), jnp.ones_like(tol))
-        route = _with_bounds if program.A is None or not len(program.A) else _with_rows
-        last = route(program, first, jax.lax.stop_gradient(tol), max_iter)
+    program, tol, checks = _bind(program, tol)
+    zeros = jnp.zeros_like(program.q), jnp.zeros_like(program.lower)
+    start = jax.lax.stop_gradient(cast(zeros if start is None else start, tol.dtype))
+    start = varying_like(
+        tree.select(tree.every(jnp.isfinite, start), start, zeros), lambda: program
+    )
+    finite = tree.every(jnp.isfinite, (program.P, program.q, program.A))
+    status = first_of(
+        {Status.INVALID_INPUT: ~all_hold(checks), Status.NON_FINITE: ~finite}, RUNNING
+    )
+    first = Progress(start[0], start[1], status, jnp.int32(0), jnp.int32(0), jnp.ones_like(tol))
+    route = _with_bounds if program.A is None or not len(program.A) else _with_rows
+    last = route(program, first, jax.lax.stop_gradient(tol), max_iter)
 
-        ok = has_point(last.status)
-        program = _harmless(program)
-        x, y = last.x, last.y
-        value = tree.dot(x, tree.matmul(program.P, x) / 2 + program.q)
-        residuals = jax.lax.stop_gradient(
-            (peak(program.violation(x)), peak(program.stationarity(x, y)))
-        )
-        return Solution(
-            last.status, *tree.nan_unless(ok, (x, y, value, *residuals)), last.iterations
-        )
-
-
-def _harmless(program: Program) -> Program:
-    """Keep a failed member's NaN from the gradient of whatever the batch shares."""
-    P, q = (jnp.where(jnp.isfinite(a), a, 0) for a in (program.P, program.q))
-    return replace(program, P=P, q=q)
+    ok = has_point(last.status)
+    program = masked(ok, program)
+    x, y = last.x, last.y
+    value = tree.dot(x, tree.matmul(program.P, x) / 2 + program.q)
+    residuals = jax.lax.stop_gradient(
+        (peak(program.violation(x)), peak(program.stationarity(x, y)))
+    )
+    return Solution(
+        last.status, *tree.nan_unless(ok, (x, y, value, *residuals)), last.iterations
+    )
 
 
 def _with_bounds(program: Program, first: Progress, tol: Array, max_iter: Array) -> Progress:
     """Solve the primal, whose prox is a clip."""
     box = Box(program.lower, program.upper) if program.A is None else None
-    cost = Gram(P=program.P, q=program.q, constant=jnp.zeros_like(tol), bounded=False)
+    cost = Gram(P=program.P, q=program.q, bounded=False)
     # A problem already known to fail gets no iterations.
     budget = jnp.where(first.status == RUNNING, max_iter, 0)
     inner = solve_gathered(
@@ -193,7 +188,7 @@ def _with_bounds(program: Program, first: Progress, tol: Array, max_iter: Array)
     ok = has_point(inner.status)
     x, y = jnp.where(ok, inner.x, 0), first.y
     if program.A is None:
-        push = -_harmless(program).stationarity(x, jnp.zeros_like(y))
+        push = -masked(ok, program).stationarity(x, jnp.zeros_like(y))
         y = jnp.where(
             ((x == program.upper) & (push > 0)) | ((x == program.lower) & (push < 0)), push, 0
         )
@@ -225,8 +220,6 @@ def _with_rows(program: Program, first: Progress, tol: Array, max_iter: Array) -
         ),
     )
     last = solve_rows(fixed, scaling, first, tol, max_iter)
-    program, scaling, x, y = jax.tree.map(
-        lambda a: jnp.where(has_point(last.status), a, 1), (program, scaling, last.x, last.y)
-    )
+    program, scaling, x, y = masked(has_point(last.status), (program, scaling, last.x, last.y))
     x, y = scaling.undo(*differentiable(scaling.apply(program), x, y))
     return replace(last, x=x, y=y)

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxfista._input import Checks, cast
+from jaxfista._input import Checks, cast, owned
 from jaxfista._jax import tree
-from jaxfista._jax.closure import Closure
-from jaxfista._jax.node import Node, replace
+from jaxfista._jax.closure import Closure, Program
+from jaxfista._jax.node import Node, assign, replace
 from jaxfista._jax.tree import Tree
 
 
@@ -47,19 +47,22 @@ class Smooth(Node):
     def __radd__(self, other: Callable[[Tree], Array]) -> "Smooth":
         return Sum((as_smooth(other), self))
 
+    def __post_init__(self) -> None:
+        assign(self, **owned(vars(self)))
+
     # Before solving.
 
     def _data(self) -> Tree:
         """Return the arrays whose precision x should share."""
-        return ()
+        return self
 
     def _start(self, x0: Tree, dtype: Any) -> Tree:
         """Check x0 against the term, or supply one. None means that the shape is unknown."""
         return x0
 
-    def _traced(self, x: Tree) -> Self:
-        """Return the term with no array hidden in a Python closure."""
-        return self
+    def _traced(self, x: Tree) -> "Smooth":
+        """Return the term with nothing hidden in Python, where a method may read any variable."""
+        return Plain(Closure(lambda x, term: term(x), (self,)))._traced(x)
 
     def _bound(self, x: Tree) -> Self:
         """Return the term at the precision of x."""
@@ -70,20 +73,9 @@ class Smooth(Node):
 
     # What is known of h.
 
-    @property
-    def _is_quadratic(self) -> bool:
-        """Whether the Hessian is the same everywhere."""
-        return False
-
-    @property
-    def _is_convex(self) -> bool:
-        """Whether h is convex whatever its data."""
-        return False
-
-    @property
-    def _has_minimum(self) -> bool:
-        """Whether h attains a least value whatever its data."""
-        return False
+    _is_quadratic = False  # The Hessian is the same everywhere.
+    _is_convex = False  # whatever its data
+    _has_minimum = False  # whatever its data
 
     def _fails_convexity(self) -> Array:
         """Say whether the data shows, before any step, that h is not convex."""
@@ -95,12 +87,9 @@ class Smooth(Node):
         value, gradient = jax.value_and_grad(self._scalar)(x)
         return Point(x, (value, optax.tree.conj(gradient)))
 
-    def _at_origin(self, like: Tree) -> Point:
-        return self._at(optax.tree.zeros_like(like))
-
-    def _beyond(self, point: Point, previous: Point, beta: Array) -> Point:
-        """Return the point x + β(x − previous)."""
-        return self._at(tree.beyond(point.x, previous.x, beta))
+    def _beyond(self, point: Point, stride: Point, beta: Array) -> Point:
+        """Return the point x + β·stride, where a stride is the difference of two points."""
+        return self._at(tree.along(point.x, beta, stride.x))
 
     def _value(self, point: Point) -> Array:
         return jnp.asarray(point.cache[0])
@@ -121,12 +110,15 @@ class Smooth(Node):
         result = jnp.where(jnp.abs(measured - bend / 2) <= rounding, bend / 2, clipped)
         return jnp.where(jnp.isfinite(measured + bend), result, jnp.inf)
 
-    def _blur(self, point: Point) -> Tree:
-        """Return summands of the gradient's squared error beyond the dtype's own, at scale 1."""
+    def _model_error(self, point: Point) -> Tree:
+        """Return summands of the gradient's squared error, if the term stands in for another."""
         return ()
 
-    def _diagonal(self, point: Point) -> Tree | None:
-        """Return the Hessian's diagonal, or None if it can only be estimated."""
+    def _diagonal(self, point: Point, damping: float = 0.0) -> Tree | None:
+        """Return the Hessian's diagonal, or None if it can only be estimated.
+
+        A loss adds the share `damping` of its mean curvature to that of each row.
+        """
         return None
 
     def _scalar(self, x: Tree) -> Array:
@@ -142,21 +134,22 @@ class Smooth(Node):
 class Composite(Smooth):
     """A term whose cache is a linear image of x, and so extrapolates without a product."""
 
-    def _at_origin(self, like: Tree) -> Point:
-        return optax.tree.zeros_like(self._at(like))
+    def _traced(self, x: Tree) -> Smooth:
+        return self
 
-    def _beyond(self, point: Point, previous: Point, beta: Array) -> Point:
-        return tree.beyond(point, previous, beta)
+    def _beyond(self, point: Point, stride: Point, beta: Array) -> Point:
+        return tree.along(point, beta, stride)
+
+
+def at_origin(smooth: Smooth, like: Tree) -> Point:
+    """Return the point x = 0, for which a linear image needs no product."""
+    point = smooth._at(optax.tree.zeros_like(like))
+    return optax.tree.zeros_like(point) if isinstance(smooth, Composite) else point
 
 
 def gradient(smooth: Smooth, x: Tree) -> Tree:
     """Return ∇h(x)."""
     return smooth._gradient(smooth._at(x))
-
-
-def hessian(smooth: Smooth, x: Tree) -> Callable[[Tree], Tree]:
-    """Return the product with the Hessian of h at x."""
-    return jax.linearize(lambda x: gradient(smooth, x), x)[1]
 
 
 class Plain(Smooth):
@@ -165,10 +158,21 @@ class Plain(Smooth):
     function: Closure
 
     def __call__(self, x: Tree) -> Array:
-        return self.function(x)
+        # Where JAX does not track what varies over an axis, each member would get its own gradient
+        # of a shared x. Averaging x changes no value, and averages those gradients.
+        axes = self.function.fn.unchecked_axes if isinstance(self.function.fn, Program) else ()
+        return self.function(jax.tree.map(lambda a: _shared(a, axes), x) if axes else x)
 
-    def _traced(self, x: Tree) -> Self:
+    def _data(self) -> Tree:
+        return self.function.args
+
+    def _traced(self, x: Tree) -> Smooth:
         return replace(self, function=self.function.traced(x))
+
+
+def _shared(leaf: Array, axes: Any) -> Array:
+    fixed = jax.lax.stop_gradient(leaf)
+    return fixed + jax.lax.pmean(leaf - fixed, axes)
 
 
 def as_smooth(smooth: Any) -> Smooth:
@@ -199,7 +203,7 @@ class Sum(Smooth):
             x0 = term._start(x0, dtype)
         return x0
 
-    def _traced(self, x: Tree) -> Self:
+    def _traced(self, x: Tree) -> Smooth:
         return replace(self, terms=tuple(term._traced(x) for term in self.terms))
 
     def _bound(self, x: Tree) -> Self:
@@ -209,22 +213,22 @@ class Sum(Smooth):
         return [check for term in self.terms for check in term._checks(x)]
 
     @property
-    def _is_quadratic(self) -> bool:
+    def _is_quadratic(self) -> bool:  # type: ignore[override]
         return all(term._is_quadratic for term in self.terms)
 
     @property
-    def _is_convex(self) -> bool:
+    def _is_convex(self) -> bool:  # type: ignore[override]
         return all(term._is_convex for term in self.terms)
 
     @property
-    def _has_minimum(self) -> bool:
+    def _has_minimum(self) -> bool:  # type: ignore[override]
         return all(term._has_minimum for term in self.terms)
 
     def _at(self, x: Tree) -> Point:
         return Point(x, [term._at(x).cache for term in self.terms])
 
-    def _beyond(self, point: Point, previous: Point, beta: Array) -> Point:
-        points = [term._beyond(a, b, beta) for term, (a, b) in self._split(point, previous)]
+    def _beyond(self, point: Point, stride: Point, beta: Array) -> Point:
+        points = [term._beyond(a, b, beta) for term, (a, b) in self._split(point, stride)]
         return Point(points[0].x, [own.cache for own in points])
 
     def _value(self, point: Point) -> Array:
@@ -236,8 +240,8 @@ class Sum(Smooth):
     def _divergence(self, point: Point, base: Point) -> Tree:
         return [term._divergence(*own) for term, own in self._split(point, base)]
 
-    def _diagonal(self, point: Point) -> Tree | None:
-        diagonals = [term._diagonal(*own) for term, own in self._split(point)]
+    def _diagonal(self, point: Point, damping: float = 0.0) -> Tree | None:
+        diagonals = [term._diagonal(own[0], damping) for term, own in self._split(point)]
         return None if any(d is None for d in diagonals) else _add(diagonals)
 
     def _split(self, *points: Point) -> list[tuple[Smooth, Any]]:

@@ -1,5 +1,7 @@
 """Terms that sum a loss over the rows of Ax, and so cost two products an iteration."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -12,7 +14,7 @@ from jaxfista._jax import tree
 from jaxfista._jax.node import assign, replace, static
 from jaxfista._jax.tree import Tree
 from jaxfista._linear import LinearMap, Matrix, as_map, by_row
-from jaxfista.smooth._base import Composite, Point
+from jaxfista.smooth._base import Composite, Point, Smooth
 
 
 class Coefficients(NamedTuple):
@@ -117,7 +119,7 @@ class DataTerm(Composite):
         coef = np.zeros((self.A.shape[1], *outputs), dtype)
         return Coefficients(coef, np.zeros(outputs, dtype)) if self.intercept else coef
 
-    def _traced(self, x: Tree) -> Self:
+    def _traced(self, x: Tree) -> Smooth:
         return replace(self, A=self.A.traced(self._coef(x)))
 
     def _bound(self, x: Tree) -> Self:
@@ -131,7 +133,12 @@ class DataTerm(Composite):
             )
         if jnp.iscomplexobj(image) and not self._is_quadratic:
             raise TypeError("`A` and `x0` must be real for this term; LeastSquares may be complex.")
-        return term
+        if term.sample_weight is None or not isinstance(term.A, Matrix):
+            return term
+        # A row that is not finite must spoil the result only if it has a weight.
+        A, faulty = term.A.cleaned()
+        weights = jnp.where(faulty & (term.sample_weight != 0), jnp.nan, term.sample_weight)
+        return replace(term, A=A, sample_weight=weights)
 
     def _checks(self, x: Tree) -> Checks:
         checks = self.A.checks(self._coef(x))
@@ -140,9 +147,7 @@ class DataTerm(Composite):
             checks.append(("`sample_weight` must be non-negative, and not all zero.", usable))
         return checks
 
-    @property
-    def _is_convex(self) -> bool:
-        return True
+    _is_convex = True
 
     def _coef(self, x: Tree) -> Tree:
         return x.coef if self.intercept else x
@@ -154,10 +159,26 @@ class DataTerm(Composite):
             weights = jnp.ones(len(self.target), tree.real_dtype(self.target))
         return weights / jnp.sum(weights) if self.reduction == "mean" else weights
 
-    def _weighted(self, rows: Array) -> Array:
+    def _location(self, shares: Array) -> Array:
+        """Return a typical target, if the loss depends only on z − target, and else zero."""
+        return jnp.zeros_like(self.target[0])
+
+    def _used(self, rows: Array, otherwise: Any = 1) -> Array:
+        """Replace the rows of weight zero, which may hold anything. Every loss accepts ones."""
         if self.sample_weight is None:
+            return rows
+        return jnp.where(by_row(self.sample_weight == 0, rows), otherwise, rows)
+
+    def _weighted(self, rule: Callable[..., Array], *images: Array) -> Array:
+        """Return sᵢ·rule(term, *images) for each row."""
+        if self.sample_weight is None:
+            rows = rule(self, *images)
             return rows * (1 / len(rows)) if self.reduction == "mean" else rows
-        return tree.times(by_row(self._weights(), rows), rows)
+        rows = rule(replace(self, target=self._used(self.target)), *map(self._used, images))
+        weights = by_row(self._weights(), rows)
+        return _with_influence(
+            tree.times(weights, rows), weights, jax.lax.stop_gradient(rule(self, *images))
+        )
 
     def _at(self, x: Tree) -> Point:
         z = self.A.apply(self._coef(x))
@@ -166,10 +187,10 @@ class DataTerm(Composite):
         return Point(x, z + x.intercept[None].astype(z.dtype) if self.intercept else z)
 
     def _value(self, point: Point) -> Array:
-        return jnp.sum(self._weighted(self._loss(point.cache)))
+        return jnp.sum(self._weighted(type(self)._loss, point.cache))
 
     def _gradient(self, point: Point) -> Tree:
-        slope = self._weighted(self._slope(point.cache))
+        slope = self._weighted(type(self)._slope, point.cache)
         gradient = self.A.adjoint(slope, self._coef(point.x))
         if not self.intercept:
             return gradient
@@ -177,20 +198,41 @@ class DataTerm(Composite):
         return Coefficients(gradient, total if jnp.iscomplexobj(point.x.intercept) else total.real)
 
     def _divergence(self, point: Point, base: Point) -> Tree:
-        return self._weighted(self._remainder(base.cache, point.cache - base.cache))
+        return self._weighted(type(self)._remainder, base.cache, point.cache - base.cache)
 
-    def _diagonal(self, point: Point) -> Tree | None:
+    def _curvatures(self, point: Point, damping: float = 0.0) -> Array:
+        """Return sᵢ times the loss's curvature, for each row, or each entry of the targets."""
+        weights = self._weights()
+        if self._is_quadratic:
+            return weights
+        rows = self._weighted(type(self)._curvature, point.cache)
+        if not damping:
+            return rows
+        # Otherwise a column whose rows are all flat here would get an endless step.
+        mean = jnp.sum(rows, axis=0, keepdims=True) / jnp.sum(weights)
+        return rows + by_row(weights, rows) * jnp.where(mean > 0, damping * mean, 1)
+
+    def _diagonal(self, point: Point, damping: float = 0.0) -> Tree | None:
         if not isinstance(self.A, Matrix):
             return None
-        weights = self._weights()
-        if not self._is_quadratic:
-            # One curvature for each row serves every output. A share of the mean keeps a column
-            # whose rows are all flat here from getting an endless step.
-            rows = jnp.mean(self._curvature(point.cache).reshape(len(weights), -1), axis=1)
-            mean = jnp.mean(rows)
-            weights = weights * jnp.where(mean > 0, rows + mean / 10, 1)
-        coef = self._coef(point.x)
-        squares = jnp.broadcast_to(by_row(self.A.column_squares(weights), coef), coef.shape)
+        rows, coef = self._curvatures(point, damping), self._coef(point.x)
+        squares = jnp.broadcast_to(by_row(self.A.squared().adjoint(rows, rows), coef), coef.shape)
         if not self.intercept:
             return squares
-        return Coefficients(squares, jnp.full(self.target.shape[1:], jnp.sum(weights)))
+        return Coefficients(squares, jnp.broadcast_to(jnp.sum(rows, axis=0), self.target.shape[1:]))
+
+
+@jax.custom_jvp
+def _with_influence(weighted: Array, weights: Array, rows: Array) -> Array:
+    """Return `weighted`, and give a weight of zero the derivative `rows`, where that is finite."""
+    return weighted
+
+
+@functools.partial(_with_influence.defjvp, symbolic_zeros=True)
+def _with_influence_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (weighted, weights, rows), (change, d_weights, _) = primals, tangents
+    change = change if tree.moves(change) else jnp.zeros_like(weighted)
+    if tree.moves(d_weights):
+        influence = tree.times(d_weights, jnp.where(jnp.isfinite(rows), rows, 0))
+        change = jnp.where(weights == 0, influence, change)
+    return _with_influence(*primals), change

@@ -5,6 +5,7 @@ from typing import Any
 
 from jax import Array
 
+from jaxfista._input import owned
 from jaxfista._jax.closure import Closure
 from jaxfista._jax.node import assign
 from jaxfista.smooth._base import Plain
@@ -29,4 +30,4 @@ class Function(Plain):
     def __init__(self, fn: Callable[..., Array], *args: Any) -> None:
         if not callable(fn):
             raise TypeError(f"`fn` must be a function, not {type(fn).__name__}.")
-        assign(self, function=Closure(fn, args))
+        assign(self, function=Closure(fn, owned(args)))

@@ -12,6 +12,8 @@ from jax.typing import ArrayLike
 from jaxfista._input import Checks, as_count, as_real, as_scalar, is_traced, refuse_invalid
 from jaxfista._jax.node import assign, static
 from jaxfista._jax.tree import Tree, product
+from jaxfista._linear.maps import Dense, mean
+from jaxfista.smooth._base import Smooth
 from jaxfista.smooth._data import DataTerm
 
 
@@ -47,6 +49,9 @@ class LeastSquares(DataTerm):
     _has_minimum = True
     _curvature_bound = 1.0
 
+    def _location(self, shares: Array) -> Array:
+        return mean(self._used(self.target), shares)
+
     def _loss(self, z: Array) -> Array:
         error = self._slope(z)
         return product(error, error) / 2
@@ -56,6 +61,13 @@ class LeastSquares(DataTerm):
 
     def _remainder(self, z: Array, step: Array) -> Array:
         return product(step, step) / 2
+
+
+def dense_least_squares(term: Smooth, x: Tree) -> Any:
+    """Return the term if it is real least squares on one dense matrix, and else None."""
+    if not (isinstance(term, LeastSquares) and isinstance(term.A, Dense)) or term.intercept:
+        return None
+    return None if any(map(jnp.iscomplexobj, (x, term.A.array, term.target))) else term
 
 
 class Huber(DataTerm):
@@ -85,6 +97,12 @@ class Huber(DataTerm):
 
     def _checks(self, x: Tree) -> Checks:
         return [*super()._checks(x), ("`delta` must be positive.", self.delta > 0)]
+
+    def _location(self, shares: Array) -> Array:
+        # The median: subtracting a mean that outliers have drawn away would round the other rows.
+        order = jnp.argsort(self.target, axis=0)
+        middle = jnp.argmax(jnp.cumsum(shares[order], axis=0) >= 0.5, axis=0, keepdims=True)
+        return jnp.take_along_axis(self.target, jnp.take_along_axis(order, middle, 0), 0)[0]
 
     def _loss(self, z: Array) -> Array:
         slope = self._slope(z)
@@ -121,13 +139,14 @@ class Logistic(DataTerm):
         reduction: str = "mean",
     ) -> None:
         self._assign(A, as_real(y, "y"), "y", sample_weight, intercept, reduction)
-        if not is_traced(self.target):
-            refuse_invalid([_binary(np.asarray(self.target, float))])
+        if not any(map(is_traced, (self.target, self.sample_weight))):
+            used = slice(None) if sample_weight is None else np.asarray(self.sample_weight) != 0
+            refuse_invalid([_binary(np.asarray(self.target, float)[used])])
 
     _curvature_bound = 0.25
 
     def _checks(self, x: Tree) -> Checks:
-        return [*super()._checks(x), _binary(self.target)]
+        return [*super()._checks(x), _binary(self._used(self.target))]
 
     def _against(self, z: Array) -> Array:
         return jnp.where(self.target > 0, -z, z)
@@ -181,7 +200,8 @@ class Multinomial(DataTerm):
     _curvature_bound = 0.5
 
     def _checks(self, x: Tree) -> Checks:
-        usable = jnp.all(self.target >= 0) & jnp.all(jnp.abs(self.target.sum(-1) - 1) < 1e-5)
+        target = self._used(self.target, 1 / self.target.shape[-1])
+        usable = jnp.all(target >= 0) & jnp.all(jnp.abs(target.sum(-1) - 1) < 1e-5)
         message = "`y` must hold class numbers from 0 to num_classes - 1, or rows that sum to 1."
         return [*super()._checks(x), (message, usable)]
 
@@ -235,7 +255,8 @@ class Poisson(DataTerm):
         return zeros if self.link == "log" else jax.tree.map(np.ones_like, zeros)
 
     def _checks(self, x: Tree) -> Checks:
-        return [*super()._checks(x), ("`y` must be non-negative.", ~jnp.any(self.target < 0))]
+        usable = ~jnp.any(self._used(self.target) < 0)
+        return [*super()._checks(x), ("`y` must be non-negative.", usable)]
 
     def _rate(self, z: Array) -> Array:
         """Return the rate under the identity link: NaN outside the domain, 1 where it is unused."""

@@ -12,6 +12,7 @@ from jaxfista._jax import tree
 from jaxfista._jax.node import assign, replace, static
 from jaxfista._jax.tree import Tree
 from jaxfista._linear import by_row
+from jaxfista._linear.factor import is_semidefinite
 from jaxfista.smooth._base import Composite, Point
 
 # Above this size a factorisation would cost more than the solve; the steps are still watched.
@@ -23,9 +24,7 @@ class QuadraticForm(Composite):
 
     q: Array
 
-    @property
-    def _is_quadratic(self) -> bool:
-        return True
+    _is_quadratic = True
 
     def _value(self, point: Point) -> Array:
         return tree.dot(point.x, point.cache / 2 + self.q)
@@ -88,46 +87,23 @@ class Quadratic(QuadraticForm):
     def _at(self, x: Tree) -> Point:
         return Point(x, tree.matmul(x.T, self.P).T)
 
-    def _diagonal(self, point: Point) -> Tree:
+    def _diagonal(self, point: Point, damping: float = 0.0) -> Tree:
         return jnp.broadcast_to(by_row(jnp.diag(self.P), point.x), point.x.shape)
 
 
 class Gram(Quadratic):
     """A quadratic that is convex by construction, however its matrix was rounded."""
 
-    constant: Array
     bounded: bool = static()
 
     @property
-    def _has_minimum(self) -> bool:
+    def _has_minimum(self) -> bool:  # type: ignore[override]
         return self.bounded
 
-    @property
-    def _is_convex(self) -> bool:
-        return True
+    _is_convex = True
 
     def _fails_convexity(self) -> Array:
         return jnp.bool_(False)
 
     def _bound(self, x: Tree) -> Self:
         return self
-
-    def _value(self, point: Point) -> Array:
-        return super()._value(point) + self.constant
-
-
-def is_symmetric(P: Array) -> Array:
-    """Say whether P is symmetric, to within its rounding."""
-    roots = jnp.sqrt(jnp.abs(jnp.diag(P)))
-    eps = tree.epsilon(P)
-    return jnp.all(
-        jnp.abs(P - P.T) <= eps**0.5 * jnp.outer(roots, roots) + 16 * eps * jnp.max(jnp.abs(P))
-    )
-
-
-def is_semidefinite(P: Array) -> Array:
-    """Say whether the symmetric P is positive semidefinite, to within its rounding."""
-    eps, diagonal = tree.epsilon(P), jnp.abs(jnp.diag(P))
-    shift = eps**0.6 * len(P) ** 0.5 * diagonal + 4 * eps * jnp.max(diagonal)
-    factor = jnp.linalg.cholesky(P + jnp.diag(jnp.where(shift > 0, shift, jnp.finfo(P.dtype).tiny)))
-    return jnp.all(jnp.isfinite(jnp.diag(factor)))

@@ -151,11 +151,11 @@ def test_float32_products_on_an_ill_conditioned_fit():
 
 def test_stragglers_go_on_alone_and_take_the_same_steps():
     A, b, weight = lasso(30, 40)
-    weights = weight * np.where(np.arange(40) % 16, 5, 0.05)
+    weights = weight * np.where(np.arange(160) % 16, 5, 0.05)
     solve = lambda w: jf.solve(LeastSquares(A, b), L1(w), metric=5.0, tol=1e-9)
     batch = jax.vmap(solve)(weights)
     assert batch.iterations[16] > 3 * batch.iterations[1]
-    for i in (0, 1, 16, 39):
+    for i in (0, 1, 16, 159):
         assert batch.iterations[i] == solve(weights[i]).iterations
         close(batch.x[i], solve(weights[i]).x, 1e-12)
 
