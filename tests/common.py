@@ -6,6 +6,7 @@ import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 import jaxfista as jf
 
@@ -73,3 +74,17 @@ def slope(fn, x, direction, step=1e-6):
     return (np.asarray(fn(x + step * direction)) - np.asarray(fn(x - step * direction))) / (
         2 * step
     )
+
+
+def train(optimiser, loss, params, steps, state=None):
+    def one(carry, _):
+        params, state = carry
+        value, gradient = jax.value_and_grad(loss)(params)
+        updates, state = optax.with_extra_args_support(optimiser).update(
+            gradient, state, params, value=value
+        )
+        return (optax.apply_updates(params, updates), state), value
+
+    state = optimiser.init(params) if state is None else state
+    (params, state), values = jax.lax.scan(one, (params, state), length=steps)
+    return params, state, values

@@ -139,7 +139,7 @@ def test_a_barrier(barrier, dtype, draws):
             sol = quietly(jf.solve, h, prox.NonNegative(), np.ones(5, dtype), max_iter=5000)
             right = scale = np.float64(w) / c
         if record(sol):
-            assert np.all(np.abs(sol.x - right) <= ACCURACY[dtype] * scale)
+            assert np.all(np.abs(np.float64(sol.x) - right) <= ACCURACY[dtype] * scale)
 
 
 @pytest.mark.parametrize("dtype", DTYPES)

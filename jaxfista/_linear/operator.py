@@ -102,9 +102,11 @@ def _paired_jvp(adjoint: bool, primals: Any, tangents: Any) -> Any:
         d_given = jax.tree.map(
             lambda d, a: jnp.zeros_like(a) if isinstance(d, SymbolicZero) else d, d_given, given
         )
+        # Transposing needs every part of the right-hand side to depend on the tangent.
+        nothing = 0 * jax.tree.leaves(d_given)[0].ravel()[0].real
         change = jax.lax.custom_linear_solve(
             lambda pair: jax.tree.map(functools.partial(tree.times, one), pair),
-            (d_given, change),
+            (d_given, jax.tree.map(lambda a: a + nothing.astype(a.dtype), change)),
             forward,
             backward,
         )[1]

@@ -67,7 +67,7 @@ class Piecewise(Penalty):
 
     @property
     def _constrains(self) -> bool:  # type: ignore[override]
-        return self.lower is not None
+        return self.lower is not None or self.right is not None  # A slope may be infinite.
 
     def _memo(self, x: Tree, subgradient: Tree) -> Any:
         return None

@@ -1,0 +1,87 @@
+"""The wait for a first call under `jit`, each in a process that has compiled nothing."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from harness import once
+
+import jaxfista as jf
+
+HEADER = "| first call | seconds | from the persistent cache | at the baseline |\n|---|--:|--:|--:|"
+WORKS = {
+    "term": "a 50 × 200 Lasso",
+    "function": "the same as a function",
+    "gradient": "the same with its gradient",
+    "batch": "the same over 64 weights",
+    "lasso": "leukemia, Lasso",
+    "logistic": "leukemia, logistic",
+    "qp": "the QP HS118",
+    "mpc": "MPC on oscillating_masses",
+}
+
+
+def call(name: str, data: Path) -> tuple[Any, ...]:
+    """Return a function and its arguments."""
+    if name == "qp":
+        program = np.load(data / "qp" / "HS118.npz")
+        return jf.qp.solve, *(program[key] for key in ("P", "q", "A", "lower", "upper"))
+    if name == "mpc":
+        plant = dict(np.load(data / "mpc" / "oscillating_masses.npz"))
+        bounds = {f"{of}_bounds": (plant[f"{of}min"], plant[f"{of}max"]) for of in "ux"}
+        matrices = (plant[key] for key in "ABQR")
+        problem = jf.mpc.linear(*matrices, int(plant["N"]), terminal=plant["QN"], **bounds)
+        solve = lambda problem, x0: jf.mpc.solve(problem, x0, x_ref=plant["xr"], u_ref=plant["ur"])
+        return solve, problem, plant["x0"]
+
+    random, loss = np.random.default_rng(0), jf.smooth.LeastSquares
+    A, b = random.standard_normal((50, 200)), random.standard_normal(50)
+    if name in ("lasso", "logistic"):
+        file = np.load(data / "regression" / "leukemia.npz")
+        A = (file["X"] - file["X"].mean(0, dtype=float)) / file["X"].std(0)
+        b = np.sign(file["y"] - file["y"].mean())
+        loss = jf.smooth.Logistic if name == "logistic" else loss
+    weight = 0.1 * np.abs(A.T @ b).max() / len(b)
+
+    def solve(A: Any, b: Any, weight: Any) -> Any:
+        h = (lambda x: jnp.mean((A @ x - b) ** 2) / 2) if name == "function" else loss(A, b)
+        return jf.solve(h, jf.prox.L1(weight), jnp.zeros(A.shape[1])).x
+
+    if name == "batch":
+        return jax.vmap(solve, (None, None, 0)), A, b, weight * np.geomspace(1, 10, 64)
+    if name == "gradient":
+        return jax.grad(lambda *args: jnp.sum(solve(*args) ** 2), 2), A, b, weight
+    return solve, A, b, weight
+
+
+def seconds(name: str, data: Path, **environment: str) -> float:
+    command = [sys.executable, __file__, name, data]
+    return float(subprocess.check_output(command, env=os.environ | environment))
+
+
+def waits(data: Path, baseline: Path | None = None) -> Iterator[str]:
+    """`baseline` is a checkout of another version, which then takes turns with this one."""
+    for name, work in WORKS.items():
+        with tempfile.TemporaryDirectory() as folder:
+            cache = {
+                "JAX_COMPILATION_CACHE_DIR": folder,
+                "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+            }
+            settings = [{}, cache, *([{"PYTHONPATH": str(baseline)}] if baseline else [])]
+            times = [[seconds(name, data, **own) for own in settings] for _ in range(3)]
+        cells = [f"{time:.2f}" for time in np.min(times, axis=0)] + [""] * (not baseline)
+        yield f"| {work} | {' | '.join(cells)} |"
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    jax.jit(lambda x: x + 1)(0.0)  # Starting the backend is no part of the solver.
+    fn, *args = call(sys.argv[1], Path(sys.argv[2]))
+    print(once(lambda: jax.jit(fn)(*args)))
