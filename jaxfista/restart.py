@@ -166,16 +166,18 @@ class _LCRExit(Scheme):
 
     def update(self, memory: Array, run: Run) -> tuple[Array, Array]:
         stored = memory.at[self._slot(run.k)].set(run.offset, mode="drop")
-        m = run.k // 2 + 1
-        at_m = stored.at[self._slot(m)].get(mode="clip")
+        m = (run.k >> 1) + 1
+        # Read from the old ring, so that the test need not wait for the write.
+        at_m = jnp.where(m == run.k, run.offset, memory.at[self._slot(m)].get(mode="clip"))
         holds = (at_m - run.offset <= -at_m / math.e) & (run.offset <= 0)
         return holds & (self._slot(m) < self.capacity), stored
 
     def _slot(self, k: Array) -> Array:
         """Return where step k is kept, or `capacity` if it is not."""
-        doublings = jnp.maximum(31 - jax.lax.clz(k // self.capacity), 0)
+        capacity = jnp.asarray(self.capacity, k.dtype)
+        doublings = jnp.maximum(31 - jax.lax.clz(jax.lax.div(k, capacity)), 0)
         kept = k >> doublings
-        return jnp.where(kept << doublings == k, kept % self.capacity, self.capacity)
+        return jnp.where(kept << doublings == k, jax.lax.rem(kept, capacity), capacity)
 
 
 def _next_minimum(length: Array, minimum: Array, drop: Array, last_drop: Array) -> Array:

@@ -17,7 +17,7 @@ from jaxfista.smooth._base import Point
 
 # An adaptive metric shrinks by this much after each step, and grows by powers of the other when a
 # step finds more curvature than it allowed for.
-_SHRINK, _GROW = 0.97, 1.25
+_SHRINK, _GROW = 0.985, 1.25
 
 
 class Position(Node):
@@ -63,34 +63,33 @@ def position(problem: Problem, point: Point) -> Position:
 
 def descend(problem: Problem, y: Point, last: Position, scale: Any = 1.0) -> Move:
     """Take the prox step from y in the metric R = scale·`problem.metric`."""
-    smooth, penalty = problem.smooth, problem.penalty
-    metric = jax.tree.map(lambda r: scale * r, problem.metric)
-    steps = jax.tree.map(lambda r: (1 / scale) * (1 / r), problem.metric)
-    gradient = smooth._gradient(y)
-    x, v = problem.forward_backward(y.x, gradient, steps)
-    subgradient = jax.tree.map(lambda r, a, b: tree.times(r, a - b), metric, v, x)
+    smooth, penalty, metric = problem.smooth, problem.penalty, problem.metric
+    inverse, gradient = jax.tree.map(jnp.reciprocal, metric), smooth._gradient(y)
+    x, v = problem.forward_backward(y.x, gradient, jax.tree.map(lambda s: (1 / scale) * s, inverse))
+    subgradient = jax.tree.map(lambda r, a, b: tree.times(scale * r, a - b), metric, v, x)
     to = Position(smooth._at(x), penalty._memo(x, subgradient))
 
     step, stride = optax.tree.sub(x, y.x), optax.tree.sub(x, last.point.x)
-    moved = jax.tree.map(lambda g, d: jnp.where(d == 0, 0, g), gradient, step)
+    moved = jax.tree.map(lambda g, d: jnp.where(d == 0, 0, tree.times(1 / scale, g)), gradient, step)
     # f(x) − f(last) is split into a linear part and two divergences from y, so nothing cancels.
-    linear, ahead, behind, residual, size, error = tree.totals(
-        (tree.products(gradient, stride), penalty._change(x, to.memo, last.point.x, last.memo)),
+    linear = tree.products(gradient, stride), penalty._change(x, to.memo, last.point.x, last.memo)
+    change, ahead, residual, size, error = tree.totals(
+        (linear, jax.tree.map(jnp.negative, smooth._divergence(last.point, y))),
         smooth._divergence(to.point, y),
-        smooth._divergence(last.point, y),
         tree.squares(step, metric),
-        (tree.squares(x, metric), tree.squares(moved, steps)),
+        (tree.squares(x, metric), tree.squares(moved, inverse)),
         smooth._model_error(to.point),
     )
+    # Summed apart, so that the compiler drops it unless the scheme reads it.
+    (alignment,) = tree.totals(tree.products(jax.tree.map(tree.times, metric, step), stride))
     return Move(
         to=to,
-        residual=jnp.sqrt(residual),
+        residual=jnp.sqrt(scale * residual),
         curvature=2 * ahead,
-        size=jnp.sqrt(size),
+        size=jnp.sqrt(scale * size),
         model_error=jnp.sqrt(error * jnp.maximum(scale, 1 / scale)),
-        change=linear + (ahead - behind),
-        # Summed apart, so that the compiler drops it unless the scheme reads it.
-        alignment=tree.totals(tree.products(jax.tree.map(tree.times, metric, step), stride))[0],
+        change=change + ahead,
+        alignment=scale * alignment,
     )
 
 

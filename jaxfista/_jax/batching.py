@@ -30,9 +30,8 @@ def while_loop(goes_on: Callable[[S], Array], body: Callable[[S], S], state: S) 
 def packed_loop(goes_on: Callable[[S], Array], body: Callable[[S], S], state: S) -> S:
     """Like `while_loop`, but the scalars travel together: each array costs a kernel a pass."""
     pack, unpack = _packing(state, 0)
-    return unpack(
-        while_loop(lambda s: goes_on(unpack(s)), lambda s: pack(body(unpack(s))), pack(state))
-    )
+    last = while_loop(lambda s: goes_on(unpack(s)), lambda s: pack(body(unpack(s))), pack(state))
+    return jax.lax.stop_gradient(unpack(last))
 
 
 def _packing(like: S, ndim: int) -> tuple[Callable[[S], Any], Callable[[Any], S]]:
@@ -138,6 +137,11 @@ def known(size: Any) -> int:
     return size if isinstance(size, int) else _SYMBOLIC
 
 
+def batch_sizes(size: Any) -> list[Any]:
+    """Return the size of a batch, and that of its stragglers if they go on alone."""
+    return [size, size // _STRAGGLERS] if isinstance(size, int) and size >= _SMALLEST_SPLIT else [size]
+
+
 def member_by_member(fn: Callable[..., T], numbers: int, *args: Tree) -> T:
     """Return `fn(*args)`, which needs room for `numbers` and a varying count of passes.
 
@@ -210,10 +214,10 @@ def run_until(
                 )
             )
 
-        splits = split and isinstance(size, int) and size >= _SMALLEST_SPLIT
-        state = loop(data, state, size // _STRAGGLERS if splits else 0)
-        if splits:
-            chosen = jnp.argsort(~running(state))[: size // _STRAGGLERS]
+        few = batch_sizes(size)[1:] if split else []
+        state = loop(data, state, sum(few))
+        if few:
+            chosen = jax.lax.top_k(running(state).astype(jnp.float32), few[0])[1]
             own = jax.tree.map(lambda a, flag: a[chosen] if flag else a, (data, state), flags)
             state = jax.tree.map(
                 lambda whole, part: whole.at[chosen].set(part), state, loop(*own, 0)

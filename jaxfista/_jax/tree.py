@@ -15,6 +15,8 @@ from jax.custom_derivatives import SymbolicZero
 Tree: TypeAlias = Any
 T = TypeVar("T")
 
+_LARGEST_FUSED = 2**16
+
 
 def flatten(tree: Tree, is_leaf: Any = None) -> tuple[list[Any], Any]:
     """Return the leaves and the structure, whose methods JAX's annotations leave out."""
@@ -57,11 +59,7 @@ def total(entries: Callable[..., Array], *trees: Tree) -> Array:
 
 
 def totals(*summands: Tree) -> list[Array]:
-    """Sum every entry of each tree. Not differentiable.
-
-    Arrays of one shape are summed in one pass. On a small problem, launching a pass costs more than
-    its arithmetic; on a large one, separate sums vectorise and round better.
-    """
+    """Sum every entry of each tree. Not differentiable."""
     by_shape: dict[tuple[int, ...], dict[int, Array]] = {}
     for owner, tree in enumerate(jax.lax.stop_gradient(summands)):
         for leaf in jax.tree.leaves(tree):
@@ -70,14 +68,27 @@ def totals(*summands: Tree) -> list[Array]:
     sums = [jnp.zeros((), real_dtype(summands))] * len(summands)
     for shape, entries in by_shape.items():
         owners, leaves = zip(*entries.items(), strict=True)
-        if shape and leaves[0].size <= 2**16:
-            zeros = (np.zeros((), leaves[0].dtype),) * len(leaves)
-            parts = jax.lax.reduce(leaves, zeros, optax.tree.add, range(len(shape)))
-        else:
-            parts = map(jnp.sum, leaves)
+        parts = _reduced(leaves, jax.lax.add, jnp.sum, 0)
         for owner, part in zip(owners, parts, strict=True):
             sums[owner] += part
     return sums
+
+
+def _reduced(leaves: Any, combine: Any, apart: Any, identity: Any) -> list[Array]:
+    """Reduce arrays of one shape to scalars.
+
+    Small ones share one kernel with their inputs, where XLA would give each three. Large ones
+    vectorise and round better apart.
+    """
+    if not leaves[0].ndim or leaves[0].size > _LARGEST_FUSED:
+        return list(map(apart, leaves))
+    # XLA splits up the reduction of a single array, so that gets a companion.
+    arrays = [*leaves, jnp.zeros_like(leaves[0])] if len(leaves) == 1 else list(leaves)
+    # The barrier keeps the compiler from folding a constant, which it does very slowly.
+    starts = [jax.lax.optimization_barrier(np.asarray(identity, leaves[0].dtype))] * len(arrays)
+    pairwise = functools.partial(jax.tree.map, combine)
+    results = jax.lax.reduce(arrays, starts, pairwise, range(leaves[0].ndim))
+    return jax.lax.optimization_barrier(results)[:1] if len(leaves) == 1 else results
 
 
 def products(a: Tree, b: Tree) -> Tree:
@@ -96,8 +107,8 @@ def dot(a: Tree, b: Tree) -> Array:
 
 
 def norm(v: Tree, metric: Tree) -> Array:
-    """Return ‖v‖_R."""
-    return jnp.sqrt(total(lambda square: square, squares(v, metric)))
+    """Return ‖v‖_R. Not differentiable."""
+    return jnp.sqrt(totals(squares(v, metric))[0])
 
 
 def dual_norm(v: Tree, metric: Tree) -> Array:
@@ -122,7 +133,10 @@ def select(condition: Array, chosen: T, otherwise: T) -> T:
 
 def every(test: Callable[..., Any], *trees: Tree) -> Array:
     """Say whether `test(*leaves)` holds for every entry."""
-    results = [jnp.all(leaf) for leaf in jax.tree.leaves(jax.tree.map(test, *trees))]
+    by_shape: dict[tuple[int, ...], Array] = {}
+    for leaf in map(jnp.asarray, jax.tree.leaves(jax.tree.map(test, *trees))):
+        by_shape[leaf.shape] = by_shape.get(leaf.shape, True) & leaf
+    results = [_reduced([leaf], jax.lax.bitwise_and, jnp.all, True)[0] for leaf in by_shape.values()]
     return functools.reduce(operator.and_, results, jnp.bool_(True))
 
 

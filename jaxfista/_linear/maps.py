@@ -117,7 +117,7 @@ class Dense(Matrix):
         return replace(self, array=cast(self.array, dtype))
 
     def squared(self) -> LinearMap:
-        return Dense(square(self.array))
+        return _Squared(self.array)
 
     def varies(self) -> Array:
         return jnp.any(self.array != self.array[:1], axis=0)
@@ -132,3 +132,17 @@ class Dense(Matrix):
     def cleaned(self) -> tuple[Self, Array]:
         finite = jnp.isfinite(self.array)
         return replace(self, array=jnp.where(finite, self.array, 0)), ~jnp.all(finite, axis=1)
+
+
+class _Squared(LinearMap):
+    """The squared moduli of a dense matrix, which are summed as they are made."""
+
+    array: Array
+
+    def apply(self, x: Array) -> Array:
+        return jnp.sum(square(self.array) * x[None, :], axis=1)
+
+    def adjoint(self, z: Array, like: Array) -> Array:
+        if z.ndim > 1:
+            return matmul(z.T, square(self.array)).T
+        return jnp.sum(square(self.array) * z[:, None], axis=0)

@@ -46,6 +46,7 @@ class NewtonFinish(Model):
             search = when(search.passes >= self.plan.batch, finished, search)
             # A finish takes about as long as the least of these stretches.
             length = jnp.maximum(search.passes // 4, max(12, size // 4))
+            length = jnp.maximum(length, self.plan.batch - search.passes)
             search = replace(search, until=jnp.minimum(search.passes + length, until))
             search = Model.advance(self, replace(task, point=search.iterate.now.point), search)
             return replace(search, until=until)

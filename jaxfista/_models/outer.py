@@ -4,6 +4,7 @@ Rounds grow geometrically, so the review stays a small share of the work. Unless
 metric, the lean loop goes on exactly as if it had not been interrupted.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -13,7 +14,8 @@ from jax import Array
 
 from jaxfista._fista.loop import Goal, Halt, Search, begin
 from jaxfista._jax import tree
-from jaxfista._jax.batching import known, over_members, while_loop, with_batch_rule
+from jaxfista._jax.batching import batch_sizes, known, over_members, while_loop, with_batch_rule
+from jaxfista._jax.kernels import with_few_kernels
 from jaxfista._jax.node import replace
 from jaxfista._jax.tree import Tree
 from jaxfista._models import MODELS
@@ -33,10 +35,12 @@ def minimise(
     def together(size: Any, batched: Tree, *args: Tree) -> Any:
         shares = not any(jax.tree.leaves(getattr(batched[0].smooth, "A", True)))
         batch = replace(plan, batch=known(size), shares_matrix=shares)
-        return over_members(lambda *own: _minimise(*own, batch, trace), batched)(*args)
+        members = over_members(lambda *own: _minimise(*own, batch, trace), batched)
+        return with_few_kernels(members, batch_sizes(size), *args)
 
     args = jax.lax.stop_gradient((problem, x0, limits, valid))
-    return with_batch_rule(lambda *own: _minimise(*own, plan, trace), together, *args)
+    alone = functools.partial(with_few_kernels, lambda *own: _minimise(*own, plan, trace), ())
+    return with_batch_rule(alone, together, *args)
 
 
 def _minimise(
