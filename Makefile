@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs notebooks package bench stress oldest
+.PHONY: install demo test lint docs notebooks package bench stress oldest
 .PRECIOUS: $(VENV)/has-%
 
 demo: $(VENV)/has-plot
@@ -37,6 +37,9 @@ stress: $(VENV)/has-test
 # The tests on the oldest versions that pyproject.toml allows.
 oldest:
 	$(MAKE) test VENV=.venv-oldest PIP_ARGS="-c .ci/oldest.txt"
+
+# Everything that .ci/run needs. Each target above installs its own part if that is missing.
+install: $(addprefix $(VENV)/has-,test lint docs)
 
 $(VENV)/has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet $(PIP_ARGS) --editable ".[$*]"

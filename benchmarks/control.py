@@ -225,12 +225,8 @@ def batch(data: Path) -> Iterator[Row]:
             "qpax": tuned([interior], accurate, TOLERANCES[16:48:2]),
             "MPAX": tuned([first_order], accurate, [1e-7, 1e-8, 1e-9]),  # It compiles for each.
         }
-        if state_bounds:
-            yield from race(f"{STATES} MPC states, state bounds too", entrants)
-        else:
-            yield from race(
-                f"{STATES} MPC states, input bounds", entrants, {"OSQP": 2.5, "qpax": 10}
-            )
+        bounds = "state bounds too" if state_bounds else "input bounds"
+        yield from race(f"{STATES} MPC states, {bounds}", entrants)
 
 
 def latency(data: Path) -> Iterator[Row]:

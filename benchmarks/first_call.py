@@ -15,7 +15,7 @@ from harness import once
 
 import jaxfista as jf
 
-HEADER = "| first call | seconds | from the persistent cache | at the baseline |\n|---|--:|--:|--:|"
+HEADER = "| first call | seconds | from the persistent cache |\n|---|--:|--:|"
 WORKS = {
     "term": "a 50 × 200 Lasso",
     "function": "the same as a function",
@@ -61,23 +61,22 @@ def call(name: str, data: Path) -> tuple[Any, ...]:
     return solve, A, b, weight
 
 
-def seconds(name: str, data: Path, **environment: str) -> float:
+def seconds(name: str, data: Path, environment: dict[str, str]) -> float:
     command = [sys.executable, __file__, name, data]
     return float(subprocess.check_output(command, env=os.environ | environment))
 
 
-def waits(data: Path, baseline: Path | None = None) -> Iterator[str]:
-    """`baseline` is a checkout of another version, which then takes turns with this one."""
+def waits(data: Path) -> Iterator[str]:
+    """To time another version, put its checkout on PYTHONPATH."""
     for name, work in WORKS.items():
         with tempfile.TemporaryDirectory() as folder:
             cache = {
                 "JAX_COMPILATION_CACHE_DIR": folder,
                 "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
             }
-            settings = [{}, cache, *([{"PYTHONPATH": str(baseline)}] if baseline else [])]
-            times = [[seconds(name, data, **own) for own in settings] for _ in range(3)]
-        cells = [f"{time:.2f}" for time in np.min(times, axis=0)] + [""] * (not baseline)
-        yield f"| {work} | {' | '.join(cells)} |"
+            times = [[seconds(name, data, own) for own in ({}, cache)] for _ in range(2)]
+        cold, cached = np.min(times, axis=0)
+        yield f"| {work} | {cold:.1f} | {cached:.1f} |"
 
 
 if __name__ == "__main__":

@@ -52,7 +52,9 @@ def _poisson(work: str, A: Any, y: Any, weight: float) -> list[Row]:
         z = np.float64(A) @ (parts[:100] - parts[100:])
         rate = np.logaddexp(0, z)
         slope = (expit(z) * (1 - y / rate)) @ A / len(y)
-        return np.mean(rate - y * np.log(rate)) + weight * parts.sum(), np.r_[slope, -slope] + weight
+        return np.mean(rate - y * np.log(rate)) + weight * parts.sum(), np.r_[
+            slope, -slope
+        ] + weight
 
     options = {"jac": True, "bounds": [(0, None)] * 200, "tol": 1e-14}
     least = scipy.optimize.minimize(split, np.zeros(200), **options).fun
@@ -82,7 +84,9 @@ def deblurring(data: Path) -> Iterator[Row]:
     def blur(x: Any, fft: Any = jnp.fft) -> Any:
         return fft.irfft2(fft.rfft2(x) * response)
 
-    b = np.float32(blur(image, np.fft) + 0.02 * np.random.default_rng(0).standard_normal((384, 512)))
+    b = np.float32(
+        blur(image, np.fft) + 0.02 * np.random.default_rng(0).standard_normal((384, 512))
+    )
     f = lambda x: np.sum((blur(np.float64(x), np.fft) - b) ** 2) / 2
 
     @jax.jit

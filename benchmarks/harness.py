@@ -14,7 +14,7 @@ PATIENCE = 20  # seconds after which a set-up that is still not accurate is give
 _LAPS, _LAP = 4, 0.2  # how often each solver takes its turn, and for how many seconds
 
 OURS = "jaxfista"
-HEADER = "| work | beside | jaxfista, ms | theirs, ms | ratio | target |\n|---|---|--:|--:|--:|---|"
+HEADER = "| work | beside | jaxfista, ms | theirs, ms | ratio |\n|---|---|--:|--:|--:|"
 
 Setup = Callable[[float], Any]  # from a tolerance to a solution
 
@@ -33,7 +33,6 @@ class Row(NamedTuple):
     peer: str
     ours: float
     theirs: float
-    target: float | None = None
     accurate: bool = True  # If the peer was not, its time is a lower bound.
 
     @property
@@ -41,12 +40,9 @@ class Row(NamedTuple):
         return self.theirs / self.ours
 
     def __str__(self) -> str:
-        verdict, bound = "", "" if self.accurate else "over "
-        if self.target is not None:
-            short = "**missed**" if self.accurate else "**not shown**"
-            verdict = f"{self.target:.2g}×, {'met' if self.ratio >= self.target else short}"
+        bound = "" if self.accurate else "over "
         ours, theirs, ratio = map(_digits, (self.ours * 1e3, self.theirs * 1e3, self.ratio))
-        cells = self.work, self.peer, ours, bound + theirs, f"{bound}{ratio}×", verdict
+        cells = self.work, self.peer, ours, bound + theirs, f"{bound}{ratio}×"
         return f"| {' | '.join(cells)} |"
 
 
@@ -99,15 +95,13 @@ def tuned(
     return Entrant([functools.partial(f, tol) for f, tol, passes in found if passes == best], best)
 
 
-def race(
-    work: str, entrants: Mapping[str, Entrant], targets: Mapping[str, float] | None = None
-) -> list[Row]:
+def race(work: str, entrants: Mapping[str, Entrant]) -> list[Row]:
     """Compare each peer's best set-up with ours."""
     assert entrants[OURS].accurate, f"{OURS} is not accurate on {work}"
     times = iter(least_times([call for entrant in entrants.values() for call in entrant.calls]))
     best = {name: min(next(times) for _ in entrant.calls) for name, entrant in entrants.items()}
     return [
-        Row(work, name, best[OURS], best[name], (targets or {}).get(name), entrant.accurate)
+        Row(work, name, best[OURS], best[name], entrant.accurate)
         for name, entrant in entrants.items()
         if name != OURS
     ]

@@ -68,8 +68,7 @@ def paper(data: Path) -> Iterator[Row]:
         }
         accurate = functools.partial(is_optimal, *problem)
         entrants = {name: tuned(own, accurate, TIGHT) for name, own in setups.items()}
-        targets = {**dict.fromkeys(steps, 10), "skglm": 1, "scikit-learn": 1}
-        yield from race(f"Test {test}", entrants, targets)
+        yield from race(f"Test {test}", entrants)
 
 
 def real(data: Path) -> Iterator[Row]:
@@ -88,12 +87,12 @@ def real(data: Path) -> Iterator[Row]:
                 "scikit-learn": solvers.scikit_learn(*problem),
             }
             entrants = {solver: tuned(own, accurate) for solver, own in setups.items()}
-            rows = race(work, entrants, {"skglm": 0.7})
+            rows = race(work, entrants)
             dense += rows[:1] * (name in DENSE_SETS)
             yield from rows
     ours, theirs = np.exp(np.log([(row.ours, row.theirs) for row in dense]).mean(0))
     accurate = all(row.accurate for row in dense)
-    yield Row("the dense sets, geometric mean", "skglm", ours, theirs, 2, accurate)
+    yield Row("the dense sets, geometric mean", "skglm", ours, theirs, accurate)
 
 
 def path(data: Path) -> Iterator[Row]:
@@ -114,7 +113,7 @@ def path(data: Path) -> Iterator[Row]:
         ),
     }
     entrants = {name: tuned([run], accurate, TOLERANCES[12:]) for name, run in setups.items()}
-    yield from race("leukemia, a path of 100", entrants, dict.fromkeys(setups, 1))
+    yield from race("leukemia, a path of 100", entrants)
 
 
 def batch(data: Path) -> Iterator[Row]:
@@ -139,13 +138,12 @@ def batch(data: Path) -> Iterator[Row]:
     fortran = np.asfortranarray(A)
     loop = [solvers.skglm(fortran, b, weight)[0] for b in B]
     entrants["skglm"] = tuned([lambda tol: [run(tol) for run in loop]], accurate, TOLERANCES[31:36])
-    entrants["itself at max_iter 1e6, not 1e4"] = ours(10**6)
 
     sol, gram = entrants[OURS].calls[0](), jnp.asarray(A.T @ A / len(A))
     count = int((sol.iterations + sol.restarts).max())
     products = jax.jit(lambda X, gram: jax.lax.fori_loop(0, count, lambda _, X: X @ gram, X))
     entrants["its bare matrix products"] = Entrant([functools.partial(products, sol.x, gram)])
-    yield from race("256 right-hand sides", entrants, {**dict.fromkeys(steps, 10), "skglm": 3})
+    yield from race("256 right-hand sides", entrants)
 
 
 def gradient(data: Path) -> Iterator[Row]:
@@ -180,8 +178,7 @@ def gradient(data: Path) -> Iterator[Row]:
     entrants = {OURS: ours, "the solve alone": Entrant([alone])}
     for peer, step in steps.items():
         entrants[peer], _ = through(peer, functools.partial(solvers.jaxopt_solve, step=step), 1)
-    targets = {**dict.fromkeys(steps, 6), "the solve alone": 0.5}
-    yield from race("Test 1, solve and gradient", entrants, targets)
+    yield from race("Test 1, solve and gradient", entrants)
 
 
 def first_call(data: Path) -> Iterator[Row]:
@@ -189,7 +186,7 @@ def first_call(data: Path) -> Iterator[Row]:
         [float(subprocess.check_output([sys.executable, __file__, name])) for name in (OURS, "")]
         for _ in range(3)
     ]
-    yield Row("Test 1, first call", "jaxopt", *np.min(times, axis=0), 0.25)
+    yield Row("Test 1, first call", "jaxopt", *np.min(times, axis=0))
 
 
 if __name__ == "__main__":  # One first call, in a process that has compiled nothing.

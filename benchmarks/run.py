@@ -7,6 +7,8 @@ from pathlib import Path
 
 import accuracy
 import control
+import first_call
+import general
 import harness
 import jax
 import lasso
@@ -18,11 +20,16 @@ GROUPS = {
     "paper": (lasso.paper, harness.HEADER, False),
     "gradient": (lasso.gradient, harness.HEADER, False),
     "batch": (lasso.batch, harness.HEADER, False),
+    "function": (general.plain_function, harness.HEADER, False),
+    "deblurring": (general.deblurring, harness.HEADER, False),
+    "small-batch": (general.small_batch, harness.HEADER, False),
+    "pass": (general.one_pass, harness.HEADER, False),
     "first-call": (lasso.first_call, harness.HEADER, False),
     "real": (lasso.real, harness.HEADER, True),
     "path": (lasso.path, harness.HEADER, True),
     "mpc": (control.batch, harness.HEADER, True),
     "latency": (control.latency, harness.HEADER, True),
+    "waits": (first_call.waits, first_call.HEADER, True),
     "scaling": (scaling.growth, scaling.HEADER, False),
     "programs": (accuracy.programs, accuracy.HEADER, True),
     "plants": (accuracy.plants, accuracy.HEADER, True),

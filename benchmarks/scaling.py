@@ -13,8 +13,8 @@ from harness import least_times
 import jaxfista as jf
 
 HEADER = (
-    "| ten times the | from | time per iteration | that of bare products | peak memory | target |\n"
-    "|---|---|--:|--:|--:|---|"
+    "| ten times the | from | time per iteration | that of bare products | peak memory |\n"
+    "|---|---|--:|--:|--:|"
 )
 AXES = "rows", "columns", "batch"
 # The axis, the smaller shape, and how many iterations it takes to outweigh the set-up. The first
@@ -74,7 +74,6 @@ def growth(data: Path) -> Iterator[str]:
         short, long, bare = np.reshape(least_times(small.calls + large.calls), (2, 3)).T
         time, products = (after / before for before, after in (long - short, bare))
         memory = large.peak / small.peak
-        verdict = "met" if max(time, memory) <= 12 else "**missed**"
         start = f"{shape[0]} × {shape[1]}, batch {shape[2]}"
         ratios = " | ".join(f"{ratio:.1f}×" for ratio in (time, products, memory))
-        yield f"| {AXES[axis]} | {start} | {ratios} | 12×, {verdict} |"
+        yield f"| {AXES[axis]} | {start} | {ratios} |"

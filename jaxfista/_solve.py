@@ -144,7 +144,7 @@ def checked(problem: Problem, x0: Tree, options: Options) -> tuple[Problem, Limi
     if tol is not None:
         tol = jnp.asarray(tol).astype(tree.real_dtype(x0))
         checks.append(("`tol` must be non-negative, or None.", tol >= 0))
-    return problem, Limits(tol, max_iter), checks
+    return problem, replace(options.limits, tol=tol, max_iter=max_iter), checks
 
 
 @closure.jit
@@ -173,8 +173,12 @@ def solve_dual(
 ) -> Solution:
     """Find the multipliers of lower ≤ z ≤ upper, where −∇`dual`(y) is the z that y leads to.
 
-    The penalty is the box's support function, so a multiplier is positive at an upper bound.
+    The penalty is the box's support function, so a multiplier is positive at an upper bound. The
+    caller must judge the answer, on the primal problem.
     """
     problem = Problem(dual, Piecewise(left=lower, right=upper), LCR(), None, adaptive=True)
     y0 = varying_like(y0, lambda: problem)
-    return solve_gathered(problem, y0, make_options(problem, tol, max_iter))
+    options = make_options(problem, tol, max_iter)
+    return solve_gathered(
+        problem, y0, replace(options, limits=replace(options.limits, judged=False))
+    )

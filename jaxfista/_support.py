@@ -1,5 +1,6 @@
 """A wide, sparse problem on a few of its columns, with the other entries of x at zero."""
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -42,6 +43,7 @@ def restricted(problem: Problem, rows: Array, x: Array) -> Problem:
 
 def top_rows(scores: Array, size: int) -> Array:
     """Return the rows with the highest scores. Selection is far faster in float32."""
+    chex.assert_rank(scores, 1)
     return jax.lax.top_k(scores.astype(jnp.float32), size)[1]
 
 

@@ -4,6 +4,7 @@ Given the same metric, [`solve`][jaxfista.solve] takes the same steps in one fla
 statuses, stall detection and derivatives. Here invalid input gives NaN, or an error outside `jit`.
 """
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ from jaxfista._jax.batching import while_loop
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.tree import Tree, nan_unless, real_dtype
 from jaxfista._problem import Problem, prepare, required
-from jaxfista.restart import LCR, Never, Scheme, _next_minimum
+from jaxfista.restart import LCR, Never, Scheme
 from jaxfista.smooth._base import Point
 
 __all__ = ["Result", "fista", "lcr_fista", "restart_fista"]
@@ -185,11 +186,11 @@ def _lcr_fista(task: _Task, r0: Tree) -> Result:
 
     def restart(runs: _Runs) -> _Runs:
         run = _algorithm_1(task, runs, runs.n)  # r_j, n_j = FISTA(r_{j−1}, n_{j−1}, LCR)
-        drop = -(run.opening + run.offset)
-        # n_j = 2n_{j−1} if f(r_{j−1}) − f(r_j) > (f(r_{j−2}) − f(r_{j−1})) / e
-        return _after(runs, run, _next_minimum(run.k, runs.n, drop, runs.drop))
+        drop = -(run.opening + run.offset)  # f(r_{j−1}) − f(r_j)
+        slow = drop > runs.drop / math.e  # against f(r_{j−2}) − f(r_{j−1})
+        return _after(runs, run, jnp.where(slow, 2 * runs.n, run.k))  # n_j = 2n_{j−1} if slow
 
-    return _repeat(task, r0, restart)
+    return _repeat(task, r0, restart)  # until ‖g(r_j)‖_* ≤ ε
 
 
 def _repeat(task: _Task, r0: Tree, restart: Any) -> Result:

@@ -188,7 +188,9 @@ def _update(penalty: Penalty, params: Tree, target: Tree) -> Tree:
         change = optax.tree.sub(target, cast(params, tree.real_dtype(target)))
         return optax.tree.cast_like(change, params)
     stored = jax.tree.map(_rounded, target, params)
-    if any(a.dtype != b.dtype for a, b in zip(*map(jax.tree.leaves, (stored, target)), strict=True)):
+    if any(
+        a.dtype != b.dtype for a, b in zip(*map(jax.tree.leaves, (stored, target)), strict=True)
+    ):
         stored = inward(stored, stored)
     change = jax.tree.map(lambda a, b: _rounded(a - b, b), stored, params)
     return inward(change, jax.tree.map(lambda a, b: _rounded(a + b, b), change, params))

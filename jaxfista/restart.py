@@ -180,11 +180,6 @@ class _LCRExit(Scheme):
         return jnp.where(kept << doublings == k, jax.lax.rem(kept, capacity), capacity)
 
 
-def _next_minimum(length: Array, minimum: Array, drop: Array, last_drop: Array) -> Array:
-    """Return n_j: the run's length, or twice n_{j−1} if f fell by over 1/e of its last fall."""
-    return jnp.where(drop > last_drop / math.e, 2 * minimum, length)
-
-
 class _Memory(NamedTuple):
     stored: Array
     minimum: Array  # n_{j−1}
@@ -232,7 +227,8 @@ class LCR(Scheme):
         ends = holds & (run.k >= jnp.maximum(memory.minimum, 1))
         opening = jnp.where(run.k == 0, run.change, memory.opening)
         drop = -(opening + run.offset)
-        minimum = _next_minimum(run.k, memory.minimum, drop, memory.last_drop)
+        # n_j is the run's length, or twice n_{j−1} if f fell by over 1/e of its last fall.
+        minimum = jnp.where(drop > memory.last_drop / math.e, 2 * memory.minimum, run.k)
         return ends, type(memory)(
             stored=stored,
             minimum=jnp.where(ends, minimum, memory.minimum),

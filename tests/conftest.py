@@ -5,13 +5,10 @@ import gc
 import math
 import os
 import zlib
-from importlib.metadata import version
 
-# Almost all of the suite's time is compilation. XLA's own passes still run; LLVM's do not.
-FLAGS = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
-if version("jaxlib").startswith("0.10."):  # Its older code generator is twice as quick.
-    FLAGS += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", FLAGS)
+from flags import FLAGS
+
+os.environos.environ.setdefault("XLA_FLAGS", FLAGS)
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax

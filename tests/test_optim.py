@@ -116,7 +116,9 @@ def test_with_the_tools_of_optax(name):
     marked = optax.tree_map_params(optimiser, lambda _: "mark", optimiser.init(zeros))
     assert marked.previous == marked.previous_gradient == {"b": "mark", "w": "mark"}
     groups = dict.fromkeys(["b", "w", "empty"], optimiser)
-    params, _, _ = train(optax.partition(groups, {"b": "b", "w": "w"}), distance_to(CENTRE), zeros, 80)
+    params, _, _ = train(
+        optax.partition(groups, {"b": "b", "w": "w"}), distance_to(CENTRE), zeros, 80
+    )
     close(np.concatenate(jax.tree.leaves(params)), expected)
 
 

@@ -121,7 +121,9 @@ def test_a_plan_keeps_its_state_bounds_or_says_that_it_does_not():
 @pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.x64)])
 def test_a_small_row_beside_large_ones(dtype):
     A, upper = np.array([[1e6, 1e6, 0], [0, 1, 1e-3], [0, 0, 1]], dtype), [1e12, 2e-3, 1e-6]
-    sol = jf.qp.solve(np.eye(3, dtype=dtype), -np.array([2e6, 1e6 + 1e3, 1e4], dtype), A, None, upper)
+    sol = jf.qp.solve(
+        np.eye(3, dtype=dtype), -np.array([2e6, 1e6 + 1e3, 1e4], dtype), A, None, upper
+    )
     assert np.all(A @ np.float64(sol.x) <= np.multiply(upper, 1.001))
 
 

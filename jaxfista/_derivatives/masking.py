@@ -33,4 +33,4 @@ def masked(ok: Array, tree: T) -> T:
     def visit(node: Any) -> Any:
         return jax.tree.map(keeping_type, node) if isinstance(node, Closure) else mask(node)
 
-    return jax.tree.map(visit, tree, is_leaf=lambda node: isinstance(node, Closure))  # type: ignore[no-any-return]
+    return jax.tree.map(visit, tree, is_leaf=lambda node: isinstance(node, Closure))

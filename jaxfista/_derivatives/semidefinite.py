@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxfista._jax import tree
 from jaxfista._jax.batching import packed_loop
+from jaxfista._jax.kernels import with_few_kernels
 from jaxfista._jax.node import Node
 
 _DIRECT, _MULTIPLY, _PROJECT, _PROJECTED, _DONE = range(5)
@@ -73,4 +74,6 @@ def solve_semidefinite(
         return tree.select(old.count < 0, checked, iterated)
 
     first = _State(jnp.int32(_DIRECT), jnp.int32(0), rhs, jnp.zeros_like(rhs), rhs, rhs, length**2)
-    return size * packed_loop(lambda state: state.stage < _DONE, advance, first).u
+    return size * with_few_kernels(
+        lambda first: packed_loop(lambda state: state.stage < _DONE, advance, first).u, (), first
+    )

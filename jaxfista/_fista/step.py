@@ -70,7 +70,9 @@ def descend(problem: Problem, y: Point, last: Position, scale: Any = 1.0) -> Mov
     to = Position(smooth._at(x), penalty._memo(x, subgradient))
 
     step, stride = optax.tree.sub(x, y.x), optax.tree.sub(x, last.point.x)
-    moved = jax.tree.map(lambda g, d: jnp.where(d == 0, 0, tree.times(1 / scale, g)), gradient, step)
+    moved = jax.tree.map(
+        lambda g, d: jnp.where(d == 0, 0, tree.times(1 / scale, g)), gradient, step
+    )
     # f(x) − f(last) is split into a linear part and two divergences from y, so nothing cancels.
     linear = tree.products(gradient, stride), penalty._change(x, to.memo, last.point.x, last.memo)
     change, ahead, residual, size, error = tree.totals(

@@ -1,5 +1,6 @@
 """Loops that do not make a `vmap` batch pay for more than it must."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -9,11 +10,13 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 
 from jaxfista._jax.closure import programs
+from jaxfista._jax.kernels import with_few_kernels
 from jaxfista._jax.precision import full_precision
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import Tree, flatten
 
-S, T = TypeVar("S"), TypeVar("T")
+S = TypeVar("S")
+T = TypeVar("T")
 
 # Once only this share of a batch is left, it goes on alone; smaller batches are not worth it.
 _STRAGGLERS, _SMALLEST_SPLIT = 8, 128
@@ -25,6 +28,17 @@ SERIAL_PLATFORM = "cpu"
 def while_loop(goes_on: Callable[[S], Array], body: Callable[[S], S], state: S) -> S:
     """Like `lax.while_loop`, and inside `shard_map` each part of the state may depend on any."""
     return jax.lax.while_loop(goes_on, body, varying_like(state, lambda: state))
+
+
+def all_batched(state: S, like: Tree) -> S:
+    """Under `vmap`, give a loop's whole state a batch axis if `like` has one.
+
+    JAX would otherwise batch the loop again for each part of the state that turns out to need one.
+    """
+    flag = functools.reduce(
+        jnp.logical_or, [a.ravel()[0] != 0 for a in jax.tree.leaves(like) if a.size]
+    )
+    return jax.tree.map(lambda leaf: jnp.where(flag, leaf, leaf), state)
 
 
 def packed_loop(goes_on: Callable[[S], Array], body: Callable[[S], S], state: S) -> S:
@@ -41,7 +55,7 @@ def _packing(like: S, ndim: int) -> tuple[Callable[[S], Any], Callable[[Any], S]
     groups: dict[Any, list[int]] = {}
     for i, (leaf, dtype) in enumerate(zip(leaves, dtypes, strict=True)):
         if jnp.ndim(leaf) == ndim:
-            groups.setdefault(jnp.dtype("int32") if dtype == bool else dtype, []).append(i)
+            groups.setdefault(jnp.dtype("int32") if dtype.kind == "b" else dtype, []).append(i)
     others = [i for i, leaf in enumerate(leaves) if jnp.ndim(leaf) != ndim]
 
     def pack(state: S) -> Any:
@@ -132,6 +146,16 @@ def with_batch_rule(alone: Callable[..., T], together: Callable[..., T], *args: 
     return ruled(*args)
 
 
+def undifferentiated(fn: Callable[..., T], *args: Tree) -> T:
+    """Return `fn(*args)` with no derivative, and in few kernels. `fn` may capture nothing."""
+
+    def together(size: Any, batched: Tree, *args: Tree) -> T:
+        return with_few_kernels(over_members(fn, batched), [size], *args)
+
+    alone = functools.partial(with_few_kernels, fn, ())
+    return with_batch_rule(alone, together, *jax.lax.stop_gradient(args))
+
+
 def known(size: Any) -> int:
     """Return the size of a batch, or a typical one if it is symbolic."""
     return size if isinstance(size, int) else _SYMBOLIC
@@ -139,7 +163,9 @@ def known(size: Any) -> int:
 
 def batch_sizes(size: Any) -> list[Any]:
     """Return the size of a batch, and that of its stragglers if they go on alone."""
-    return [size, size // _STRAGGLERS] if isinstance(size, int) and size >= _SMALLEST_SPLIT else [size]
+    return (
+        [size, size // _STRAGGLERS] if isinstance(size, int) and size >= _SMALLEST_SPLIT else [size]
+    )
 
 
 def member_by_member(fn: Callable[..., T], numbers: int, *args: Tree) -> T:
@@ -220,7 +246,7 @@ def run_until(
             chosen = jax.lax.top_k(running(state).astype(jnp.float32), few[0])[1]
             own = jax.tree.map(lambda a, flag: a[chosen] if flag else a, (data, state), flags)
             state = jax.tree.map(
-                lambda whole, part: whole.at[chosen].set(part), state, loop(*own, 0)
+                lambda whole, part: whole.at[chosen].set(part), state, loop(own[0], own[1], 0)
             )
         return state
 

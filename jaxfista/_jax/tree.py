@@ -15,8 +15,6 @@ from jax.custom_derivatives import SymbolicZero
 Tree: TypeAlias = Any
 T = TypeVar("T")
 
-_LARGEST_FUSED = 2**16
-
 
 def flatten(tree: Tree, is_leaf: Any = None) -> tuple[list[Any], Any]:
     """Return the leaves and the structure, whose methods JAX's annotations leave out."""
@@ -59,7 +57,11 @@ def total(entries: Callable[..., Array], *trees: Tree) -> Array:
 
 
 def totals(*summands: Tree) -> list[Array]:
-    """Sum every entry of each tree. Not differentiable."""
+    """Sum every entry of each tree. Not differentiable.
+
+    Arrays of one shape are summed in one pass. On a small problem, launching a pass costs more than
+    its arithmetic; on a large one, separate sums vectorise and round better.
+    """
     by_shape: dict[tuple[int, ...], dict[int, Array]] = {}
     for owner, tree in enumerate(jax.lax.stop_gradient(summands)):
         for leaf in jax.tree.leaves(tree):
@@ -68,27 +70,15 @@ def totals(*summands: Tree) -> list[Array]:
     sums = [jnp.zeros((), real_dtype(summands))] * len(summands)
     for shape, entries in by_shape.items():
         owners, leaves = zip(*entries.items(), strict=True)
-        parts = _reduced(leaves, jax.lax.add, jnp.sum, 0)
+        if shape and len(leaves) > 1 and leaves[0].size <= 2**16:
+            # The barrier keeps XLA from folding the sums of constants, which is very slow.
+            zeros = (jax.lax.optimization_barrier(np.zeros((), leaves[0].dtype)),) * len(leaves)
+            parts = jax.lax.reduce(leaves, zeros, optax.tree.add, range(len(shape)))
+        else:
+            parts = map(jnp.sum, leaves)
         for owner, part in zip(owners, parts, strict=True):
             sums[owner] += part
     return sums
-
-
-def _reduced(leaves: Any, combine: Any, apart: Any, identity: Any) -> list[Array]:
-    """Reduce arrays of one shape to scalars.
-
-    Small ones share one kernel with their inputs, where XLA would give each three. Large ones
-    vectorise and round better apart.
-    """
-    if not leaves[0].ndim or leaves[0].size > _LARGEST_FUSED:
-        return list(map(apart, leaves))
-    # XLA splits up the reduction of a single array, so that gets a companion.
-    arrays = [*leaves, jnp.zeros_like(leaves[0])] if len(leaves) == 1 else list(leaves)
-    # The barrier keeps the compiler from folding a constant, which it does very slowly.
-    starts = [jax.lax.optimization_barrier(np.asarray(identity, leaves[0].dtype))] * len(arrays)
-    pairwise = functools.partial(jax.tree.map, combine)
-    results = jax.lax.reduce(arrays, starts, pairwise, range(leaves[0].ndim))
-    return jax.lax.optimization_barrier(results)[:1] if len(leaves) == 1 else results
 
 
 def products(a: Tree, b: Tree) -> Tree:
@@ -133,10 +123,7 @@ def select(condition: Array, chosen: T, otherwise: T) -> T:
 
 def every(test: Callable[..., Any], *trees: Tree) -> Array:
     """Say whether `test(*leaves)` holds for every entry."""
-    by_shape: dict[tuple[int, ...], Array] = {}
-    for leaf in map(jnp.asarray, jax.tree.leaves(jax.tree.map(test, *trees))):
-        by_shape[leaf.shape] = by_shape.get(leaf.shape, True) & leaf
-    results = [_reduced([leaf], jax.lax.bitwise_and, jnp.all, True)[0] for leaf in by_shape.values()]
+    results = [jnp.all(leaf) for leaf in jax.tree.leaves(jax.tree.map(test, *trees))]
     return functools.reduce(operator.and_, results, jnp.bool_(True))
 
 
@@ -186,7 +173,7 @@ def moves(tangent: Tree) -> bool:
 
 
 def jvp(fn: Callable[[Tree], T], tree: Tree, tangent: Tree) -> T:
-    """Return the change of `fn(tree)`, without touching the leaves whose tangent is a symbolic zero."""
+    """Return the change of `fn(tree)`, leaving out the leaves whose tangent is a symbolic zero."""
     leaves, structure = flatten(tree)
     changes = {i: d for i, d in enumerate(structure.flatten_up_to(tangent)) if moves(d)}
 

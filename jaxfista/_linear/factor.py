@@ -17,7 +17,7 @@ def _guarded(factorise: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(factorise)
     def guarded(matrix: Array, *args: Any, **options: Any) -> Any:
         finite = jnp.all(jnp.isfinite(matrix))
-        safe = jnp.where(finite, matrix, jnp.eye(*matrix.shape, dtype=matrix.dtype))
+        safe = jnp.where(finite, matrix, jnp.eye(len(matrix), matrix.shape[1], dtype=matrix.dtype))
         return nan_unless(finite, factorise(safe, *args, **options))
 
     return guarded

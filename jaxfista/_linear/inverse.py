@@ -2,6 +2,7 @@
 
 from typing import Self
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -33,6 +34,7 @@ class Inverse(Node):
     @classmethod
     def of(cls, hessian: Array, free: Array) -> Self:
         """Invert from scratch."""
+        chex.assert_shape(hessian, 2 * free.shape)
         block = jnp.where(free[:, None] & free[None, :], hessian, 0)
         identity = jnp.eye(len(free), dtype=hessian.dtype)
         shifted = block + jnp.where(free[None, :], _shift(hessian) * identity, identity)

@@ -14,7 +14,14 @@ from jax import Array
 
 from jaxfista._fista.loop import Goal, Halt, Search, begin
 from jaxfista._jax import tree
-from jaxfista._jax.batching import batch_sizes, known, over_members, while_loop, with_batch_rule
+from jaxfista._jax.batching import (
+    all_batched,
+    batch_sizes,
+    known,
+    over_members,
+    while_loop,
+    with_batch_rule,
+)
 from jaxfista._jax.kernels import with_few_kernels
 from jaxfista._jax.node import replace
 from jaxfista._jax.tree import Tree
@@ -35,16 +42,16 @@ def minimise(
     def together(size: Any, batched: Tree, *args: Tree) -> Any:
         shares = not any(jax.tree.leaves(getattr(batched[0].smooth, "A", True)))
         batch = replace(plan, batch=known(size), shares_matrix=shares)
-        members = over_members(lambda *own: _minimise(*own, batch, trace), batched)
+        members = over_members(functools.partial(_minimise, batch, trace), batched)
         return with_few_kernels(members, batch_sizes(size), *args)
 
     args = jax.lax.stop_gradient((problem, x0, limits, valid))
-    alone = functools.partial(with_few_kernels, lambda *own: _minimise(*own, plan, trace), ())
+    alone = functools.partial(with_few_kernels, functools.partial(_minimise, plan, trace), ())
     return with_batch_rule(alone, together, *args)
 
 
 def _minimise(
-    problem: Problem, x0: Tree, limits: Limits, valid: Array, plan: Plan, trace: int | None
+    plan: Plan, trace: int | None, problem: Problem, x0: Tree, limits: Limits, valid: Array
 ) -> tuple[Solution, Tree]:
     faults = {Status.INVALID_INPUT: ~valid, Status.NON_FINITE: ~tree.every(jnp.isfinite, x0)}
     x0 = project(problem.penalty, x0) if problem.adaptive else x0
@@ -56,10 +63,11 @@ def _minimise(
     blank = replace(optax.tree.zeros_like(reviewer.origin), x=x0)
     point = model.point(Task(problem, blank, x0, Goal(one, one, one, limits.max_iter)))
     search = begin(problem, point, trace)
+    state = reviewer.first(search), search
     review, search = while_loop(
         lambda state: state[0].status == RUNNING,
         lambda state: _round(reviewer, model, *state),
-        (reviewer.first(search), search),
+        all_batched(state, reviewer) if plan.batch > 1 else state,
     )
     solution = Solution(
         reviewer.diagnosis(review, search),

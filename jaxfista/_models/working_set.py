@@ -32,7 +32,7 @@ class WorkingSet(Model):
         return pose(problem, x, plan, later)
 
     def point(self, task: Task) -> Point:
-        return self.prepared.point(task)  # type: ignore[no-any-return]
+        return self.prepared.point(task)
 
     def advance(self, task: Task, search: Search) -> Search:
         alone = replace(self, plan=replace(self.plan, batch=1, shares_matrix=False), prepared=None)
@@ -42,7 +42,7 @@ class WorkingSet(Model):
         until = jnp.where(new.passes > search.passes, new.passes, new.until)
         return self.prepared.advance(
             replace(task, point=replace(task.point, x=new.x)), replace(new, until=until)
-        )  # type: ignore[no-any-return]
+        )
 
 
 class _Sets(Node):

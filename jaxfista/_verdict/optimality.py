@@ -47,7 +47,7 @@ def least_guarantee(like: Tree) -> float:
 
 
 def judge(problem: Problem, evidence: Evidence, tol: Array | None, metric: Tree) -> Verdict:
-    """Say whether x is a minimiser. A number `tol` is the paper's ε, in a `metric` if that is fair."""
+    """Say whether x is a minimiser. A number `tol` is the paper's ε, in `metric` if fair."""
     x, gradient = evidence.point.x, evidence.gradient
     extent = tree.norm(x, evidence.diagonal)
 

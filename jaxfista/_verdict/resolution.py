@@ -18,7 +18,7 @@ _LEVELS = 10.0 ** -np.arange(0, 18, 1.5)
 
 
 def resolution(smooth: Smooth, point: Point, metric: Tree, size: Array) -> Array:
-    """Return the residual that an error as large as x could have. At best, that is `size` = ‖x‖_R."""
+    """Return the residual that an error as large as x could have: at best, `size` = ‖x‖_R."""
     if not (isinstance(smooth, DataTerm) and isinstance(smooth.A, Matrix)):
         return size
     if jnp.iscomplexobj(point.cache):
@@ -38,12 +38,13 @@ def resolution(smooth: Smooth, point: Point, metric: Tree, size: Array) -> Array
     # Each test bounds the least eigenvalue of the scaled Hessian of the free entries from above.
     # Rows: there must be as many with at least that share of the curvature as there are entries.
     shares = rows * squares.apply(inverse)
-    needed = jnp.minimum(jnp.sum(free), jnp.sum(shares > 0)).astype(size.dtype)
+    needed = jnp.minimum(jnp.sum(free, dtype=size.dtype), jnp.sum(jnp.sign(shares)))
     spanned = jnp.sum(jnp.minimum(shares[None, :] / levels, 1), axis=1) >= needed - 0.5
     # Columns: no two may be that close to a constant. Equal constants only make x not unique.
     spread = 1 - A.adjoint(rows, rows) ** 2 * inverse / jnp.sum(rows)
     constant = free & ~varies & (spread < 0.01)
-    near = jnp.sum((free & varies)[None, :] & (spread[None, :] < levels / 32), axis=1)
+    near = (free & varies)[None, :] & (spread[None, :] < levels / 32)
+    near = jnp.sum(near, axis=1, dtype=size.dtype)
     apart = near <= jnp.where(jnp.any(constant), 0, 1)
     least = jnp.max(jnp.where(spanned & apart, levels[:, 0], 0))
 

@@ -111,8 +111,9 @@ class Reviewer(Node):
         curvature, concave = self.curvature or diagonal(smooth, point)
         evidence = Evidence(point, smooth._gradient(point), curvature, self.slope)
         value, metric = smooth._value(point), jax.tree.map(lambda r: scale * r, problem.metric)
-        verdict = Verdict(jnp.bool_(False), jnp.zeros_like(scale))
-        verdict = when(settled | stalled, lambda _: judge(problem, evidence, tol, metric), verdict)
+        verdict = Verdict(settled | stalled, jnp.zeros_like(scale))
+        if self.limits.judged:
+            verdict = when(verdict.holds, lambda _: judge(problem, evidence, tol, metric), verdict)
         holds = verdict.holds & (tol is None or search.best.residual <= tol)
         to_origin = (settled | stalled) & self.origin_solves & ~holds
         if not smooth._is_convex:  # The origin may be a saddle that the search has left.
@@ -140,7 +141,7 @@ class Reviewer(Node):
             clear = ~settled & (search.best.residual > noise)
             residual = jnp.where(clear, search.best.residual * jnp.sqrt(scale), 0)
             unbounded = when(
-                ~first & ~holds,
+                ~first & ~(holds & self.limits.judged),
                 lambda _: is_unbounded(problem, evidence, last.previous, residual, scale),
                 unbounded,
             )
@@ -166,7 +167,7 @@ class Reviewer(Node):
         return new, replace(evidence, point=point), stale
 
     def _metric(self, last: Review, evidence: Evidence, search: Search) -> tuple[Tree, Array]:
-        """Return the metric that fits the curvature, and whether the lean loop must change to it."""
+        """Return the metric that fits the curvature, and whether the lean loop must take it."""
         if self.curvature is not None:
             return None, jnp.bool_(False)
         fresh = choose_metric(self.problem, evidence.point, evidence.diagonal)

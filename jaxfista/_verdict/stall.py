@@ -28,7 +28,7 @@ class Milestone(Node):
 
 
 def has_stalled(search: Search, last: Milestone, metric: Tree, floor: Array) -> Array:
-    """Say whether the residual has stayed level for long, or for a while at the rounding `floor`."""
+    """Say whether the residual has stayed level for long, or a while at the rounding `floor`."""
     root, passes = jnp.sqrt(search.iterate.last_scale), search.passes.astype(floor.dtype)
     before = last.passes.astype(floor.dtype)
     # A flat stretch also keeps the residual level, but x travels steadily along it.

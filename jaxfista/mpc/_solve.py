@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxfista._input import as_real, as_scalar, cast
 from jaxfista._jax import closure, tree
+from jaxfista._jax.batching import undifferentiated
 from jaxfista._jax.sharding import automatically_sharded
 from jaxfista._solution import Result
 from jaxfista._solve import MAX_ITER, as_limit, solve_dual
@@ -125,7 +126,7 @@ def _solve(
         upper = jnp.where(solved & (found < 0), problem._lower, problem._upper)
         rows = regulator.follow(s0, plan, lower[:, :m], upper[:, :m])
         evidence = problem, rows, plan, _sizes(problem, s0, unpriced), lower, upper, tol
-        holds = _is_optimal(*jax.lax.stop_gradient(evidence))
+        holds = undifferentiated(_is_optimal, *evidence)
         status = jnp.where(solved & ~holds, Status.STALLED.value, status)
 
     finite &= tree.every(jnp.isfinite, rows)

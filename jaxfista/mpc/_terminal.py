@@ -46,7 +46,7 @@ def _doubled(stage: Stage, start: Array, tol: float, least: Array | int) -> tupl
         A = jnp.where(settled, 0, A)
         return (A @ damped, reach + A @ shared @ A.T, P + change), settled
 
-    first = closed, stage.B @ inverse @ stage.B.T, following - start
+    first: tuple[Array, ...] = closed, stage.B @ inverse @ stage.B.T, following - start
     counts = jnp.arange(_DOUBLINGS, dtype=jnp.int32)
     (_, _, P), settled = jax.lax.scan(double, varying_like(first, lambda: first), counts)
     P = jnp.where(settled[-1], start + (P + P.T) / 2, jnp.nan)
@@ -59,7 +59,9 @@ def _natural_weights(stage: Stage) -> Array:
     for _ in range((len(A) - 1).bit_length()):
         more = A @ A, reach + A @ reach @ A.T, seen + A.T @ seen @ A
         fits = jnp.all(jnp.isfinite(jnp.stack(more)))
-        A, reach, seen = (jnp.where(fits, *pair) for pair in zip(more, (A, reach, seen), strict=True))
+        A, reach, seen = (
+            jnp.where(fits, *pair) for pair in zip(more, (A, reach, seen), strict=True)
+        )
     moving, leaving = jnp.diag(reach), jnp.diag(seen)
     moving = jnp.where(moving > 0, 1 / moving, 0)
     return jnp.where(leaving > 0, jnp.minimum(leaving, moving), moving)

@@ -61,7 +61,7 @@ class Penalty(Node):
         assign(self, **owned(vars(self)))
 
     def _traced(self, x: Tree) -> "Penalty":
-        """Return the penalty with nothing hidden in Python, where a method may read any variable."""
+        """Return the penalty with nothing hidden in Python, where a method may read anything."""
         if (
             type(self).prox.__module__.startswith("jaxfista.")
             or type(self)._checks is not Penalty._checks

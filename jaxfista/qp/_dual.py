@@ -10,13 +10,13 @@ from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxfista._jax.batching import when, while_loop
-from jaxfista._jax.node import Node
+from jaxfista._jax.node import Node, replace
 from jaxfista._jax.tree import epsilon, matmul, select
 from jaxfista._linear.factor import cholesky
 from jaxfista._solve import solve_dual
 from jaxfista._status import RUNNING, Status, first_of, has_point
 from jaxfista.qp._kkt import polish
-from jaxfista.qp._program import Program, Scaling, peak
+from jaxfista.qp._program import Program, Scaling, equilibrate, peak
 from jaxfista.smooth._quadratic import Gram
 
 _MOST_ROUNDS = 50
@@ -36,20 +36,20 @@ class Progress(Node):
 
 
 def solve_rows(
-    original: Program, scaling: Scaling, first: Progress, tol: Array, max_iter: Array
-) -> Progress:
-    """Run rounds from `first` until its status is no longer RUNNING."""
+    original: Program, first: Progress, tol: Array, max_iter: Array
+) -> tuple[Progress, Scaling]:
+    """Change units, and run rounds from `first` until its status is no longer RUNNING."""
+    scaling = equilibrate(original)
+    first = replace(first, x=first.x / scaling.columns, y=scaling.cost * first.y / scaling.rows)
     program = scaling.apply(original)
     A = program.A
     assert A is not None
     eps, identity = epsilon(tol), jnp.eye(len(program.q), dtype=tol.dtype)
     definite = jnp.all(jnp.diag(cholesky(program.P)) ** 2 > eps**0.4)
 
-    def is_solved(x: Array, y: Array, tol: Array = tol) -> Array:
-        # In the user's units the floor of 1 could hide an error; here, 1 is the size of the data.
-        feasible = peak(program.slack(x, y)) <= tol * jnp.maximum(peak(x), 1)
-        rows = original.is_solved(*scaling.undo(x, y), tol, 1 / scaling.rows)
-        return program.is_stationary(x, y, tol) & feasible & rows
+    def shortfall(x: Array, y: Array) -> Array:
+        rows = original.infeasibility(*scaling.undo(x, y), tol, 1 / scaling.rows)
+        return jnp.maximum(rows, program.imbalance(x, y, tol))
 
     def one_round(last: Progress) -> Progress:
         sigma = jnp.where(definite, 0, eps**0.3 * last.damping)
@@ -69,17 +69,19 @@ def solve_rows(
         inner = solve_dual(dual, program.lower, program.upper, last.y, None, budget)
         x, y = free - cho_solve((factor, True), program.forces(inner.x - last.y)), inner.x
 
-        def polished(point: tuple[Array, Array]) -> tuple[Array, Array]:
-            new = polish(program, *point)
-            return select(is_solved(*new), new, point)
+        def polished(point: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            x, y = polish(program, *point[:2])
+            miss = shortfall(x, y)
+            return select(miss <= 1, (x, y, miss), point)
 
         same_rows = jnp.all(jnp.sign(y) == jnp.sign(last.y)) & (last.rounds > 0)
-        x, y = when(same_rows & ~is_solved(x, y), polished, (x, y))
+        miss = shortfall(x, y)
+        x, y, miss = when(same_rows & (miss > 1), polished, (x, y, miss))
         iterations = last.iterations + inner.iterations
         endings = {
             Status.NON_FINITE: ~has_point(inner.status),
             # A second round is cheap, and removes the bias that δ leaves in the first.
-            Status.CONVERGED: is_solved(x, y, jnp.where(last.rounds == 0, tol / 1000, tol)),
+            Status.CONVERGED: miss <= jnp.where(last.rounds == 0, 1e-3, 1).astype(miss.dtype),
             Status.INFEASIBLE: _proves_infeasible(program, x, y - last.y, tol),
             Status.UNBOUNDED: _proves_unbounded(program, x - last.x)
             & (peak(program.violation(x)) <= _margin(x, tol)),
@@ -92,7 +94,7 @@ def solve_rows(
         damping = jnp.clip(jnp.where(lagging, last.damping / 10, last.damping * 3), eps**0.3, 1)
         return Progress(x, y, status, iterations, last.rounds + 1, damping)
 
-    return while_loop(lambda state: state.status == RUNNING, one_round, first)
+    return while_loop(lambda state: state.status == RUNNING, one_round, first), scaling
 
 
 def _margin(x: Array, tol: Array) -> Array:

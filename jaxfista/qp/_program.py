@@ -52,30 +52,26 @@ class Program(Node):
         active = (y != 0) | (self.lower == self.upper)
         return active, jnp.where(active, jnp.where(y < 0, self.lower, self.upper), 0)
 
-    def is_solved(self, x: Array, y: Array, tol: Array, units: Array | float = 1.0) -> Array:
-        """Say whether each row, and each entry of the gradient, holds on its own scale.
+    def infeasibility(self, x: Array, y: Array, tol: Array, units: Array | float = 1.0) -> Array:
+        """Return the largest slack, over what its own row allows at this tolerance.
 
         `units` is a typical size of each row, for those whose bound is zero.
         """
-        size, eps = jax.tree.map(jnp.abs, self), epsilon(x)
-        rows, slack = self.rows(x), self.slack(x, y)
-        bound, unit = jnp.abs(rows - slack), jnp.minimum(units, 1)
+        slack, eps = self.slack(x, y), epsilon(x)
+        bound, unit = jnp.abs(self.rows(x) - slack), jnp.minimum(units, 1)
         unit = jnp.where(bound > eps**0.75 * unit, jnp.minimum(unit, 16 * bound), unit)
-        allowed = tol * jnp.maximum(bound, unit) + 16 * eps * size.rows(jnp.abs(x))
+        rounding = 16 * eps * jax.tree.map(jnp.abs, self).rows(jnp.abs(x))
+        return peak(slack / (tol * jnp.maximum(bound, unit) + rounding))
 
-        terms, errors = size.stationarity(jnp.abs(x), jnp.abs(y)), jnp.abs(self.stationarity(x, y))
-        overall = peak(errors) <= tol * jnp.maximum(peak(terms), 1)
-        return overall & jnp.all(jnp.abs(slack) <= allowed)
-
-    def is_stationary(self, x: Array, y: Array, tol: Array) -> Array:
-        """Say whether Px + q + Aᵀy is small, in units in which x is about as large in each entry."""
-        size, eps = jax.tree.map(jnp.abs, self), epsilon(x)
-        terms, errors = size.stationarity(jnp.abs(x), jnp.abs(y)), jnp.abs(self.stationarity(x, y))
-        net = peak(jnp.stack([self.q, matmul(self.P, x), self.forces(y)]))
-        overall = peak(errors) <= tol * jnp.maximum(net, jnp.clip(peak(x), eps**0.25, 1))
+    def imbalance(self, x: Array, y: Array, tol: Array) -> Array:
+        """Return the same of Px + q + Aᵀy, in units in which the data and x are about 1."""
+        terms = jax.tree.map(jnp.abs, self).stationarity(jnp.abs(x), jnp.abs(y))
+        net = jnp.abs(self.q) + jnp.abs(matmul(self.P, x))
+        least = jnp.clip(peak(x), epsilon(x) ** 0.25, 1)
         # One entry with a steep cost must not hide the others.
-        own = least_guarantee(x) / guarantee(x) * tol * (terms + jnp.diag(self.P) * peak(x))
-        return overall & jnp.all(errors <= own + 64 * eps * jnp.maximum(peak(terms), tol))
+        own = least_guarantee(x) / guarantee(x) * (terms + jnp.diag(self.P) * peak(x))
+        own = tol * own + 64 * epsilon(x) * jnp.maximum(peak(terms), 1)
+        return peak(self.stationarity(x, y) / jnp.minimum(own, tol * jnp.maximum(peak(net), least)))
 
 
 class Scaling(Node):

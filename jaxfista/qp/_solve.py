@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxfista._derivatives.masking import masked
 from jaxfista._input import Checks, all_hold, as_real, as_scalar, cast, working_dtype
 from jaxfista._jax import closure, tree
+from jaxfista._jax.batching import undifferentiated
 from jaxfista._jax.node import replace
 from jaxfista._jax.sharding import automatically_sharded, varying_like
 from jaxfista._linear.factor import is_semidefinite, is_symmetric
@@ -23,7 +24,7 @@ from jaxfista.prox import Box
 from jaxfista.prox._piecewise import box_checks
 from jaxfista.qp._dual import Progress, solve_rows
 from jaxfista.qp._kkt import differentiable
-from jaxfista.qp._program import Program, equilibrate, peak
+from jaxfista.qp._program import Program, peak
 from jaxfista.restart import LCR
 from jaxfista.smooth._quadratic import Gram
 
@@ -171,9 +172,7 @@ def _solve(program: Program, start: Any, tol: Any, max_iter: Array) -> Solution:
     residuals = jax.lax.stop_gradient(
         (peak(program.violation(x)), peak(program.stationarity(x, y)))
     )
-    return Solution(
-        last.status, *tree.nan_unless(ok, (x, y, value, *residuals)), last.iterations
-    )
+    return Solution(last.status, *tree.nan_unless(ok, (x, y, value, *residuals)), last.iterations)
 
 
 def _with_bounds(program: Program, first: Progress, tol: Array, max_iter: Array) -> Progress:
@@ -192,7 +191,10 @@ def _with_bounds(program: Program, first: Progress, tol: Array, max_iter: Array)
         y = jnp.where(
             ((x == program.upper) & (push > 0)) | ((x == program.lower) & (push < 0)), push, 0
         )
-    missed = inner.converged & ~program.is_solved(x, y, tol)
+    terms = jax.tree.map(jnp.abs, program).stationarity(jnp.abs(x), jnp.abs(y))
+    missed = inner.converged & (
+        peak(program.stationarity(x, y)) > tol * jnp.maximum(peak(terms), 1)
+    )
     status = jnp.where(missed, Status.STALLED.value, inner.status)
     status = jnp.where(first.status == RUNNING, status, first.status)
     return replace(first, x=x, y=y, status=status, iterations=inner.iterations)
@@ -209,17 +211,12 @@ def _with_rows(program: Program, first: Progress, tol: Array, max_iter: Array) -
         lower=jnp.where(empty, -jnp.inf, program.lower),
         upper=jnp.where(empty, jnp.inf, program.upper),
     )
-    fixed = jax.lax.stop_gradient(program)
-    scaling = equilibrate(fixed)
-    first = replace(
-        first,
-        x=first.x / scaling.columns,
-        y=scaling.cost * first.y / scaling.rows,
-        status=jnp.where(
-            (first.status == RUNNING) & impossible, Status.INFEASIBLE.value, first.status
-        ),
+    status = jnp.where(
+        (first.status == RUNNING) & impossible, Status.INFEASIBLE.value, first.status
     )
-    last = solve_rows(fixed, scaling, first, tol, max_iter)
+    last, scaling = undifferentiated(
+        solve_rows, program, replace(first, status=status), tol, max_iter
+    )
     program, scaling, x, y = masked(has_point(last.status), (program, scaling, last.x, last.y))
     x, y = scaling.undo(*differentiable(scaling.apply(program), x, y))
     return replace(last, x=x, y=y)
