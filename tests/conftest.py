@@ -8,7 +8,7 @@ import zlib
 
 from flags import FLAGS
 
-os.environos.environ.setdefault("XLA_FLAGS", FLAGS)
+os.environ.setdefault("XLA_FLAGS", FLAGS)
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax

@@ -30,17 +30,6 @@ def while_loop(goes_on: Callable[[S], Array], body: Callable[[S], S], state: S) 
     return jax.lax.while_loop(goes_on, body, varying_like(state, lambda: state))
 
 
-def all_batched(state: S, like: Tree) -> S:
-    """Under `vmap`, give a loop's whole state a batch axis if `like` has one.
-
-    JAX would otherwise batch the loop again for each part of the state that turns out to need one.
-    """
-    flag = functools.reduce(
-        jnp.logical_or, [a.ravel()[0] != 0 for a in jax.tree.leaves(like) if a.size]
-    )
-    return jax.tree.map(lambda leaf: jnp.where(flag, leaf, leaf), state)
-
-
 def packed_loop(goes_on: Callable[[S], Array], body: Callable[[S], S], state: S) -> S:
     """Like `while_loop`, but the scalars travel together: each array costs a kernel a pass."""
     pack, unpack = _packing(state, 0)

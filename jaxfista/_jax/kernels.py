@@ -127,7 +127,7 @@ def _sums(eqns: list[Any], axes: Shape) -> list[Any]:
         own = [np.asarray(start, a.dtype) for start, a in zip(starts, arrays, strict=True)]
         return _reduce(list(arrays), own, combine, axes)[: len(eqns)]
 
-    return _spliced(reduced, [e.invars[0] for e in members], [e.outvars[0] for e in eqns])
+    return _spliced(reduced, [e.invars[0] for e in members], [e.outvars[0] for e in eqns]) or eqns
 
 
 def _scalars(eqns: list[Any], shape: Shape, needed: set[Any]) -> list[Any]:
@@ -147,7 +147,7 @@ def _scalars(eqns: list[Any], shape: Shape, needed: set[Any]) -> list[Any]:
         twice = [lax.broadcast_in_dim(a, (*shape, 2), range(np.ndim(a))) for a in operands]
         return _reduce(twice, [np.False_, *blanks], combine, [len(shape)])[-len(outputs) :]
 
-    return _spliced(reduced, inputs, outputs) if outputs else eqns
+    return _spliced(reduced, inputs, outputs) or eqns
 
 
 def _reduce(arrays: list[Any], starts: list[Any], combine: Any, axes: Any) -> list[Any]:
@@ -157,7 +157,10 @@ def _reduce(arrays: list[Any], starts: list[Any], combine: Any, axes: Any) -> li
 
 
 def _spliced(fn: Callable[..., Any], inputs: list[Any], outputs: list[Any]) -> list[Any]:
-    """Return the equations of `fn`, from these variables to those."""
+    """Return the equations of `fn`, from these variables to those, or none if XLA cannot."""
+    floats = {var.aval.dtype for var in (*inputs, *outputs) if var.aval.dtype.kind == "f"}
+    if not outputs or len(floats) > 1:  # A reduction may not mix precisions.
+        return []
     new = jax.make_jaxpr(fn)(*(var.aval for var in inputs)).jaxpr
     names = dict(zip((*new.invars, *new.outvars), (*inputs, *outputs), strict=True))
 

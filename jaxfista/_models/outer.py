@@ -14,14 +14,7 @@ from jax import Array
 
 from jaxfista._fista.loop import Goal, Halt, Search, begin
 from jaxfista._jax import tree
-from jaxfista._jax.batching import (
-    all_batched,
-    batch_sizes,
-    known,
-    over_members,
-    while_loop,
-    with_batch_rule,
-)
+from jaxfista._jax.batching import batch_sizes, known, over_members, while_loop, with_batch_rule
 from jaxfista._jax.kernels import with_few_kernels
 from jaxfista._jax.node import replace
 from jaxfista._jax.tree import Tree
@@ -63,11 +56,10 @@ def _minimise(
     blank = replace(optax.tree.zeros_like(reviewer.origin), x=x0)
     point = model.point(Task(problem, blank, x0, Goal(one, one, one, limits.max_iter)))
     search = begin(problem, point, trace)
-    state = reviewer.first(search), search
     review, search = while_loop(
         lambda state: state[0].status == RUNNING,
         lambda state: _round(reviewer, model, *state),
-        all_batched(state, reviewer) if plan.batch > 1 else state,
+        (reviewer.first(search), search),
     )
     solution = Solution(
         reviewer.diagnosis(review, search),

@@ -11,7 +11,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxfista._jax.batching import when, while_loop
 from jaxfista._jax.node import Node, replace
-from jaxfista._jax.tree import epsilon, matmul, select
+from jaxfista._jax.tree import dual_norm, epsilon, matmul, norm, select
 from jaxfista._linear.factor import cholesky
 from jaxfista._solve import solve_dual
 from jaxfista._status import RUNNING, Status, first_of, has_point
@@ -66,7 +66,11 @@ def solve_rows(
         )
         budget = jnp.where(last.status == RUNNING, budget, 0)
         dual = Gram(P=hessian, q=linear, bounded=True)
-        inner = solve_dual(dual, program.lower, program.upper, last.y, None, budget)
+        # Each round after the first refines the last, so it aims near the rounding of its terms.
+        metric = jnp.where(jnp.diag(hessian) > 0, jnp.diag(hessian), 1)
+        size = norm(last.y, metric) + dual_norm(linear, metric)
+        aim = jnp.where(last.rounds == 0, max(1e-12, 4 * eps), 4 * eps).astype(size.dtype) * size
+        inner = solve_dual(dual, program.lower, program.upper, last.y, aim, budget)
         x, y = free - cho_solve((factor, True), program.forces(inner.x - last.y)), inner.x
 
         def polished(point: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -77,20 +81,20 @@ def solve_rows(
         same_rows = jnp.all(jnp.sign(y) == jnp.sign(last.y)) & (last.rounds > 0)
         miss = shortfall(x, y)
         x, y, miss = when(same_rows & (miss > 1), polished, (x, y, miss))
-        iterations = last.iterations + inner.iterations
+        iterations, runs_away = last.iterations + inner.iterations, _is_ray(program, x - last.x)
         endings = {
             Status.NON_FINITE: ~has_point(inner.status),
             # A second round is cheap, and removes the bias that δ leaves in the first.
             Status.CONVERGED: miss <= jnp.where(last.rounds == 0, 1e-3, 1).astype(miss.dtype),
             Status.INFEASIBLE: _proves_infeasible(program, x, y - last.y, tol),
-            Status.UNBOUNDED: _proves_unbounded(program, x - last.x)
-            & (peak(program.violation(x)) <= _margin(x, tol)),
+            Status.UNBOUNDED: runs_away & (peak(program.violation(x)) <= _margin(x, tol)),
             Status.MAX_ITER: iterations >= max_iter,
             Status.STALLED: last.rounds + 1 >= _MOST_ROUNDS,
         }
         status = first_of(endings, RUNNING)
-        # A smaller σ speeds up stationarity, but makes the rows harder to meet.
-        lagging = peak(program.stationarity(x, y)) > peak(program.slack(x, y))
+        # A smaller σ speeds up stationarity, but makes the rows harder to meet. Along a ray it
+        # would carry x so far that rounding hid whether they can be met.
+        lagging = ~runs_away & (peak(program.stationarity(x, y)) > peak(program.slack(x, y)))
         damping = jnp.clip(jnp.where(lagging, last.damping / 10, last.damping * 3), eps**0.3, 1)
         return Progress(x, y, status, iterations, last.rounds + 1, damping)
 
@@ -111,7 +115,7 @@ def _proves_infeasible(program: Program, x: Array, dy: Array, tol: Array) -> Arr
     return support + radius * peak(program.forces(dy)) < -_margin(x, tol) * peak(dy)
 
 
-def _proves_unbounded(program: Program, dx: Array) -> Array:
+def _is_ray(program: Program, dx: Array) -> Array:
     """Say whether dx is a ray along which the cost falls and nothing stops it."""
     eps, rows = epsilon(dx), program.rows(dx)
     blocked = jnp.where(jnp.isfinite(jnp.where(rows > 0, program.upper, program.lower)), rows, 0)
