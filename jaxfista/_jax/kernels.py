@@ -21,7 +21,7 @@ T = TypeVar("T")
 Shape = tuple[Any, ...]
 
 _SCALARS, _ARRAYS, _SUMS = range(3)  # The stages take turns in this order.
-_LARGEST_SUM = 2**14
+_LARGEST_ARRAY, _LONGEST_SUM = 2**16, 2**13  # Beyond these, XLA's own sums are faster.
 _CONTROL_FLOW = {"cond", "custom_vmap_call", "jit", "scan", "while"}
 _REDUCTIONS = {
     "reduce_and": (lax.bitwise_and, True),
@@ -70,8 +70,9 @@ def _group(eqn: Any, shapes: list[Shape]) -> tuple[Any, ...]:
         if made == {shape} and _is_entrywise(eqn, shape):
             return _SCALARS, shape
     if eqn.primitive.name in _REDUCTIONS:
-        aval = eqn.invars[0].aval
-        if aval.dtype.kind in "bf" and isinstance(aval.size, int) and 1 < aval.size <= _LARGEST_SUM:
+        aval, count = eqn.invars[0].aval, eqn.outvars[0].aval.size
+        small = isinstance(aval.size, int) and 1 < aval.size <= _LARGEST_ARRAY
+        if small and aval.size <= _LONGEST_SUM * count and aval.dtype.kind in "bf":
             return _SUMS, aval.shape, eqn.params["axes"]
     return (_ARRAYS,)
 

@@ -4,8 +4,6 @@ The term is expanded exactly around an anchor, and only the offset from it goes 
 matrix. The error is then proportional to that offset, and vanishes as the anchor is moved up.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -32,7 +30,7 @@ class Anchored(Surrogate):
         return large and plan.batch == 1 and x.dtype == np.float64
 
     @classmethod
-    def prepare(cls, problem: Problem, x: Tree, *_: Any) -> tuple[Dense, Array]:
+    def prepare(cls, problem: Problem, x: Tree) -> tuple[Dense, Array]:
         """Return the weighted matrix in float32, and the units that keep its columns in range."""
         term = dense_least_squares(problem.smooth, x)
         units = jnp.sqrt(jnp.broadcast_to(problem.metric, x.shape).reshape(len(x), -1)[:, 0])

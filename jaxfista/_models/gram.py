@@ -1,7 +1,5 @@
 """Least squares through its Gram matrix: one small product an iteration instead of two."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -30,10 +28,10 @@ class GramMatrix(Surrogate):
             return False
         height, width = term.A.shape
         shared = plan.shares_matrix and term.sample_weight is None and plan.batch >= 8
-        return bool(width <= max(_ALWAYS, min(2 * height, _SHARED if shared else _ALONE)))
+        return bool(width <= max(_ALWAYS, min(2 * height - 1, _SHARED if shared else _ALONE)))
 
     @classmethod
-    def prepare(cls, problem: Problem, x: Tree, *_: Any) -> Array:
+    def prepare(cls, problem: Problem, x: Tree) -> Array:
         term = dense_least_squares(problem.smooth, x)
         A, weights = term.A.array, term._weights()
         if term.sample_weight is None:

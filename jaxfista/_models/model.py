@@ -44,7 +44,7 @@ class Model(Node):
         return True
 
     @classmethod
-    def prepare(cls, problem: Problem, x: Tree, plan: Plan, later: Sequence[type["Model"]]) -> Any:
+    def prepare(cls, problem: Problem, x: Tree) -> Any:
         """Return what is computed once for all rounds."""
         return None
 
@@ -72,8 +72,7 @@ def pose(problem: Problem, x: Tree, plan: Plan, models: Sequence[type[Model]]) -
     """Return the first of `models` that applies. A given metric asks for the paper's steps."""
     for i, model in enumerate(models if problem.adaptive else ()):
         if model.applies(problem, x, plan):
-            later = tuple(models[i + 1 :])
-            return model(plan, later, model.prepare(problem, x, plan, later))
+            return model(plan, tuple(models[i + 1 :]), model.prepare(problem, x))
     return Model(plan, (), None)
 
 

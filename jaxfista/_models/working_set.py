@@ -1,7 +1,6 @@
 """Working sets: solve a wide, sparse problem on its non-zeros and its worst violators."""
 
 import functools
-from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +9,12 @@ from jax import Array
 from jaxfista._fista.loop import Halt, Search
 from jaxfista._fista.scaling import choose_metric
 from jaxfista._jax import tree
-from jaxfista._jax.batching import member_by_member, while_loop
+from jaxfista._jax.batching import member_by_member, when, while_loop
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.tree import Tree
 from jaxfista._models.model import Model, Plan, Task, pose
 from jaxfista._problem import Problem
 from jaxfista._support import occupied, restricted, sizes, top_rows
-from jaxfista.smooth._base import Point
 
 
 class WorkingSet(Model):
@@ -26,23 +24,16 @@ class WorkingSet(Model):
     def applies(cls, problem: Problem, x: Tree, plan: Plan) -> bool:
         return not plan.spread and bool(sizes(problem, x))
 
-    @classmethod
-    def prepare(cls, problem: Problem, x: Tree, plan: Plan, later: Sequence[type[Model]]) -> Model:
-        """Return the model of the whole problem."""
-        return pose(problem, x, plan, later)
-
-    def point(self, task: Task) -> Point:
-        return self.prepared.point(task)
-
     def advance(self, task: Task, search: Search) -> Search:
-        alone = replace(self, plan=replace(self.plan, batch=1, shares_matrix=False), prepared=None)
+        alone = replace(self, plan=replace(self.plan, batch=1, shares_matrix=False))
         numbers = len(task.point.cache) * sizes(task.problem, search.x)[-1]
         new = member_by_member(_on_sets, numbers, alone, task, search)
+
+        def on_all(search: Search) -> Search:
+            return pose(task.problem, search.x, self.plan, self.later).advance(task, search)
+
         # The task's point is out of date once x has moved, so the rest waits for the next round.
-        until = jnp.where(new.passes > search.passes, new.passes, new.until)
-        return self.prepared.advance(
-            replace(task, point=replace(task.point, x=new.x)), replace(new, until=until)
-        )
+        return when(new.running & (new.passes == search.passes), on_all, new)
 
 
 class _Sets(Node):
