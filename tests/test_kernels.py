@@ -29,7 +29,7 @@ def tangled(v, a):
 def test_no_value_changes(batch):
     random, fn = np.random.default_rng(0), jax.vmap(tangled) if batch else tangled
     args = random.standard_normal((*batch, 40)), random.random(batch)
-    lean = jax.jit(lambda *args: with_few_kernels(fn, batch, *args))
+    lean = jax.jit(lambda *args: with_few_kernels(fn, [tuple(batch)], *args))
     assert lean.lower(*args).as_text() != jax.jit(fn).lower(*args).as_text()
     for ours, plain in zip(lean(*args), jax.jit(fn)(*args), strict=True):
         assert ours.dtype == plain.dtype

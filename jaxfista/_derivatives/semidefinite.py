@@ -75,5 +75,5 @@ def solve_semidefinite(
 
     first = _State(jnp.int32(_DIRECT), jnp.int32(0), rhs, jnp.zeros_like(rhs), rhs, rhs, length**2)
     return size * with_few_kernels(
-        lambda first: packed_loop(lambda state: state.stage < _DONE, advance, first).u, (), first
+        lambda first: packed_loop(lambda state: state.stage < _DONE, advance, first).u, [], first
     )

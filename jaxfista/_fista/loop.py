@@ -100,7 +100,9 @@ def begin(problem: Problem, point: Point, trace: int | None) -> Search:
     return Search(iterate, zero, zero, zero, zero, zero, series, best, infinity, iterate.t, no, no)
 
 
-def run(problem: Problem, goal: Goal, search: Search, *, split: bool, show: bool) -> Search:
+def run(
+    problem: Problem, goal: Goal, search: Search, *, split: bool, brief: bool, show: bool
+) -> Search:
     """Step until the round is over."""
 
     def watch(data: tuple[Problem, Goal], search: Search) -> None:
@@ -112,6 +114,7 @@ def run(problem: Problem, goal: Goal, search: Search, *, split: bool, show: bool
         (problem, goal),
         search,
         split=split,
+        brief=brief,
         watch=watch if show else None,
     )
 

@@ -139,9 +139,9 @@ def undifferentiated(fn: Callable[..., T], *args: Tree) -> T:
     """Return `fn(*args)` with no derivative, and in few kernels. `fn` may capture nothing."""
 
     def together(size: Any, batched: Tree, *args: Tree) -> T:
-        return with_few_kernels(over_members(fn, batched), [size], *args)
+        return with_few_kernels(over_members(fn, batched), [(size,)], *args)
 
-    alone = functools.partial(with_few_kernels, fn, ())
+    alone = functools.partial(with_few_kernels, fn, [])
     return with_batch_rule(alone, together, *jax.lax.stop_gradient(args))
 
 
@@ -190,13 +190,15 @@ def run_until(
     state: S,
     *,
     split: bool,
+    brief: bool,
     watch: Callable[[Tree, S], None] | None = None,
 ) -> S:
     """Apply `advance(data, state)` while `running(state)`.
 
     `vmap` would select between the whole old and new state at every pass. Here finished members
     keep stepping instead, so `advance` must itself leave them as they are. With `split`, the last
-    few unfinished members are gathered and go on as a smaller batch.
+    few unfinished members are gathered and go on as a smaller batch. A `brief` loop takes too few
+    passes to repay gathering its scalars.
     """
 
     def alone(data: Tree, state: S) -> S:
@@ -205,7 +207,8 @@ def run_until(
                 watch(data, state)
             return advance(data, state)
 
-        return packed_loop(running, one_pass, state)
+        loop = functools.partial(packed_loop, running, one_pass)
+        return loop(state) if brief else with_few_kernels(loop, [()], state)
 
     def together(size: Any, batched: Tree, data: Tree, state: S) -> S:
         def widen(leaf: Array, flag: bool) -> Array:

@@ -38,12 +38,16 @@ _ENTRYWISE = frozenset(
 )
 
 
-def with_few_kernels(fn: Callable[..., T], batches: Iterable[Any], *args: Tree) -> T:
-    """Return `fn(*args)`, which works on batches of these sizes. It cannot be differentiated."""
+def with_few_kernels(fn: Callable[..., T], shapes: list[Shape], *args: Tree) -> T:
+    """Return `fn(*args)` with its sums gathered, and its arithmetic on arrays of these `shapes`.
+
+    It cannot be differentiated. Gathered arithmetic adds about 0.1 ms for each few hundred
+    equations to a call of the whole program, so it is for batches and for loops that run long.
+    """
     if not jax.sharding.get_abstract_mesh().empty:
         return fn(*args)
     closed, results = jax.make_jaxpr(fn, return_shape=True)(*args)
-    lean = _regrouped(closed, [(), *((size,) for size in batches)])
+    lean = _regrouped(closed, shapes)
     branches = {"cpu": core.jaxpr_as_fun(lean), "default": core.jaxpr_as_fun(closed)}
     return flatten(results)[1].unflatten(lax.platform_dependent(*jax.tree.leaves(args), **branches))
 

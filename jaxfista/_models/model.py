@@ -64,6 +64,7 @@ class Model(Node):
             task.goal,
             search.at(task.point),
             split=not plan.spread,
+            brief=self.is_exact(task),
             show=plan.progress,
         )
 

@@ -36,10 +36,10 @@ def minimise(
         shares = not any(jax.tree.leaves(getattr(batched[0].smooth, "A", True)))
         batch = replace(plan, batch=known(size), shares_matrix=shares)
         members = over_members(functools.partial(_minimise, batch, trace), batched)
-        return with_few_kernels(members, batch_sizes(size), *args)
+        return with_few_kernels(members, [(count,) for count in batch_sizes(size)], *args)
 
     args = jax.lax.stop_gradient((problem, x0, limits, valid))
-    alone = functools.partial(with_few_kernels, functools.partial(_minimise, plan, trace), ())
+    alone = functools.partial(with_few_kernels, functools.partial(_minimise, plan, trace), [])
     return with_batch_rule(alone, together, *args)
 
 
