@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
-from jax.scipy.special import xlogy
 
 from jaxfista._input import is_traced
 from jaxfista._jax import tree
@@ -20,8 +19,9 @@ from jaxfista.prox import L1, GroupL2, Nuclear, Penalty, SortedL1
 from jaxfista.prox._combine import ByPart
 from jaxfista.prox._piecewise import Piecewise
 from jaxfista.restart import Never
-from jaxfista.smooth import LeastSquares, Logistic, Smooth
+from jaxfista.smooth import LeastSquares, Multinomial, Smooth
 from jaxfista.smooth._base import gradient
+from jaxfista.smooth._data import DataTerm
 
 
 @full_precision
@@ -62,11 +62,12 @@ def lambda_max(
 
 
 @full_precision
-def duality_gap(smooth: LeastSquares | Logistic, penalty: Penalty, x: Tree) -> Array:
+def duality_gap(smooth: Smooth, penalty: Penalty, x: Tree) -> Array:
     r"""Return an upper bound on $f(x) - f^*$ that is zero at a minimiser.
 
     Args:
-        smooth: A `LeastSquares` or `Logistic` term, with or without an intercept.
+        smooth: Any data term whose loss has a conjugate in closed form: all but `Tweedie`, `Loss`
+            and the softplus link.
         penalty: `L1`, `L1 + SquaredL2`, `GroupL2`, `SortedL1` or `Nuclear`. An entry with no weight
             at all leaves the bound true but as loose as $f(x)$.
         x: Any point, such as `solve(smooth, penalty).x`.
@@ -76,14 +77,12 @@ def duality_gap(smooth: LeastSquares | Logistic, penalty: Penalty, x: Tree) -> A
         >>> float(jf.duality_gap(h, jf.prox.L1(1.0), [1.0, 2.0]))
         0.0
     """
-    if not isinstance(smooth, LeastSquares | Logistic):
-        raise TypeError(
-            "`smooth` must be a LeastSquares or Logistic term to have a duality gap here."
-        )
+    if not isinstance(smooth, DataTerm):
+        raise TypeError("`smooth` must be one data term, such as LeastSquares, to have a gap here.")
     problem, x, valid = prepare(smooth, penalty, x, Never(), None)
     term, (norm, coef) = problem.smooth, _on_coef(problem, x)
-    assert isinstance(term, LeastSquares | Logistic)
-    slope = term._used(term._slope(term._at(x).cache), 0)
+    assert isinstance(term, DataTerm)
+    slope = term._used(term._slope(term._image(term._at(x))), 0)
     if term.intercept:
         slope = _balanced(term, slope)
     correlation = term.A.adjoint(term._weighted(lambda _, rows: rows, slope), coef)
@@ -106,7 +105,10 @@ def duality_gap(smooth: LeastSquares | Logistic, penalty: Penalty, x: Tree) -> A
             norm.right,
             ridge,
         )
-    dual = -jnp.sum(term._weighted(_loss_conjugate, tree.times(shrink, slope))) - conjugate
+    slope = tree.times(shrink, slope)
+    dual = -jnp.sum(term._weighted(type(term)._conjugate, slope)) - conjugate
+    if term.offset is not None:
+        dual += jnp.sum(term._weighted(lambda _, a, b: a * b, slope, term.offset))
     return jnp.where(valid, jnp.maximum(objective(problem, x) - dual, 0), jnp.nan)
 
 
@@ -140,20 +142,20 @@ def _unpenalised(norm: Penalty, coef: Tree) -> Tree:
     return jnp.bool_(False)
 
 
-def _balanced(term: LeastSquares | Logistic, slope: Array) -> Array:
+def _balanced(term: DataTerm, slope: Array) -> Array:
     """Make the weighted slopes sum to zero, as an intercept requires of a dual point."""
     weights = by_row(term._weights(), slope)
     if isinstance(term, LeastSquares):
         return slope - jnp.sum(tree.times(weights / jnp.sum(weights), slope), axis=0, keepdims=True)
-    # Shrinking the heavier class keeps every slope in the domain of the conjugate.
+    if isinstance(term, Multinomial):
+        # Mix the probabilities with the least of a constant row that restores each class's share.
+        labels, weights = term._used(term.target, 0), weights / jnp.sum(weights)
+        excess, shares = (jnp.sum(weights * a, axis=0, keepdims=True) for a in (slope, labels))
+        odds = jnp.max(_ratio(jnp.maximum(excess, 0), shares))
+        mixed = (slope - excess + odds * (shares - labels)) / (1 + odds)
+        return jnp.where(odds < jnp.inf, mixed, shares - labels)
+    # Shrinking the heavier side keeps every slope in the domain of the conjugate.
     up, down = (
         jnp.sum(weights * jnp.maximum(side, 0), axis=0, keepdims=True) for side in (slope, -slope)
     )
     return slope * _ratio(jnp.minimum(up, down), jnp.where(slope > 0, up, down))
-
-
-def _loss_conjugate(term: LeastSquares | Logistic, slope: Array) -> Array:
-    if isinstance(term, LeastSquares):
-        return tree.product(slope, slope / 2 + term.target.astype(slope.dtype))
-    p = jnp.abs(slope)
-    return xlogy(p, p) + xlogy(1 - p, 1 - p)

@@ -102,8 +102,7 @@ def centre(problem: Problem, x0: Tree) -> tuple[Problem, Variables]:
         return problem, Variables()
     fixed = jax.lax.stop_gradient(term)
     shares = fixed._weights() / jnp.sum(fixed._weights())
-    location = fixed._location(shares)
-    centred = replace(term, target=term.target - location[None])
+    centred, location = term._centred(shares)
     variables: Variables
     if isinstance(term.A, Matrix):
         A, means = term.A.centred(_common(shares, fixed.A))

@@ -54,6 +54,27 @@ CASES = {
         lambda x: np.mean(A @ x - COUNTS * np.log(A @ x)),
         (4,),
     ),
+    "softplus link": (
+        smooth.Poisson(A, COUNTS, link="softplus", offset=b),
+        lambda x: np.mean((rate := np.logaddexp(0, A @ x + b)) - COUNTS * np.log(rate)),
+        (4,),
+    ),
+    "Gamma": (smooth.Gamma(A, S), lambda x: np.mean(A @ x + S * np.exp(-A @ x)), (4,)),
+    "Tweedie": (
+        smooth.Tweedie(A, COUNTS, 1.25),
+        lambda x: np.mean(np.exp(0.75 * A @ x) / 0.75 + COUNTS * np.exp(-A @ x / 4) * 4),
+        (4,),
+    ),
+    "NegativeBinomial": (
+        smooth.NegativeBinomial(A, COUNTS, 0.5),
+        lambda x: np.mean((COUNTS + 2) * np.log1p(np.exp(A @ x) / 2) - COUNTS * (A @ x)),
+        (4,),
+    ),
+    "Loss": (
+        smooth.Loss(lambda z, y: jnp.cosh(z - y), A, A[:, :2], offset=S),
+        lambda x: np.sum(np.cosh(A @ x + S[:, None] - A[:, :2])) / 9,
+        (4, 2),
+    ),
     "Huber": (smooth.Huber(A, b, 0.8), lambda x: np.mean(huber(A @ x - b)), (4,)),
     "Quadratic": (
         smooth.Quadratic(2 * np.triu(P) - np.diag(np.diag(P)), b[:4]),

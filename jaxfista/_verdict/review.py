@@ -179,7 +179,7 @@ class Reviewer(Node):
     def diagnosis(self, review: Review, search: Search) -> Array:
         """Return the final status, with the cause of a failure if that is known."""
         status = review.status
-        concave = search.concave | review.concave | self.problem.smooth._fails_convexity()
+        concave = search.concave | review.concave | self.problem.smooth._fails_convexity(search.x)
         causes = {
             Status.METRIC_TOO_SMALL: search.overshot
             & has_status(status, Status.STALLED, Status.MAX_ITER),

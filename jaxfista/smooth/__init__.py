@@ -1,19 +1,25 @@
 """Smooth terms h. Add them with `+`."""
 
 from jaxfista.smooth._base import Smooth
+from jaxfista.smooth._classes import Logistic, Multinomial
 from jaxfista.smooth._data import Coefficients
 from jaxfista.smooth._function import Function
-from jaxfista.smooth._losses import Huber, LeastSquares, Logistic, Multinomial, Poisson
+from jaxfista.smooth._losses import Huber, LeastSquares, Loss
 from jaxfista.smooth._quadratic import Quadratic
+from jaxfista.smooth._rates import Gamma, NegativeBinomial, Poisson, Tweedie
 
 __all__ = [
     "Coefficients",
     "Function",
+    "Gamma",
     "Huber",
     "LeastSquares",
     "Logistic",
+    "Loss",
     "Multinomial",
+    "NegativeBinomial",
     "Poisson",
     "Quadratic",
     "Smooth",
+    "Tweedie",
 ]

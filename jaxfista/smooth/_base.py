@@ -14,6 +14,7 @@ from jaxfista._jax import tree
 from jaxfista._jax.closure import Closure, Program
 from jaxfista._jax.node import Node, assign, replace
 from jaxfista._jax.tree import Tree
+from jaxfista.smooth import _remainders
 
 
 class Point(Node):
@@ -77,8 +78,8 @@ class Smooth(Node):
     _is_convex = False  # whatever its data
     _has_minimum = False  # whatever its data
 
-    def _fails_convexity(self) -> Array:
-        """Say whether the data shows, before any step, that h is not convex."""
+    def _fails_convexity(self, x: Tree) -> Array:
+        """Say whether the data, or the curvature at x, shows that h is not convex."""
         return jnp.bool_(False)
 
     # While solving.
@@ -102,13 +103,7 @@ class Smooth(Node):
         (value, gradient), (base_value, base_gradient) = point.cache, base.cache
         step = optax.tree.sub(point.x, base.x)
         bend = tree.dot(optax.tree.sub(gradient, base_gradient), step)
-        measured = value - base_value - tree.dot(base_gradient, step)
-        # Convexity puts the answer between 0 and `bend`. Half of it, the trapezoid rule, is exact
-        # to second order and stands in once the values differ by little more than their rounding.
-        rounding = 16 * tree.epsilon(step) * (jnp.abs(value) + jnp.abs(base_value))
-        clipped = jnp.clip(measured, jnp.minimum(bend, 0), jnp.maximum(bend, 0))
-        result = jnp.where(jnp.abs(measured - bend / 2) <= rounding, bend / 2, clipped)
-        return jnp.where(jnp.isfinite(measured + bend), result, jnp.inf)
+        return _remainders.of_convex(value, base_value, tree.dot(base_gradient, step), bend)
 
     def _model_error(self, point: Point) -> Tree:
         """Return summands of the gradient's squared error, if the term stands in for another."""

@@ -1,5 +1,6 @@
 """Terms that sum a loss over the rows of Ax, and so cost two products an iteration."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
@@ -14,6 +15,8 @@ from jaxfista._jax import tree
 from jaxfista._jax.node import assign, replace, static
 from jaxfista._jax.tree import Tree
 from jaxfista._linear import LinearMap, Matrix, as_map, by_row
+from jaxfista._linear.maps import mean
+from jaxfista.smooth import _remainders
 from jaxfista.smooth._base import Composite, Point, Smooth
 
 
@@ -25,26 +28,42 @@ class Coefficients(NamedTuple):
 
 
 class DataTerm(Composite):
-    """h(x) = Σᵢ sᵢ·loss((Ax)ᵢ, targetᵢ). A subclass gives the loss and its derivatives."""
+    """h(x) = Σᵢ sᵢ·loss(zᵢ, targetᵢ), for z = Ax + offset.
+
+    A subclass gives the loss, and whatever else it can compute better than from that.
+    """
 
     A: LinearMap
     target: Array
     sample_weight: Array | None
     intercept: bool = static()
     reduction: str = static()
+    offset: Array | None = dataclasses.field(default=None, kw_only=True)
 
     def _loss(self, z: Array) -> Array:
         raise NotImplementedError
 
     def _slope(self, z: Array) -> Array:
-        raise NotImplementedError
+        return jax.grad(lambda z: jnp.sum(self._loss(z)))(z)
+
+    def _second_derivative(self, z: Array) -> Array:
+        return jax.grad(lambda z: jnp.sum(self._slope(z)))(z)
 
     def _curvature(self, z: Array) -> Array:
-        raise NotImplementedError
+        """Return the curvature that a metric should allow for."""
+        return jnp.abs(self._second_derivative(z))
 
     def _remainder(self, z: Array, step: Array) -> Array:
         """Return loss(z + step) − loss(z) − slope(z)·step, free of cancellation."""
-        raise NotImplementedError
+        end, slope = z + step, self._slope(z)
+        bend = (self._slope(end) - slope) * step
+        return _remainders.of_convex(self._loss(end), self._loss(z), slope * step, bend)
+
+    def _conjugate(self, slope: Array) -> Array:
+        """Return the loss's convex conjugate, at a slope between zero and one that it has."""
+        raise TypeError(
+            "`smooth` has no conjugate in closed form, and so no duality gap. Rely on `converged`."
+        )
 
     @property
     def _curvature_bound(self) -> float | None:
@@ -52,7 +71,14 @@ class DataTerm(Composite):
         return None
 
     def _assign(
-        self, A: Any, target: Any, name: str, sample_weight: Any, intercept: bool, reduction: str
+        self,
+        A: Any,
+        target: Any,
+        name: str,
+        offset: Any,
+        sample_weight: Any,
+        intercept: bool,
+        reduction: str,
     ) -> None:
         A, target = as_map(A), as_array(target, name)
         shape = np.shape(target)
@@ -63,6 +89,13 @@ class DataTerm(Composite):
                 f"`{name}` has shape {shape} but A has {A.shape[0]} rows. Pass shape "
                 f"({A.shape[0]},), or ({A.shape[0]}, outputs)."
             )
+        if offset is not None:
+            offset = as_real(offset, "offset")
+            if np.shape(offset) not in ((), shape[:1], shape):
+                raise ValueError(
+                    f"`offset` has shape {np.shape(offset)}. Pass a number, one for each of the "
+                    f"{shape[0]} rows, or an array shaped as the targets, {shape}."
+                )
         if sample_weight is not None:
             sample_weight = as_real(sample_weight, "sample_weight")
             if np.shape(sample_weight) != shape[:1]:
@@ -73,7 +106,7 @@ class DataTerm(Composite):
             raise ValueError(f'`reduction` must be "mean" or "sum", not {reduction!r}.')
         if not isinstance(intercept, bool | np.bool_):
             raise TypeError(f"`intercept` must be True or False, not {intercept!r}.")
-        assign(self, A=A, target=target, sample_weight=sample_weight)
+        assign(self, A=A, target=target, offset=offset, sample_weight=sample_weight)
         assign(self, intercept=bool(intercept), reduction=reduction)
 
     def __call__(self, x: Tree) -> Array:
@@ -133,6 +166,8 @@ class DataTerm(Composite):
             )
         if jnp.iscomplexobj(image) and not self._is_quadratic:
             raise TypeError("`A` and `x0` must be real for this term; LeastSquares may be complex.")
+        if term.offset is not None:
+            term = replace(term, offset=jnp.broadcast_to(by_row(term.offset, image), image.shape))
         if term.sample_weight is None or not isinstance(term.A, Matrix):
             return term
         # A row that is not finite must spoil the result only if it has a weight.
@@ -159,12 +194,15 @@ class DataTerm(Composite):
             weights = jnp.ones(len(self.target), tree.real_dtype(self.target))
         return weights / jnp.sum(weights) if self.reduction == "mean" else weights
 
-    def _location(self, shares: Array) -> Array:
-        """Return a typical target, if the loss depends only on z − target, and else zero."""
-        return jnp.zeros_like(self.target[0])
+    def _centred(self, shares: Array) -> tuple[Self, Array]:
+        """Return the term with the level of its data taken out, and the intercept that took it."""
+        if self.offset is None:
+            return self, jnp.zeros_like(self.target[0])
+        level = jax.lax.stop_gradient(mean(self._used(self.offset), shares))
+        return replace(self, offset=self.offset - level[None]), -level
 
     def _used(self, rows: Array, otherwise: Any = 1) -> Array:
-        """Replace the rows of weight zero, which may hold anything. Every loss accepts ones."""
+        """Replace the rows of weight zero, which may hold anything, by what most losses accept."""
         if self.sample_weight is None:
             return rows
         return jnp.where(by_row(self.sample_weight == 0, rows), otherwise, rows)
@@ -175,6 +213,7 @@ class DataTerm(Composite):
             rows = rule(self, *images)
             return rows * (1 / len(rows)) if self.reduction == "mean" else rows
         rows = rule(replace(self, target=self._used(self.target)), *map(self._used, images))
+        rows = self._used(rows, 0)
         weights = by_row(self._weights(), rows)
         return _with_influence(
             tree.times(weights, rows), weights, jax.lax.stop_gradient(rule(self, *images))
@@ -186,11 +225,15 @@ class DataTerm(Composite):
             z = z.astype(self.target.dtype)
         return Point(x, z + x.intercept[None].astype(z.dtype) if self.intercept else z)
 
+    def _image(self, point: Point) -> Array:
+        """Return z. The cache leaves out the offset, so that it is linear in x."""
+        return point.cache if self.offset is None else point.cache + self.offset
+
     def _value(self, point: Point) -> Array:
-        return jnp.sum(self._weighted(type(self)._loss, point.cache))
+        return jnp.sum(self._weighted(type(self)._loss, self._image(point)))
 
     def _gradient(self, point: Point) -> Tree:
-        slope = self._weighted(type(self)._slope, point.cache)
+        slope = self._weighted(type(self)._slope, self._image(point))
         gradient = self.A.adjoint(slope, self._coef(point.x))
         if not self.intercept:
             return gradient
@@ -198,19 +241,19 @@ class DataTerm(Composite):
         return Coefficients(gradient, total if jnp.iscomplexobj(point.x.intercept) else total.real)
 
     def _divergence(self, point: Point, base: Point) -> Tree:
-        return self._weighted(type(self)._remainder, base.cache, point.cache - base.cache)
+        return self._weighted(type(self)._remainder, self._image(base), point.cache - base.cache)
 
     def _curvatures(self, point: Point, damping: float = 0.0) -> Array:
         """Return sᵢ times the loss's curvature, for each row, or each entry of the targets."""
         weights = self._weights()
         if self._is_quadratic:
             return weights
-        rows = self._weighted(type(self)._curvature, point.cache)
+        rows = self._weighted(type(self)._curvature, self._image(point))
         if not damping:
             return rows
         # Otherwise a column whose rows are all flat here would get an endless step.
-        mean = jnp.sum(rows, axis=0, keepdims=True) / jnp.sum(weights)
-        return rows + by_row(weights, rows) * jnp.where(mean > 0, damping * mean, 1)
+        usual = jnp.sum(rows, axis=0, keepdims=True) / jnp.sum(weights)
+        return rows + by_row(weights, rows) * jnp.where(usual > 0, damping * usual, 1)
 
     def _diagonal(self, point: Point, damping: float = 0.0) -> Tree | None:
         if not isinstance(self.A, Matrix):

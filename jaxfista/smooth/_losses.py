@@ -1,28 +1,57 @@
-"""The data terms. Each gives a loss, its two derivatives and its Taylor remainder."""
+"""The losses of a residual, and the user's own."""
 
-import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfista._input import Checks, as_count, as_real, as_scalar, is_traced, refuse_invalid
-from jaxfista._jax.node import assign, static
+from jaxfista._input import Checks, as_real, as_scalar, cast
+from jaxfista._jax import tree
+from jaxfista._jax.closure import Closure
+from jaxfista._jax.node import assign, replace
+from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import Tree, product
 from jaxfista._linear.maps import Dense, mean
 from jaxfista.smooth._base import Smooth
 from jaxfista.smooth._data import DataTerm
 
 
-class LeastSquares(DataTerm):
+class _Residual(DataTerm):
+    """A loss of z − target alone, which is a parabola near zero."""
+
+    _has_minimum = True
+    _curvature_bound = 1.0
+
+    def _bound(self, x: Tree) -> Self:
+        term = super()._bound(x)
+        if term.offset is None:
+            return term
+        return replace(
+            term, target=term.target - term.offset.astype(term.target.dtype), offset=None
+        )
+
+    def _centred(self, shares: Array) -> tuple[Self, Array]:
+        location = jax.lax.stop_gradient(self)._location(shares)
+        return replace(self, target=self.target - location[None]), location
+
+    def _location(self, shares: Array) -> Array:
+        return mean(self._used(self.target), shares)
+
+    def _conjugate(self, slope: Array) -> Array:
+        return product(slope, slope / 2 + self.target.astype(slope.dtype))
+
+
+class LeastSquares(_Residual):
     r"""$h(x) = \|Ax - b\|^2 / (2N)$, where $N$ is `len(b)`.
 
     Args:
         A: A dense array, a SciPy or JAX sparse matrix, or a linear function of x.
         b: One target for each row of A, or a column of them for each output.
+        offset: A known, real part of the prediction $z = Ax + \mathrm{offset}$: a number, one for
+            each row, or an array shaped as the targets.
         sample_weight: A non-negative weight for each row. Their sum replaces $N$.
         intercept: Whether to add an unpenalised constant to $Ax$. Then x is a
             [`Coefficients`][jaxfista.smooth.Coefficients] pair.
@@ -39,18 +68,14 @@ class LeastSquares(DataTerm):
         A: Any,
         b: ArrayLike,
         *,
+        offset: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
         intercept: bool = False,
         reduction: str = "mean",
     ) -> None:
-        self._assign(A, b, "b", sample_weight, intercept, reduction)
+        self._assign(A, b, "b", offset, sample_weight, intercept, reduction)
 
     _is_quadratic = True
-    _has_minimum = True
-    _curvature_bound = 1.0
-
-    def _location(self, shares: Array) -> Array:
-        return mean(self._used(self.target), shares)
 
     def _loss(self, z: Array) -> Array:
         error = self._slope(z)
@@ -70,7 +95,7 @@ def dense_least_squares(term: Smooth, x: Tree) -> Any:
     return None if any(map(jnp.iscomplexobj, (x, term.A.array, term.target))) else term
 
 
-class Huber(DataTerm):
+class Huber(_Residual):
     r"""The mean of $r^2/2$ where $|r| \le \delta$, else $\delta(|r| - \delta/2)$, for $r = Ax - b$.
 
     `delta` is positive. The other arguments are those of
@@ -85,15 +110,13 @@ class Huber(DataTerm):
         b: ArrayLike,
         delta: ArrayLike = 1.0,
         *,
+        offset: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
         intercept: bool = False,
         reduction: str = "mean",
     ) -> None:
-        self._assign(A, as_real(b, "b"), "b", sample_weight, intercept, reduction)
+        self._assign(A, as_real(b, "b"), "b", offset, sample_weight, intercept, reduction)
         assign(self, delta=as_scalar(delta, "delta"))
-
-    _has_minimum = True
-    _curvature_bound = 1.0
 
     def _checks(self, x: Tree) -> Checks:
         return [*super()._checks(x), ("`delta` must be positive.", self.delta > 0)]
@@ -122,185 +145,65 @@ class Huber(DataTerm):
         return turn * (reach - turn / 2)
 
 
-class Logistic(DataTerm):
-    r"""The mean of $\log(1 + \exp(-y_i (Ax)_i))$.
+class Loss(DataTerm):
+    r"""The mean of $\mathrm{fn}(z_i, y_i)$: a loss of your own, as fast as the built-in ones.
 
-    The labels `y` are all in $\{-1, 1\}$, all in $\{0, 1\}$, or booleans. The other arguments are
-    those of [`LeastSquares`][jaxfista.smooth.LeastSquares].
-    """
-
-    def __init__(
-        self,
-        A: Any,
-        y: ArrayLike,
-        *,
-        sample_weight: ArrayLike | None = None,
-        intercept: bool = False,
-        reduction: str = "mean",
-    ) -> None:
-        self._assign(A, as_real(y, "y"), "y", sample_weight, intercept, reduction)
-        if not any(map(is_traced, (self.target, self.sample_weight))):
-            used = slice(None) if sample_weight is None else np.asarray(self.sample_weight) != 0
-            refuse_invalid([_binary(np.asarray(self.target, float)[used])])
-
-    _curvature_bound = 0.25
-
-    def _checks(self, x: Tree) -> Checks:
-        return [*super()._checks(x), _binary(self._used(self.target))]
-
-    def _against(self, z: Array) -> Array:
-        return jnp.where(self.target > 0, -z, z)
-
-    def _loss(self, z: Array) -> Array:
-        return jax.nn.softplus(self._against(z))
-
-    def _slope(self, z: Array) -> Array:
-        return self._against(jax.nn.sigmoid(self._against(z)))
-
-    def _curvature(self, z: Array) -> Array:
-        return jax.nn.sigmoid(z) * jax.nn.sigmoid(-z)
-
-    def _remainder(self, z: Array, step: Array) -> Array:
-        # The remainder is the same for either label, so take the side whose probability is small.
-        z, step = -jnp.abs(z), jnp.where(z > 0, -step, step)
-        p, near = jax.nn.sigmoid(z), jnp.clip(step, -1, 1)
-        close = p * _exp_remainder(near) - _log_remainder(p * jnp.expm1(near))
-        far = jax.nn.softplus(z + step) - jax.nn.softplus(z) - p * step
-        return jnp.where(step == near, close, far)
-
-
-class Multinomial(DataTerm):
-    r"""The mean of $\log \sum_k \exp (Ax)_{ik} - (Ax)_{i y_i}$; x has a column for each class.
-
-    `y` holds class numbers from 0, or a row of class probabilities for each sample. `num_classes`
-    is needed only when class numbers are traced. The other arguments are those of
+    `fn(z, y)` gets two arrays shaped as `y` and acts on each entry alone. It must be convex and
+    differentiable in z, and finite at `x0`. The other arguments are those of
     [`LeastSquares`][jaxfista.smooth.LeastSquares].
+
+    Examples:
+        >>> expectile = lambda z, y: jnp.where(y > z, 0.8, 0.2) * (y - z) ** 2
+        >>> h = jf.smooth.Loss(expectile, [[1.0], [1.0]], [0.0, 10.0])
+        >>> jf.solve(h).x.round(3).tolist()
+        [8.0]
     """
+
+    function: Closure
 
     def __init__(
         self,
+        fn: Callable[[Array, Array], Array],
         A: Any,
         y: ArrayLike,
         *,
-        num_classes: int | None = None,
+        offset: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
         intercept: bool = False,
         reduction: str = "mean",
     ) -> None:
-        labels = as_real(y, "y")
-        if np.ndim(labels) == 1:
-            if num_classes is None:
-                if is_traced(labels):
-                    raise ValueError("Pass `num_classes`: it cannot be read from a traced `y`.")
-                num_classes = int(np.nan_to_num(np.asarray(labels, float)).max(initial=1)) + 1
-            classes = np.arange(as_count(num_classes, "num_classes", least=2), dtype=np.float32)
-            labels = labels.astype(np.float32)[:, None] == classes[None, :]
-        self._assign(A, labels, "y", sample_weight, intercept, reduction)
+        if not callable(fn):
+            raise TypeError(f"`fn` must be a function of z and y, not {type(fn).__name__}.")
+        self._assign(A, as_real(y, "y"), "y", offset, sample_weight, intercept, reduction)
+        assign(self, function=Closure(fn))
 
-    _curvature_bound = 0.5
+    _is_convex = False
 
-    def _checks(self, x: Tree) -> Checks:
-        target = self._used(self.target, 1 / self.target.shape[-1])
-        usable = jnp.all(target >= 0) & jnp.all(jnp.abs(target.sum(-1) - 1) < 1e-5)
-        message = "`y` must hold class numbers from 0 to num_classes - 1, or rows that sum to 1."
-        return [*super()._checks(x), (message, usable)]
+    def _traced(self, x: Tree) -> Smooth:
+        rows = varying_like(cast(self.target, tree.real_dtype(x)), lambda: x)
+        return replace(super()._traced(x), function=self.function.traced(rows, rows))
 
-    def _loss(self, z: Array) -> Array:
-        return -self.target * jax.nn.log_softmax(z)
-
-    def _slope(self, z: Array) -> Array:
-        return jax.nn.softmax(z) * self.target.sum(-1, keepdims=True) - self.target
-
-    def _curvature(self, z: Array) -> Array:
-        p = jax.nn.softmax(z)
-        return p * (1 - p)
-
-    def _remainder(self, z: Array, step: Array) -> Array:
-        p = jax.nn.softmax(z)
-        step = step - jnp.sum(p * step, axis=-1, keepdims=True)
-        near = jnp.minimum(step, 30)
-        close = jnp.log1p(jnp.sum(p * _exp_remainder(near), axis=-1))
-        far = jax.nn.logsumexp(jax.nn.log_softmax(z) + step, axis=-1)
-        return jnp.where(jnp.all(step == near, axis=-1), close, far)
-
-
-class Poisson(DataTerm):
-    r"""The mean of $\mu_i - y_i \log \mu_i$, for counts $y \ge 0$.
-
-    With `link="log"` the rate $\mu$ is $\exp(Ax)$. With `link="identity"` it is $Ax$, which must be
-    positive at `x0` (by default all ones) wherever $y > 0$; add a constraint to keep the other
-    rates non-negative. The other arguments are those of
-    [`LeastSquares`][jaxfista.smooth.LeastSquares].
-    """
-
-    link: str = static()
-
-    def __init__(
-        self,
-        A: Any,
-        y: ArrayLike,
-        *,
-        link: str = "log",
-        sample_weight: ArrayLike | None = None,
-        intercept: bool = False,
-        reduction: str = "mean",
-    ) -> None:
-        if link not in ("log", "identity"):
-            raise ValueError(f'`link` must be "log" or "identity", not {link!r}.')
-        self._assign(A, as_real(y, "y"), "y", sample_weight, intercept, reduction)
-        assign(self, link=link)
-
-    def _default_start(self, dtype: Any) -> Tree:
-        zeros = super()._default_start(dtype)
-        return zeros if self.link == "log" else jax.tree.map(np.ones_like, zeros)
+    def _bound(self, x: Tree) -> Self:
+        return replace(DataTerm._bound(replace(self, function=None), x), function=self.function)
 
     def _checks(self, x: Tree) -> Checks:
-        usable = ~jnp.any(self._used(self.target) < 0)
-        return [*super()._checks(x), ("`y` must be non-negative.", usable)]
+        # The Jacobian of an entrywise function is diagonal.
+        z, v = tree.probe(self.target, 0), tree.probe(self.target, 1)
+        pullback = jax.vjp(self._loss, jnp.abs(z))[1]
+        (slope,), (image,) = pullback(jnp.ones_like(v)), pullback(v)
+        mixes = jnp.any(jnp.abs(image - v * slope) > 0.01 * jnp.max(jnp.abs(slope)))
+        message = "`fn` must act on each entry alone. Use smooth.Function for any other."
+        return [*super()._checks(x), (message, ~mixes)]
 
-    def _rate(self, z: Array) -> Array:
-        """Return the rate under the identity link: NaN outside the domain, 1 where it is unused."""
-        return jnp.where(self.target == 0, 1, jnp.where(z > 0, z, jnp.nan))
+    def _fails_convexity(self, x: Tree) -> Array:
+        rows = self._weighted(Loss._second_derivative, self._image(self._at(x)))
+        return jnp.any(rows < -(tree.epsilon(x) ** 0.5) * jnp.max(jnp.abs(rows)))
 
     def _loss(self, z: Array) -> Array:
-        if self.link == "log":
-            return jnp.exp(z) - self.target * z
-        return z - self.target * jnp.log(self._rate(z))
-
-    def _slope(self, z: Array) -> Array:
-        return jnp.exp(z) - self.target if self.link == "log" else 1 - self.target / self._rate(z)
-
-    def _curvature(self, z: Array) -> Array:
-        return jnp.exp(z) if self.link == "log" else self.target / self._rate(z) ** 2
-
-    def _remainder(self, z: Array, step: Array) -> Array:
-        if self.link == "log":
-            far = jnp.exp(z + step) - jnp.exp(z) * (1 + step)
-            return jnp.where(step < 1, jnp.exp(z) * _exp_remainder(jnp.minimum(step, 1)), far)
-        return self.target * _log_remainder(jnp.where(self.target == 0, 0, step / self._rate(z)))
-
-
-def _binary(y: Any) -> tuple[str, Array]:
-    usable = (abs(y) == 1).all() | ((y == 0) | (y == 1)).all()
-    return (
-        "`y` must be all in {-1, 1}, all in {0, 1}, or booleans. Try y == positive_class.",
-        usable,
-    )
-
-
-def _exp_remainder(t: Array) -> Array:
-    """Return eᵗ − 1 − t."""
-    return _near_zero(t, [1 / math.factorial(k) for k in range(2, 8)], jnp.expm1(t) - t)
-
-
-def _log_remainder(t: Array) -> Array:
-    """Return t − log(1 + t)."""
-    return _near_zero(t, [(-1) ** k / k for k in range(2, 8)], t - jnp.log1p(t))
-
-
-def _near_zero(t: Array, coefficients: list[float], direct: Array) -> Array:
-    """Use the series t²(c₀ + c₁t + …) where the direct formula cancels."""
-    series = jnp.zeros_like(t)
-    for coefficient in reversed(coefficients):
-        series = series * t + coefficient
-    return jnp.where(jnp.abs(t) < 0.01, t * t * series, direct)
+        rows = self.function(z, self.target)
+        if not isinstance(rows, jax.Array) or rows.shape != z.shape or jnp.iscomplexobj(rows):
+            raise TypeError(
+                f"`fn` must return a real loss for each entry, of shape {z.shape}, but it returned "
+                f"{jax.tree.map(jax.typeof, rows)}. Do not sum or average it."
+            )
+        return rows.astype(z.dtype)

@@ -79,7 +79,7 @@ class Quadratic(QuadraticForm):
         P, q = cast((self.P, self.q), x.dtype)
         return replace(self, P=(P + P.T) / 2, q=q)
 
-    def _fails_convexity(self) -> Array:
+    def _fails_convexity(self, x: Tree) -> Array:
         if len(self.P) > _LARGEST_FACTORISED:
             return jnp.any(jnp.diag(self.P) < 0)
         return ~is_semidefinite(self.P)
@@ -102,7 +102,7 @@ class Gram(Quadratic):
 
     _is_convex = True
 
-    def _fails_convexity(self) -> Array:
+    def _fails_convexity(self, x: Tree) -> Array:
         return jnp.bool_(False)
 
     def _bound(self, x: Tree) -> Self:

@@ -1,0 +1,130 @@
+"""The losses of classification."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import xlogy
+from jax.typing import ArrayLike
+
+from jaxfista._input import Checks, as_count, as_real, is_traced, refuse_invalid
+from jaxfista._jax.tree import Tree
+from jaxfista.smooth import _remainders
+from jaxfista.smooth._data import DataTerm
+
+
+class Logistic(DataTerm):
+    r"""The mean of $\log(1 + \exp(-y_i (Ax)_i))$.
+
+    The labels `y` are all in $\{-1, 1\}$, all in $\{0, 1\}$, or booleans. The other arguments are
+    those of [`LeastSquares`][jaxfista.smooth.LeastSquares].
+    """
+
+    def __init__(
+        self,
+        A: Any,
+        y: ArrayLike,
+        *,
+        offset: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+        intercept: bool = False,
+        reduction: str = "mean",
+    ) -> None:
+        self._assign(A, as_real(y, "y"), "y", offset, sample_weight, intercept, reduction)
+        if not any(map(is_traced, (self.target, self.sample_weight))):
+            used = slice(None) if sample_weight is None else np.asarray(self.sample_weight) != 0
+            refuse_invalid([_binary(np.asarray(self.target, float)[used])])
+
+    _curvature_bound = 0.25
+
+    def _checks(self, x: Tree) -> Checks:
+        return [*super()._checks(x), _binary(self._used(self.target))]
+
+    def _against(self, z: Array) -> Array:
+        return jnp.where(self.target > 0, -z, z)
+
+    def _loss(self, z: Array) -> Array:
+        return jax.nn.softplus(self._against(z))
+
+    def _slope(self, z: Array) -> Array:
+        return self._against(jax.nn.sigmoid(self._against(z)))
+
+    def _second_derivative(self, z: Array) -> Array:
+        return jax.nn.sigmoid(z) * jax.nn.sigmoid(-z)
+
+    def _remainder(self, z: Array, step: Array) -> Array:
+        return _remainders.of_softplus(z, step)
+
+    def _conjugate(self, slope: Array) -> Array:
+        p = jnp.abs(slope)
+        return xlogy(p, p) + xlogy(1 - p, 1 - p)
+
+
+class Multinomial(DataTerm):
+    r"""The mean of $\log \sum_k \exp (Ax)_{ik} - (Ax)_{i y_i}$; x has a column for each class.
+
+    `y` holds class numbers from 0, or a row of class probabilities for each sample. `num_classes`
+    is needed only when class numbers are traced. The other arguments are those of
+    [`LeastSquares`][jaxfista.smooth.LeastSquares].
+    """
+
+    def __init__(
+        self,
+        A: Any,
+        y: ArrayLike,
+        *,
+        num_classes: int | None = None,
+        offset: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+        intercept: bool = False,
+        reduction: str = "mean",
+    ) -> None:
+        labels = as_real(y, "y")
+        if np.ndim(labels) == 1:
+            if num_classes is None:
+                if is_traced(labels):
+                    raise ValueError("Pass `num_classes`: it cannot be read from a traced `y`.")
+                num_classes = int(np.nan_to_num(np.asarray(labels, float)).max(initial=1)) + 1
+            classes = np.arange(as_count(num_classes, "num_classes", least=2), dtype=np.float32)
+            labels = labels.astype(np.float32)[:, None] == classes[None, :]
+        self._assign(A, labels, "y", offset, sample_weight, intercept, reduction)
+
+    _curvature_bound = 0.5
+
+    def _checks(self, x: Tree) -> Checks:
+        target = self._used(self.target, 1 / self.target.shape[-1])
+        usable = jnp.all(target >= 0) & jnp.all(jnp.abs(target.sum(-1) - 1) < 1e-5)
+        message = "`y` must hold class numbers from 0 to num_classes - 1, or rows that sum to 1."
+        return [*super()._checks(x), (message, usable)]
+
+    def _loss(self, z: Array) -> Array:
+        return -self.target * jax.nn.log_softmax(z)
+
+    def _slope(self, z: Array) -> Array:
+        return jax.nn.softmax(z) * self.target.sum(-1, keepdims=True) - self.target
+
+    def _second_derivative(self, z: Array) -> Array:
+        p = jax.nn.softmax(z)
+        return p * (1 - p)
+
+    def _remainder(self, z: Array, step: Array) -> Array:
+        p = jax.nn.softmax(z)
+        step = step - jnp.sum(p * step, axis=-1, keepdims=True)
+        near = jnp.minimum(step, 30)
+        close = jnp.log1p(jnp.sum(p * _remainders.of_expm1(near), axis=-1))
+        far = jax.nn.logsumexp(jax.nn.log_softmax(z) + step, axis=-1)
+        return jnp.where(jnp.all(step == near, axis=-1), close, far)
+
+    def _conjugate(self, slope: Array) -> Array:
+        p = jnp.maximum(self.target + slope, 0)
+        return xlogy(p, p)
+
+
+def _binary(y: Any) -> tuple[str, Array]:
+    usable = (abs(y) == 1).all() | ((y == 0) | (y == 1)).all()
+    return (
+        "`y` must be all in {-1, 1}, all in {0, 1}, or booleans. Try y == positive_class.",
+        usable,
+    )

@@ -1,0 +1,54 @@
+"""Taylor remainders f(z + step) − f(z) − f′(z)·step that do not cancel when the step is short."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfista._jax.tree import epsilon
+
+
+def of_convex(value: Array, base_value: Array, linear: Array, bend: Array) -> Array:
+    """Return the remainder of any convex f, where `bend` is (f′(z + step) − f′(z))·step."""
+    measured = value - base_value - linear
+    # Convexity puts the answer between 0 and `bend`. Half of it, the trapezoid rule, is exact
+    # to second order and stands in once the values differ by little more than their rounding.
+    rounding = 16 * epsilon(bend) * (jnp.abs(value) + jnp.abs(base_value))
+    clipped = jnp.clip(measured, jnp.minimum(bend, 0), jnp.maximum(bend, 0))
+    result = jnp.where(jnp.abs(measured - bend / 2) <= rounding, bend / 2, clipped)
+    return jnp.where(jnp.isfinite(measured + bend), result, jnp.inf)
+
+
+def of_exp(z: Array, step: Array) -> Array:
+    """Return the remainder of eᶻ."""
+    far = jnp.exp(z + step) - jnp.exp(z) * (1 + step)
+    return jnp.where(step < 1, jnp.exp(z) * of_expm1(jnp.minimum(step, 1)), far)
+
+
+def of_softplus(z: Array, step: Array) -> Array:
+    """Return the remainder of log(1 + eᶻ)."""
+    # It is the same on either side, so take that whose probability is small.
+    z, step = -jnp.abs(z), jnp.where(z > 0, -step, step)
+    p, near = jax.nn.sigmoid(z), jnp.clip(step, -1, 1)
+    close = p * of_expm1(near) - of_log1p(p * jnp.expm1(near))
+    far = jax.nn.softplus(z + step) - jax.nn.softplus(z) - p * step
+    return jnp.where(step == near, close, far)
+
+
+def of_expm1(t: Array) -> Array:
+    """Return eᵗ − 1 − t."""
+    return _near_zero(t, [1 / math.factorial(k) for k in range(2, 8)], jnp.expm1(t) - t)
+
+
+def of_log1p(t: Array) -> Array:
+    """Return t − log(1 + t)."""
+    return _near_zero(t, [(-1) ** k / k for k in range(2, 8)], t - jnp.log1p(t))
+
+
+def _near_zero(t: Array, coefficients: list[float], direct: Array) -> Array:
+    """Use the series t²(c₀ + c₁t + …) where the direct formula cancels."""
+    series = jnp.zeros_like(t)
+    for coefficient in reversed(coefficients):
+        series = series * t + coefficient
+    return jnp.where(jnp.abs(t) < 0.01, t * t * series, direct)
