@@ -101,7 +101,8 @@ def centre(problem: Problem, x0: Tree) -> tuple[Problem, Variables]:
     ):
         return problem, Variables()
     fixed = jax.lax.stop_gradient(term)
-    shares = fixed._weights() / jnp.sum(fixed._weights())
+    # The compiler would take seconds to work through many equal weights as constants.
+    shares = jax.lax.optimization_barrier(fixed._weights() / jnp.sum(fixed._weights()))
     centred, location = term._centred(shares)
     variables: Variables
     if isinstance(term.A, Matrix):

@@ -180,5 +180,5 @@ def _solve_on_support(options: Implicit, size: int, fixed: _Fixed, rhs: Array) -
         u = _solve(options, *small.operators(), rhs.reshape(x.shape)[rows].ravel())
         return jnp.zeros_like(x).at[rows].set(u.reshape(small.x.shape)).ravel()
 
-    fits = jnp.sum(support) <= size
+    fits = jnp.sum(support) < size
     return when(~fits, lambda _: _solve(options, J, H, rhs), when(fits, on_support, rhs))

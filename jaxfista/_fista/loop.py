@@ -1,11 +1,12 @@
 """The lean loop: a step, the restart test and one residual. It says why it halted, and no more."""
 
 import enum
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista._fista.step import Iterate, Outcome, start, step
+from jaxfista._fista.step import Iterate, Move, Outcome, start, step
 from jaxfista._jax import progress, tree
 from jaxfista._jax.batching import run_until
 from jaxfista._jax.node import Node, replace
@@ -36,6 +37,13 @@ class Goal(Node):
     absolute: Array
     noise: Array  # in the metric at scale 1
     max_iter: Array
+
+    def is_met(self, move: Move, scale: Array, first: Array) -> Array:
+        """Say whether a step in the metric at this scale, perhaps the solve's `first`, is short."""
+        warm = first & (self.absolute == 0)
+        aim = jnp.where(warm, _WARM_START_MARGIN * self.relative, self.relative) * move.size
+        aim = jnp.maximum(jnp.maximum(aim, self.absolute), self.noise / jnp.sqrt(scale))
+        return move.residual + move.model_error <= aim
 
 
 class Best(Node):
@@ -125,10 +133,7 @@ def _advance(problem: Problem, goal: Goal, search: Search) -> Search:
     move, taken = outcome.move, outcome.accepted
     iterations = search.iterations + (taken & (before.k > 0)).astype(jnp.int32)
 
-    warm = (search.passes == 0) & (goal.absolute == 0)
-    aim = jnp.where(warm, _WARM_START_MARGIN * goal.relative, goal.relative) * move.size
-    aim = jnp.maximum(jnp.maximum(aim, goal.absolute), goal.noise / jnp.sqrt(before.scale))
-    settled = taken & (move.residual + move.model_error <= aim)
+    settled = taken & goal.is_met(move, before.scale, search.passes == 0)
     failed = running & ~taken & ~outcome.ends_run
     halts = {
         Halt.SETTLED: settled,
@@ -169,17 +174,18 @@ def _advance(problem: Problem, goal: Goal, search: Search) -> Search:
 
 
 def _traced(trace: Trace, outcome: Outcome, iterations: Array, goes_on: Array) -> Trace:
-    def write(series: Array, wanted: Array, entry: Array) -> Array:
-        index = jnp.where(wanted & (iterations > 0), iterations - 1, len(series))
-        return series.at[index].set(entry, mode="drop")
-
     # An opening step is not an iteration, but if it ends the solve it has the last word.
-    shown, restarted = (
-        outcome.accepted & ((outcome.run.k > 0) | ~goes_on),
-        outcome.ends_run & goes_on,
+    shown = outcome.accepted & ((outcome.run.k > 0) | ~goes_on)
+    trace = recorded(
+        trace, shown, iterations, residual=outcome.run.residual, value=outcome.run.value
     )
-    return Trace(
-        write(trace.residual, shown, outcome.run.residual),
-        write(trace.value, shown, outcome.run.value),
-        write(trace.restarts, restarted, restarted),
+    return recorded(trace, outcome.ends_run & goes_on, iterations, restarts=True)
+
+
+def recorded(trace: Trace, wanted: Array, iterations: Array, **entries: Any) -> Trace:
+    """Return the trace with these entries for the latest iteration, if they are `wanted`."""
+    index = jnp.where(wanted & (iterations > 0), iterations - 1, len(trace.value))
+    series = {name: getattr(trace, name).at[index] for name in entries}
+    return replace(
+        trace, **{name: series[name].set(entries[name], mode="drop") for name in entries}
     )

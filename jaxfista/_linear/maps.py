@@ -10,6 +10,8 @@ from jaxfista._input import Checks, cast
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.tree import Tree, matmul, product
 
+_BLOCK = 16
+
 
 def by_row(values: Array, like: Array) -> Array:
     """Shape one value for each row so that it multiplies `like`."""
@@ -60,6 +62,17 @@ class Matrix(LinearMap):
     def squared(self) -> LinearMap:
         """Return the matrix of the entries' squared moduli."""
         raise NotImplementedError
+
+    def gram(self, weights: Array) -> Array:
+        """Return Aᵀ·diag(weights)·A for a real A, holding a few columns densely at a time."""
+        width = self.shape[1]
+
+        def rows(indices: Array) -> Array:
+            return self.adjoint(self.columns(indices).array * weights[:, None], weights).T
+
+        count = -(-width // _BLOCK)
+        blocks = jnp.arange(count * _BLOCK, dtype=jnp.int32).reshape(count, _BLOCK) % width
+        return jax.lax.map(rows, blocks[:, :width]).reshape(-1, width)[:width]
 
     def varies(self) -> Array:
         """Say which columns hold two different numbers."""
@@ -117,7 +130,10 @@ class Dense(Matrix):
         return replace(self, array=cast(self.array, dtype))
 
     def squared(self) -> LinearMap:
-        return _Squared(self.array)
+        return Dense(square(self.array))
+
+    def gram(self, weights: Array) -> Array:
+        return matmul(self.array.T * weights[None, :], self.array)
 
     def varies(self) -> Array:
         return jnp.any(self.array != self.array[:1], axis=0)
@@ -132,17 +148,3 @@ class Dense(Matrix):
     def cleaned(self) -> tuple[Self, Array]:
         finite = jnp.isfinite(self.array)
         return replace(self, array=jnp.where(finite, self.array, 0)), ~jnp.all(finite, axis=1)
-
-
-class _Squared(LinearMap):
-    """The squared moduli of a dense matrix, which are summed as they are made."""
-
-    array: Array
-
-    def apply(self, x: Array) -> Array:
-        return jnp.sum(square(self.array) * x[None, :], axis=1)
-
-    def adjoint(self, z: Array, like: Array) -> Array:
-        if z.ndim > 1:
-            return matmul(z.T, square(self.array)).T
-        return jnp.sum(square(self.array) * z[:, None], axis=0)

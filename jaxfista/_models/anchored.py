@@ -14,7 +14,7 @@ from jaxfista._linear import Dense, by_row
 from jaxfista._models.model import Plan, Surrogate, Task
 from jaxfista._problem import Problem
 from jaxfista.smooth._base import Composite, Point, Smooth
-from jaxfista.smooth._losses import dense_least_squares
+from jaxfista.smooth._data import regression
 
 _SMALLEST = 2**17  # A smaller matrix sits in the cache either way.
 _ERROR = 16 * float(np.finfo(np.float32).eps)
@@ -25,14 +25,15 @@ class Anchored(Surrogate):
 
     @classmethod
     def applies(cls, problem: Problem, x: Tree, plan: Plan) -> bool:
-        term = dense_least_squares(problem.smooth, x)
-        large = term is not None and term.A.array.size >= _SMALLEST
-        return large and plan.batch == 1 and x.dtype == np.float64
+        term = regression(problem.smooth, x)
+        if term is None or not (term._is_quadratic and isinstance(term.A, Dense)):
+            return False
+        return term.A.array.size >= _SMALLEST and plan.batch == 1 and x.dtype == np.float64
 
     @classmethod
     def prepare(cls, problem: Problem, x: Tree) -> tuple[Dense, Array]:
         """Return the weighted matrix in float32, and the units that keep its columns in range."""
-        term = dense_least_squares(problem.smooth, x)
+        term = regression(problem.smooth, x)
         units = jnp.sqrt(jnp.broadcast_to(problem.metric, x.shape).reshape(len(x), -1)[:, 0])
         scaled = term.A.array * jnp.outer(jnp.sqrt(term._weights()), 1 / units)
         return Dense(scaled.astype(jnp.float32)), by_row(units, x)

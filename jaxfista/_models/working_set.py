@@ -44,7 +44,7 @@ class _Sets(Node):
 
 
 def _on_sets(model: Model, task: Task, search: Search) -> Search:
-    problem, x = task.problem, search.x
+    problem, x, separable = task.problem, search.x, task.problem.penalty.separable
     units = jax.lax.rsqrt(
         jnp.max(jnp.broadcast_to(problem.metric, x.shape).reshape(len(x), -1), axis=1)
     )
@@ -65,9 +65,9 @@ def _on_sets(model: Model, task: Task, search: Search) -> Search:
         own = Task(small, point, small.smooth._gradient(point), task.goal)
         # While violators are left out, the set will change, and an exact answer would be wasted.
         rough = (_total(state.violations, chosen) > 0) & (not inner.is_exact(own))
-        goal = replace(
-            task.goal, noise=jnp.maximum(task.goal.noise, jnp.where(rough, worst / 10, 0))
-        )
+        # A penalty that couples entries fills the set with non-zeros until it is well converged.
+        enough = _total(state.violations, occupied(x) | ~chosen) * (0.1 if separable else 0.01)
+        goal = replace(task.goal, noise=jnp.maximum(task.goal.noise, jnp.where(rough, enough, 0)))
         own = replace(own, goal=goal)
         part = search.moved(small, inner.point(own), search.iterate.scale)
         part = inner.advance(
@@ -76,7 +76,7 @@ def _on_sets(model: Model, task: Task, search: Search) -> Search:
 
         x = jnp.zeros_like(x).at[rows].set(part.best.x)
         gradient = problem.smooth._gradient(replace(small.smooth._at(part.best.x), x=x))
-        violations = units * problem.penalty._violations(gradient)
+        violations = units * problem.penalty._violations(gradient, x)
         allowed = jnp.maximum(part.best.residual, goal.absolute) * jnp.sqrt(part.iterate.last_scale)
         solved = ~rough & (_total(violations, chosen) <= allowed)
         goes_on = part.halted(Halt.MODEL_SPENT) | (part.halted(Halt.SETTLED) & ~solved)
@@ -97,20 +97,20 @@ def _on_sets(model: Model, task: Task, search: Search) -> Search:
             violations,
         )
 
-    state = _Sets(search, units * problem.penalty._violations(task.gradient))
+    state = _Sets(search, units * problem.penalty._violations(task.gradient, x))
     for size in sizes(problem, x):
-        first = size == sizes(problem, x)[0]
+        # An entrywise penalty that overflows a set tends to overflow one near the whole as well.
+        wary = separable and sizes(problem, x)[0] < size > len(x) // 8
         state = while_loop(
-            functools.partial(_has_room, size, first), functools.partial(one_set, size), state
+            functools.partial(_has_room, size, wary), functools.partial(one_set, size), state
         )
     return state.search
 
 
-def _has_room(size: int, first: bool, state: _Sets) -> Array:
+def _has_room(size: int, wary: bool, state: _Sets) -> Array:
     taken = occupied(state.search.x)
     fits = jnp.sum(taken) <= size * 7 // 8
-    # A later size near the whole is not worth trying if it is likely to overflow.
-    if not first and len(taken) < 8 * size:
+    if wary:
         fits &= jnp.sum(taken | (state.violations > 0)) <= size
     return state.search.running & fits
 

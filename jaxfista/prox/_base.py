@@ -1,6 +1,6 @@
 """What the solver asks of a penalty."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,8 @@ from jaxfista._jax.closure import Closure
 from jaxfista._jax.node import Node, assign, replace, static
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import Tree
+
+T = TypeVar("T")
 
 
 class Penalty(Node):
@@ -119,16 +121,12 @@ class Penalty(Node):
     def _empties_rows(self) -> bool:
         return False
 
-    def _violations(self, gradient: Array) -> Array:
-        """Return by how much each row's gradient exceeds what would keep the row at zero."""
+    def _violations(self, gradient: Array, x: Array) -> Array:
+        """Return by how much each row's gradient exceeds what would keep it at zero, if it is."""
         raise NotImplementedError
 
     def _rows(self, indices: Array, x: Array) -> "Penalty":
-        """Return the penalty on x[indices]."""
-        raise NotImplementedError
-
-    def _with_free_row(self, x: Array) -> "Penalty":
-        """Return the penalty on x and one more row, which is left free."""
+        """Return the penalty on x[indices], whose last row is that of x. The rest is zero."""
         raise NotImplementedError
 
     # Sums: the entrywise penalties whose prox may be applied before, or after, this one's.
@@ -177,6 +175,18 @@ def project(penalty: Penalty, v: Tree) -> Tree:
         return v
     info = jnp.finfo(tree.real_dtype(v))
     return penalty._prox(v, tree.fill(v, jnp.asarray(info.tiny / info.eps, info.dtype)))
+
+
+def row_norms(x: Array) -> Array:
+    """Return the length of each row of a real array."""
+    return jnp.linalg.norm(x.reshape(len(x), -1), axis=1)
+
+
+def on_rows(penalty: T, indices: Array, x: Array) -> T:
+    """Return an entrywise penalty on x[indices]."""
+    return jax.tree.map(
+        lambda a: jnp.broadcast_to(a, x.shape)[indices] if jnp.ndim(a) else a, penalty
+    )
 
 
 def inexact_sum(first: Penalty, second: Penalty) -> ValueError:

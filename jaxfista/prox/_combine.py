@@ -12,7 +12,7 @@ from jaxfista._input import Checks, cast
 from jaxfista._jax import tree
 from jaxfista._jax.node import replace
 from jaxfista._jax.tree import Tree
-from jaxfista.prox._base import Penalty
+from jaxfista.prox._base import Penalty, row_norms
 from jaxfista.prox._group import GroupL2
 from jaxfista.prox._piecewise import Piecewise
 
@@ -112,6 +112,17 @@ class Scaled(Penalty):
     def _pooled(self, diagonal: Tree) -> Tree:
         return self.penalty._pooled(diagonal)
 
+    @property
+    def _empties_rows(self) -> bool:
+        return self.penalty._empties_rows
+
+    def _violations(self, gradient: Array, x: Array) -> Array:
+        scaled = self.factor * self.penalty._violations(gradient / self.factor, x)
+        return jnp.where(self.factor > 0, scaled, row_norms(gradient))
+
+    def _rows(self, indices: Array, x: Array) -> Penalty:
+        return replace(self, penalty=self.penalty._rows(indices, x))
+
 
 def _scale(penalty: Penalty, factor: Array) -> Penalty:
     """Push the factor inward, so that the solver still recognises an entrywise penalty."""
@@ -124,9 +135,7 @@ def _scale(penalty: Penalty, factor: Array) -> Penalty:
 
 def with_free_row(penalty: Penalty, x: Array) -> Penalty:
     """Return the penalty on the array x and one more row, which is left free."""
-    if isinstance(penalty, Piecewise) or penalty._empties_rows:
-        return penalty._with_free_row(x)
-    return _AllButLast(penalty)
+    return penalty.with_free_row(x) if isinstance(penalty, Piecewise) else _AllButLast(penalty)
 
 
 class _AllButLast(Penalty):
@@ -147,3 +156,13 @@ class _AllButLast(Penalty):
 
     def _change(self, x: Tree, memo: Any, before: Tree, memo_before: Any) -> Tree:
         return self.penalty._change(x[:-1], memo, before[:-1], memo_before)
+
+    @property
+    def _empties_rows(self) -> bool:
+        return self.penalty._empties_rows
+
+    def _violations(self, gradient: Array, x: Array) -> Array:
+        return jnp.append(self.penalty._violations(gradient[:-1], x[:-1]), row_norms(gradient[-1:]))
+
+    def _rows(self, indices: Array, x: Array) -> Penalty:
+        return _AllButLast(self.penalty._rows(indices[:-1], x[:-1]))

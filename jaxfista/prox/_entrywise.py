@@ -12,7 +12,7 @@ from jaxfista._input import Checks, as_tree, cast, spread
 from jaxfista._jax import tree
 from jaxfista._jax.node import assign, replace
 from jaxfista._jax.tree import Tree
-from jaxfista.prox._base import Penalty, inexact_sum, non_negative
+from jaxfista.prox._base import Penalty, inexact_sum, non_negative, on_rows
 from jaxfista.prox._piecewise import Piecewise
 
 
@@ -168,6 +168,17 @@ class _Composed(Penalty):
 
     def _pooled(self, diagonal: Tree) -> Tree:
         return self.core._pooled(diagonal)
+
+    @property
+    def _empties_rows(self) -> bool:
+        return self.core._empties_rows and not self.after.terms
+
+    def _violations(self, gradient: Array, x: Array) -> Array:
+        return self.core._violations(self.before.prox(-gradient, 1.0), x)
+
+    def _rows(self, indices: Array, x: Array) -> Penalty:
+        before = on_rows(self.before, indices, x)
+        return replace(self, core=self.core._rows(indices, x), before=before)
 
 
 def _compose(core: Penalty, terms: tuple[_Entrywise, ...]) -> Penalty:

@@ -13,7 +13,7 @@ from jaxfista._jax import tree
 from jaxfista._jax.node import assign, replace
 from jaxfista._jax.tree import Tree
 from jaxfista._linear import by_row
-from jaxfista.prox._base import Penalty, non_negative, one_array
+from jaxfista.prox._base import Penalty, non_negative, one_array, row_norms
 
 
 class GroupL2(Penalty):
@@ -94,16 +94,25 @@ class GroupL2(Penalty):
 
     @property
     def _empties_rows(self) -> bool:
-        return self.groups is None
+        return self.groups is None or self.groups.ndim == 1
 
-    def _violations(self, gradient: Array) -> Array:
-        return jnp.sqrt(self._sums(gradient**2)) - self._weights(gradient)
+    def _violations(self, gradient: Array, x: Array) -> Array:
+        excess = jnp.sqrt(self._sums(gradient**2)) - self._weights(x)
+        if self.groups is None:
+            return excess
+        # The rows of an empty group share its violation. In any other, nothing holds a row at zero.
+        shares = excess * jax.lax.rsqrt(self._sums(jnp.ones_like(x)) * len(x) / x.size)
+        return jnp.where(
+            (self._sums(jnp.abs(x)) > 0)[self.groups], row_norms(gradient), shares[self.groups]
+        )
 
     def _rows(self, indices: Array, x: Array) -> Penalty:
-        return replace(self, weight=self._weights(x)[indices])
-
-    def _with_free_row(self, x: Array) -> Penalty:
-        return replace(self, weight=jnp.pad(self._weights(x), (0, 1)))
+        if self.groups is None:
+            return replace(self, weight=self._weights(x)[indices])
+        # Each group is numbered anew by its first row, so that no array outgrows the set.
+        ids, places = self._ids(x)[indices], jnp.arange(len(indices), dtype=jnp.int32)
+        first = jnp.full(self._count(x), len(indices), jnp.int32).at[ids].min(places)
+        return replace(self, weight=self._weights(x)[ids], groups=first[ids])
 
     def _ids(self, x: Array) -> Array:
         return jnp.arange(len(x)) if self.groups is None else jnp.asarray(self.groups)

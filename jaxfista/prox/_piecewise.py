@@ -12,7 +12,7 @@ from jaxfista._input import Checks
 from jaxfista._jax import tree
 from jaxfista._jax.node import replace
 from jaxfista._jax.tree import Tree
-from jaxfista.prox._base import Penalty
+from jaxfista.prox._base import Penalty, on_rows
 
 
 class Piece(NamedTuple):
@@ -107,7 +107,7 @@ class Piecewise(Penalty):
     def _empties_rows(self) -> bool:
         return self.right is not None
 
-    def _violations(self, gradient: Array) -> Array:
+    def _violations(self, gradient: Array, x: Array) -> Array:
         up, down = -gradient - self.right, gradient + self.left
         if self.lower is not None:
             up, down = (
@@ -117,11 +117,11 @@ class Piecewise(Penalty):
         return jnp.max(jnp.maximum(up, down).reshape(len(gradient), -1), axis=1)
 
     def _rows(self, indices: Array, x: Array) -> Self:
-        return jax.tree.map(
-            lambda a: jnp.broadcast_to(a, x.shape)[indices] if jnp.ndim(a) else a, self
-        )
+        return on_rows(self, indices, x)
 
-    def _with_free_row(self, x: Array) -> "Piecewise":
+    def with_free_row(self, x: Array) -> "Piecewise":
+        """Return the penalty on x and one more row, which is left free."""
+
         def extend(field: Any, free: float) -> Any:
             if field is None:
                 return None

@@ -1,5 +1,7 @@
 """The sorted L1 norm of SLOPE."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,9 +9,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfista._input import Checks, as_real, cast
-from jaxfista._jax.node import Node, assign
+from jaxfista._jax.batching import while_loop
+from jaxfista._jax.node import assign, replace
 from jaxfista._jax.tree import Tree
 from jaxfista.prox._base import Penalty, non_negative, one_array
+
+_LEAST_ROOM = 256
 
 
 class SortedL1(Penalty):
@@ -32,11 +37,18 @@ class SortedL1(Penalty):
         assign(self, weight=as_real(weight, "weight"))
 
     def prox(self, v: Tree, step: Tree) -> Tree:
-        order = jnp.argsort(-jnp.abs(jax.lax.stop_gradient(v)))
-        excess = jnp.abs(v)[order] - step * cast(self.weight, v.dtype)
-        sizes = block_means(excess, _pool_violators(jax.lax.stop_gradient(excess)))
-        sizes = jnp.zeros_like(v).at[order].set(jnp.where(sizes <= 0, 0, sizes))
-        return jnp.where(v < 0, -sizes, sizes)
+        thresholds, room = step * cast(self.weight, v.dtype), len(v) // 8
+        if room < _LEAST_ROOM:
+            return _shrink(v, thresholds)
+        # Only an entry above the last threshold can survive, and those face the first thresholds.
+        alive = ~(jnp.abs(v) <= thresholds[-1])
+
+        def on_few() -> Array:
+            (places,) = jnp.nonzero(alive, size=room, fill_value=len(v))
+            few = _shrink(v.at[places].get(mode="fill", fill_value=0), thresholds[:room])
+            return jnp.zeros_like(v).at[places].set(few, mode="drop")
+
+        return jax.lax.cond(jnp.sum(alive) <= room, on_few, lambda: _shrink(v, thresholds))
 
     def value(self, x: Tree) -> Array:
         return jnp.sum(cast(self.weight, x.dtype) * jnp.sort(jnp.abs(x))[::-1])
@@ -48,6 +60,24 @@ class SortedL1(Penalty):
         message = "`weight` must be sorted from largest to smallest."
         return [*non_negative(self.weight, "weight"), (message, ordered)]
 
+    def _memo(self, x: Tree, subgradient: Tree) -> Any:
+        return jnp.sum(cast(self.weight, x.dtype) * _descending(jnp.abs(x))), subgradient
+
+    _empties_rows = True
+
+    def _violations(self, gradient: Array, x: Array) -> Array:
+        # The zeros face the weights that are left. Those that would leave share their excess.
+        sizes = jnp.where(x == 0, jnp.abs(gradient), jnp.inf)
+        ranked = _descending(sizes)
+        excess = jnp.cumsum(jnp.where(ranked < jnp.inf, ranked - cast(self.weight, x.dtype), 0))
+        last = jnp.argmax(excess)
+        leaving = jnp.where((x == 0) & (sizes >= ranked[last]), sizes, 0)
+        shares = leaving * (excess[last] / jnp.sum(leaving))
+        return jnp.where((leaving > 0) & (excess[last] > 0), shares, -1 / sizes)
+
+    def _rows(self, indices: Array, x: Array) -> Penalty:
+        return replace(self, weight=self.weight[: len(indices)])
+
 
 def block_means(values: Array, starts: Array) -> Array:
     """Replace each value by the mean of its block, where `starts` marks each block's first."""
@@ -56,42 +86,31 @@ def block_means(values: Array, starts: Array) -> Array:
     return sums[block] / jax.ops.segment_sum(jnp.ones_like(values), block, len(values))[block]
 
 
-class _Stack(Node):
-    """The blocks of the fit to values[:read]."""
+def _descending(sizes: Array) -> Array:
+    """Sort non-negative numbers, with no derivative. As integers that is several times faster."""
+    keys = jax.lax.bitcast_convert_type(sizes, np.dtype(f"int{8 * sizes.dtype.itemsize}"))
+    return jax.lax.bitcast_convert_type(jnp.sort(keys, stable=False)[::-1], sizes.dtype)
 
-    read: Array
-    height: Array
-    starts: Array
-    means: Array
+
+def _shrink(v: Array, thresholds: Array) -> Array:
+    order = jnp.argsort(-jnp.abs(jax.lax.stop_gradient(v)))
+    excess = jnp.abs(v)[order] - thresholds
+    sizes = block_means(excess, _pool_violators(jax.lax.stop_gradient(excess)))
+    sizes = jnp.zeros_like(v).at[order].set(jnp.where(sizes <= 0, 0, sizes))
+    return jnp.where(v < 0, -sizes, sizes)
 
 
 def _pool_violators(values: Array) -> Array:
-    """Mark where the blocks of the nearest non-increasing sequence start, in linear time."""
-    n = len(values)
+    """Mark where the blocks of the nearest non-increasing sequence start, as far as it is positive.
 
-    def must_merge(stack: _Stack) -> Array:
-        return (stack.height > 1) & (stack.means[stack.height - 2] < stack.means[stack.height - 1])
+    Each pass pools every pair of neighbours that is out of order. About ten passes are typical.
+    """
+    places = jnp.arange(len(values), dtype=jnp.int32)
+    open_ = (places > 0) & (places <= jnp.max(jnp.where(values > 0, places, 0)))
 
-    def advance(stack: _Stack) -> _Stack:
-        merge, top = must_merge(stack), stack.height - 1
-        first, middle = stack.starts[top - 1], stack.starts[top]
-        share = (stack.read - middle).astype(values.dtype) / (stack.read - first).astype(
-            values.dtype
-        )
-        pooled = stack.means[top - 1] + share * (stack.means[top] - stack.means[top - 1])
-        slot = jnp.where(merge, top - 1, top + 1)
-        return _Stack(
-            read=jnp.where(merge, stack.read, stack.read + 1),
-            height=slot + 1,
-            starts=stack.starts.at[slot].set(jnp.where(merge, first, stack.read)),
-            means=stack.means.at[slot].set(jnp.where(merge, pooled, values[stack.read])),
-        )
+    def pool(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        means = block_means(values, state[0])
+        rises = open_ & (jnp.roll(means, 1) < means)
+        return state[0] & ~rises, jnp.any(rises)
 
-    starts = jnp.zeros_like(values, jnp.int32)
-    stack = jax.lax.while_loop(
-        lambda stack: (stack.read < n) | must_merge(stack),
-        advance,
-        _Stack(starts[0], starts[0], starts, jnp.zeros_like(values)),
-    )
-    used = jnp.arange(n, dtype=jnp.int32) < stack.height
-    return jnp.zeros_like(values, bool).at[jnp.where(used, stack.starts, 0)].set(True)
+    return while_loop(lambda state: state[1], pool, (jnp.ones_like(open_), jnp.any(open_)))[0]

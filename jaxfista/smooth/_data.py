@@ -265,6 +265,13 @@ class DataTerm(Composite):
         return Coefficients(squares, jnp.broadcast_to(jnp.sum(rows, axis=0), self.target.shape[1:]))
 
 
+def regression(term: Smooth, x: Tree) -> Any:
+    """Return the term if it is a real data term on one matrix and one array x, and else None."""
+    if not (isinstance(term, DataTerm) and isinstance(term.A, Matrix)) or term.intercept:
+        return None
+    return None if any(map(jnp.iscomplexobj, jax.tree.leaves((x, term._data())))) else term
+
+
 @jax.custom_jvp
 def _with_influence(weighted: Array, weights: Array, rows: Array) -> Array:
     """Return `weighted`, and give a weight of zero the derivative `rows`, where that is finite."""

@@ -14,7 +14,7 @@ from jaxfista._jax.closure import Closure
 from jaxfista._jax.node import assign, replace
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import Tree, product
-from jaxfista._linear.maps import Dense, mean
+from jaxfista._linear.maps import mean
 from jaxfista.smooth._base import Smooth
 from jaxfista.smooth._data import DataTerm
 
@@ -86,13 +86,6 @@ class LeastSquares(_Residual):
 
     def _remainder(self, z: Array, step: Array) -> Array:
         return product(step, step) / 2
-
-
-def dense_least_squares(term: Smooth, x: Tree) -> Any:
-    """Return the term if it is real least squares on one dense matrix, and else None."""
-    if not (isinstance(term, LeastSquares) and isinstance(term.A, Dense)) or term.intercept:
-        return None
-    return None if any(map(jnp.iscomplexobj, (x, term.A.array, term.target))) else term
 
 
 class Huber(_Residual):
