@@ -32,7 +32,7 @@ bench: $(VENV)/has-bench
 	$(BIN)/python benchmarks/run.py $(ARGS)
 
 stress: $(VENV)/has-test
-	$(BIN)/pytest -q -n auto --maxprocesses 4 tests/test_properties.py tests/test_hard_inputs.py --cases 5000
+	$(BIN)/pytest -q -n auto --maxprocesses 4 tests/test_properties.py tests/test_hard_inputs.py tests/test_wide.py --cases 5000
 
 # The tests on the oldest versions that pyproject.toml allows.
 oldest:

@@ -108,7 +108,7 @@ def duality_gap(smooth: Smooth, penalty: Penalty, x: Tree) -> Array:
     slope = tree.times(shrink, slope)
     dual = -jnp.sum(term._weighted(type(term)._conjugate, slope)) - conjugate
     if term.offset is not None:
-        dual += jnp.sum(term._weighted(lambda _, a, b: a * b, slope, term.offset))
+        dual += jnp.sum(term._weighted(lambda _, a, b: a.real * b, slope, term.offset))
     return jnp.where(valid, jnp.maximum(objective(problem, x) - dual, 0), jnp.nan)
 
 

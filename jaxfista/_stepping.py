@@ -96,7 +96,9 @@ def first_state(problem: Problem, x0: Tree, valid: Array) -> State:
     usable = valid & tree.every(jnp.isfinite, x0)
     point = problem.smooth._at(project(problem.penalty, x0) if problem.adaptive else x0)
     iterate = _step.start(problem, point)
-    metric = choose_metric(problem, point) if problem.adaptive else problem.metric
+    metric = problem.metric
+    if problem.adaptive:
+        metric = choose_metric(problem, point, problem.smooth._gradient(point))
     usable &= tree.every(
         jnp.isfinite, (problem.smooth._value(point), problem.smooth._gradient(point))
     )

@@ -26,7 +26,7 @@ def sizes(problem: Problem, x: Tree) -> list[int]:
     most = min(width // 4, term.A.cost // height)  # The columns are held densely.
     if problem.penalty.separable:  # The solution then rarely has more non-zeros than A has rows.
         return [size for size in _SIZES if size <= min(most, max(2 * height, _SIZES[0]))]
-    return [size for size in _COUPLED_SIZES if size <= most]
+    return [size for size in _COUPLED_SIZES if size <= most] or [_SIZES[0]] * (_SIZES[0] <= most)
 
 
 def restricted(problem: Problem, rows: Array, x: Array) -> Problem:

@@ -1,9 +1,10 @@
 """Random problems with offsets, extreme weights and mixed units: `converged` means right.
 
 Each is judged in float64, by a closed form or by another solver. `--cases N` sets how many are
-drawn over this file and `test_properties.py` together.
+drawn over this file, `test_wide.py` and `test_properties.py` together.
 """
 
+import functools
 import itertools
 import random
 
@@ -23,13 +24,20 @@ pytestmark = pytest.mark.x64
 DTYPES = ["float64", "float32"]
 ACCURACY = {"float64": 1e-5, "float32": 2e-2}
 LOSSES = ["LeastSquares", "Huber", "Logistic", "Poisson", "Multinomial"]
+LOSSES += ["Gamma", "Tweedie", "NegativeBinomial", "softplus", "Loss"]
+TERMS = {
+    "Tweedie": functools.partial(smooth.Tweedie, power=1.5),
+    "NegativeBinomial": functools.partial(smooth.NegativeBinomial, dispersion=0.5),
+    "softplus": functools.partial(smooth.Poisson, link="softplus"),
+    "Loss": functools.partial(smooth.Loss, lambda z, y: jnp.exp(z) - y * z),
+}
 
 
 def pytest_generate_tests(metafunc):
     if "loss" in metafunc.fixturenames:
         # Each kind compiles, so a short run takes every loss once and the rest at random.
         forms = list(itertools.product(["dense", "sparse"], DTYPES, ["none", "ridge", "L1"]))
-        rounds = min(max(metafunc.config.getoption("--cases") // 400, 1), len(forms))
+        rounds = min(max(metafunc.config.getoption("--cases") // 800, 1), len(forms))
         kinds = [(loss, *f) for loss in LOSSES for f in random.Random(loss).sample(forms, rounds)]
         metafunc.parametrize(("loss", "form", "dtype", "penalty"), kinds)
         metafunc.parametrize("groups", [len(kinds)], ids=[""])
@@ -44,18 +52,27 @@ def derivatives(loss, z, y):
         "LeastSquares": lambda: (z - y, np.ones_like(z)),
         "Huber": lambda: (np.clip(z - y, -1, 1), 1 / np.maximum(np.abs(z - y), 1)),
         "Logistic": lambda: (expit(z) - y, expit(z) * expit(-z)),
-        "Poisson": lambda: (np.exp(z) - y, np.exp(z)),
-    }[loss]()
+        "Gamma": lambda: (1 - y / np.exp(z), y / np.exp(z)),
+        "Tweedie": lambda: ((m := np.exp(z / 2)) - y / m, (m + y / m) / 2),
+        "NegativeBinomial": lambda: (
+            ((m := np.exp(z)) - y) / (1 + m / 2),
+            m * (1 + y / 2) / (1 + m / 2) ** 2,
+        ),
+        "softplus": lambda: (
+            (p := expit(z)) * (1 - y / (m := np.logaddexp(0, z))),
+            p * expit(-z) * (1 - y / m) + y * (p / m) ** 2,
+        ),
+    }.get(loss, lambda: (np.exp(z) - y, np.exp(z)))()
     return slope, curvature[:, :, None]
 
 
-def newton(loss, A, y, weights, ridge, l1, x):
+def newton(loss, A, y, weights, ridge, l1, offset, x):
     """Proximal Newton's method, trying every sign pattern. The last row of x is not penalised."""
     outputs, shape = x.shape[1], x.shape
     ridge, l1 = (np.repeat(np.append(w, 0), outputs) for w in (ridge, l1))
     patterns = np.array(list(itertools.product(*[(1, 0, -1) if w else (1,) for w in l1])))
     for _ in range(100 if loss == "Huber" else 6):
-        slope, curvature = derivatives(loss, A @ x, y)
+        slope, curvature = derivatives(loss, A @ x + offset, y)
         gradient = (A.T @ (weights[:, None] * slope)).ravel() + ridge * x.ravel()
         hessian = np.einsum("i,ia,ib,ikl->akbl", weights, A, A, curvature).reshape(x.size, -1)
         hessian, x, faults = hessian + np.diag(ridge), x.ravel(), {}
@@ -80,9 +97,10 @@ def regression(rng, loss, dtype, height=40, width=3):
     z = plain @ rng.standard_normal((width, 3)) / 4
     y = {
         "Logistic": lambda: rng.random(height) < expit(z[:, 0]),
-        "Poisson": lambda: rng.poisson(np.exp(z[:, 0] + rng.uniform(1, 6))),
+        "Gamma": lambda: rng.gamma(2, np.exp(z[:, 0] + rng.uniform(-6, 6))),
         "Multinomial": lambda: softmax(z + rng.standard_normal(z.shape), axis=1),
-    }.get(loss, lambda: 4 * z[:, 0] + rng.standard_normal(height) + offsets(1))().astype(dtype)
+        **dict.fromkeys(LOSSES[:2], lambda: 4 * z[:, 0] + rng.standard_normal(height) + offsets(1)),
+    }.get(loss, lambda: rng.poisson(np.exp(z[:, 0] + rng.uniform(1, 6))))().astype(dtype)
     units = 10 ** (rng.choice([0, 4]) * rng.uniform(-1, 1, width))
     A = ((plain + offsets(width)) * units).astype(dtype)
     weights = 10 ** (rng.choice([0, 3, 9]) * rng.uniform(-0.5, 0.5, height))
@@ -93,7 +111,7 @@ def regression(rng, loss, dtype, height=40, width=3):
 
 def test_a_regression(loss, form, dtype, penalty, groups, draws):
     penalty = "ridge" if (loss, penalty) == ("Multinomial", "L1") else penalty
-    for rng, record in draws("regressions", dtype, 0.3 / groups):
+    for rng, record in draws("regressions", dtype, 0.25 / groups):
         A, y, weights, spread = regression(rng, loss, dtype)
         strength = 10 ** rng.uniform(-4, -0.5)
         ridge = (strength * spread**2 * (penalty == "ridge")).astype(dtype)
@@ -101,12 +119,15 @@ def test_a_regression(loss, form, dtype, penalty, groups, draws):
         column = lambda w: w[:, None] if loss == "Multinomial" else w
         term = {"none": None, "ridge": prox.SquaredL2(column(ridge)), "L1": prox.L1(l1)}[penalty]
         matrix = scipy.sparse.csr_array(A) if form == "sparse" else A
-        h = getattr(smooth, loss)(matrix, y, sample_weight=weights, intercept=True)
+        known = (rng.choice([0, 1]) * rng.uniform(-1, 1, y.shape)).astype(dtype)
+        make = TERMS.get(loss) or getattr(smooth, loss)
+        h = make(matrix, y, offset=known, sample_weight=weights, intercept=True)
         sol = quietly(jf.solve, h, term, max_iter=20_000)
         if not record(sol):
             continue
 
         used = weights > 0
+        known = np.float64(known.reshape(len(y), -1)[used])
         A, y, weights = (np.float64(a[used]) for a in (A, y.reshape(len(y), -1), weights))
         coef, intercept = np.float64(sol.x.coef).reshape(3, -1), np.float64(sol.x.intercept)
         centre, shift = A[0], y[0] * (loss in LOSSES[:2])
@@ -115,7 +136,7 @@ def test_a_regression(loss, form, dtype, penalty, groups, draws):
         # The intercept is rounded where it is large, so it is judged apart from the slopes.
         rounding = 8 * np.finfo(dtype).eps * (np.abs(intercept) + np.abs(centre) @ np.abs(coef))
         problem = loss, design, y - shift, weights / weights.sum(), ridge / spread**2, l1 / spread
-        right = newton(*problem, x)
+        right = newton(*problem, known, x)
         allowed = ACCURACY[dtype] * np.abs(right).max()
         assert np.abs(x - right)[:-1].max() <= allowed
         assert np.all(np.abs(x - right)[-1] <= allowed + rounding)

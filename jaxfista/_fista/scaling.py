@@ -14,22 +14,19 @@ from jaxfista.smooth._curvature import diagonal
 _DAMPING = 0.1
 
 
-def choose_metric(problem: Problem, point: Point, measured: Tree = None) -> Tree:
+def choose_metric(problem: Problem, point: Point, gradient: Tree, measured: Tree = None) -> Tree:
     """Return the Hessian's diagonal at `point`, made positive and fit for the penalty's prox.
 
     `measured` is that diagonal, if it is at hand.
     """
     smooth, guess = problem.smooth, jnp.ones((), tree.real_dtype(point.x))
-    entries = (
-        None if smooth._is_quadratic and measured is not None else smooth._diagonal(point, _DAMPING)
-    )
-    if entries is None:
-        entries = diagonal(smooth, point)[0] if measured is None else measured
+    entries = diagonal(smooth, point)[0] if measured is None else measured
+    if not smooth._is_quadratic:
+        # Otherwise a column whose rows are all flat here would get an endless step.
+        entries = tree.along(entries, _DAMPING, smooth._usual_diagonal(point))
     if not smooth._has_minimum:
         # With no curvature at all, aim for a first step about as long as x.
-        guess = tree.largest_modulus(smooth._gradient(point)) / jnp.maximum(
-            tree.largest_modulus(point.x), 1
-        )
+        guess = tree.largest_modulus(gradient) / jnp.maximum(tree.largest_modulus(point.x), 1)
     entries = jax.tree.map(lambda d: jnp.where(jnp.isfinite(d), jnp.abs(d), 0), entries)
     top = tree.largest(entries)
     flat = jnp.where(top > 0, top, jnp.where(guess > 0, guess, 1))

@@ -1,27 +1,28 @@
 """Proximal Newton: FISTA minimises a quadratic with the loss's curvature, which needs no A."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista._fista.loop import Best, Halt, Search, recorded
+from jaxfista._fista.loop import Best, Goal, Halt, Search, recorded
 from jaxfista._fista.scaling import choose_metric
 from jaxfista._fista.step import Move, descend, position
 from jaxfista._jax import tree
 from jaxfista._jax.batching import member_by_member, while_loop
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.tree import Tree
-from jaxfista._linear import Dense, Matrix
+from jaxfista._linear import Dense, Matrix, by_row
 from jaxfista._models.gram import Expansion, gram_pays
 from jaxfista._models.model import Model, Plan, Task, pose
 from jaxfista._problem import Problem
 from jaxfista._status import first_of
-from jaxfista.smooth._base import Point
-from jaxfista.smooth._data import DataTerm, regression
+from jaxfista.smooth._base import Point, Smooth
+from jaxfista.smooth._data import regression
 
-_WIDEST = 512
+_CHEAP, _WIDEST = 128, 512
 # A Hessian of this many products is formed in float32, until the steps show that it is not enough.
 _LARGE, _ROUGH_STEPS = 2**24, 16
 _FORCING = 0.1  # the most of the residual that a step may leave in its quadratic
@@ -44,67 +45,60 @@ class ProximalNewton(Model):
         return gram_pays(term.A, x.size // len(x), 0 if plan.shares_matrix else _WIDEST)
 
     def advance(self, task: Task, search: Search) -> Search:
-        first = _State(
-            search.at(task.point), task.gradient, jnp.full_like(search.least, _FIRST_DAMPING)
-        )
+        search, gradient, size = search.at(task.point), task.gradient, search.x.size
+        if _CHEAP < size < task.point.cache.size // 2:
+            # Plain steps may well be done in the time of a few such Hessians, so they go first.
+            until = jnp.minimum(search.passes + size // 2 - search.iterations, search.until)
+            plain = super().advance(task, replace(search, until=until))
+            search = replace(plain, until=search.until)
+            gradient = task.problem.smooth._gradient(search.iterate.now.point)
+        first = _State(search, gradient, jnp.full_like(search.least, _FIRST_DAMPING), jnp.int32(0))
         step = functools.partial(self._step, task)
         return while_loop(lambda state: state.search.running, step, first).search
 
     def _step(self, task: Task, state: "_State") -> "_State":
         search, term, goal = state.search, task.problem.smooth, task.goal
-        assert isinstance(term, DataTerm)
-        point, running = search.iterate.now.point, search.running
-        numbers, early = len(term.target) * point.x.size, search.passes < _ROUGH_STEPS
-        hessian = member_by_member(_hessian, numbers, task.problem, point, state.damping, early)
-        kind = Expansion if point.x.ndim == 1 else _Coupled
-        quadratic = kind(
-            P=hessian, q=state.gradient, bounded=True, anchor=point.x, value=term._value(point)
-        )
-        start = Point(point.x, jnp.zeros_like(point.x))
-        posed = replace(task.problem, smooth=quadratic)
-        posed = replace(posed, metric=choose_metric(posed, start))
+        posed, point = _quadratic(task.problem, state), search.iterate.now.point
+        part = self._minimise(posed, goal, state)
 
-        def plain_step(x: Array, gradient: Array, scale: Array) -> Move:
-            linear = replace(posed, smooth=replace(quadratic, q=gradient, anchor=x))
-            return descend(linear, at := replace(start, x=x), position(linear, at), scale)
-
-        # The nearer the answer, the better the quadratic, and the further it is minimised.
-        move = plain_step(point.x, state.gradient, 1.0)
-        forcing = jnp.fmin(_FORCING, jnp.sqrt(move.residual / move.size))
-        part = replace(
-            search.moved(posed, start, search.iterate.last_scale),
-            passes=jnp.int32(1),  # The start is warm, so a finish need not wait for FISTA.
-            until=jnp.where(running, jnp.maximum(search.iterations, 256), 0),
-            iterations=search.iterations + 1,
-        )
-        rough = replace(goal, noise=jnp.maximum(goal.noise, forcing * move.residual))
-        own = Task(posed, start, state.gradient, rough)
-        part = pose(posed, point.x, self.plan, self.later).advance(own, part)
-
-        bend = tree.dot(part.best.x - point.x, quadratic._at(part.best.x).cache)
+        bend = tree.dot(part.best.x - point.x, posed.smooth._at(part.best.x).cache)
         point, length = _line_search(term, point, term._at(part.best.x), bend)
-        problem, scale = replace(posed, smooth=term), part.iterate.last_scale
-        gradient = term._gradient(point)
-        move = plain_step(point.x, gradient, scale)
+        gradient, scale = term._gradient(point), part.iterate.last_scale
+        move = _plain_step(posed, point.x, gradient, scale)
         halts = {
             Halt.SETTLED: goal.is_met(move, scale, search.passes == 0),
             Halt.MAX_ITER: part.iterations >= goal.max_iter,
             Halt.STUCK: (length == 0) | ~jnp.isfinite(move.residual),
         }
-        entries = {"residual": move.residual, "value": problem.value(point)}
         search = replace(
-            part.moved(problem, point, scale),
+            _recorded(part, task.problem, point, move).moved(task.problem, point, scale),
             halt=first_of(halts, Halt.NONE),
             passes=search.passes + 1,
             until=search.until,
-            trace=part.trace and recorded(part.trace, running, part.iterations, **entries),
             best=Best(point.x, move.residual, jnp.full_like(scale, -jnp.inf)),
             least=jnp.fmin(search.least, move.residual),
             rounding=move.rounding,
         )
-        damping = state.damping * jnp.where(length == 1, 0.1, 4 / length)
-        damping = jnp.clip(damping, jnp.where(length == 1, tree.epsilon(scale), 1e-4), 1e4)
-        return _State(search, gradient, damping)
+        relaxed = jnp.maximum(state.damping / 10, tree.epsilon(scale))
+        damping = jnp.where(length == 1, relaxed, jnp.clip(4 * state.damping / length, 1e-4, 1e4))
+        return _State(search, gradient, damping, state.steps + 1)
+
+    def _minimise(self, posed: Problem, goal: Goal, state: "_State") -> Search:
+        """Run the lean loop on the quadratic: the nearer the answer, the further."""
+        search, start = state.search, Point(state.search.x, jnp.zeros_like(state.search.x))
+        move = _plain_step(posed, start.x, state.gradient, 1.0)
+        allowed = move.residual * jnp.fmin(_FORCING, jnp.sqrt(move.residual / move.size))
+        task = Task(
+            posed, start, state.gradient, replace(goal, noise=jnp.maximum(goal.noise, allowed))
+        )
+        part = replace(
+            search.moved(posed, start, search.iterate.last_scale),
+            passes=jnp.int32(1),  # The start is warm, so a finish need not wait for FISTA.
+            until=jnp.where(search.running, jnp.maximum(search.iterations, 256), 0),
+            iterations=search.iterations + 1,
+        )
+        part = _recorded(part, posed, start, move)
+        return pose(posed, start.x, self.plan, self.later).advance(task, part)
 
 
 class _State(Node):
@@ -113,6 +107,38 @@ class _State(Node):
     search: Search
     gradient: Array
     damping: Array
+    steps: Array  # in this round
+
+
+def _quadratic(problem: Problem, state: _State) -> Problem:
+    """Return the problem with its loss expanded where the search stands."""
+    point, rough = state.search.iterate.now.point, state.steps < _ROUGH_STEPS
+    numbers = len(point.cache) * point.x.size
+    quadratic = (Expansion if point.x.ndim == 1 else _Coupled)(
+        P=member_by_member(_hessian, numbers, problem, point, state.damping, rough),
+        q=state.gradient,
+        bounded=True,
+        anchor=point.x,
+        value=problem.smooth._value(point),
+    )
+    posed = replace(problem, smooth=quadratic)
+    return replace(posed, metric=choose_metric(posed, point, state.gradient))
+
+
+def _plain_step(posed: Problem, x: Array, gradient: Array, scale: Any) -> Move:
+    """Return the prox step from x, whose residual needs no more of the loss than its gradient."""
+    posed = replace(posed, smooth=replace(posed.smooth, q=gradient, anchor=x))
+    point = Point(x, jnp.zeros_like(x))
+    return descend(posed, point, position(posed, point), scale)
+
+
+def _recorded(search: Search, problem: Problem, point: Point, move: Move) -> Search:
+    if search.trace is None:
+        return search
+    entries = {"residual": move.residual, "value": problem.value(point)}
+    return replace(
+        search, trace=recorded(search.trace, jnp.bool_(True), search.iterations, **entries)
+    )
 
 
 def _hessian(problem: Problem, point: Point, damping: Array, rough: Array) -> Array:
@@ -120,7 +146,8 @@ def _hessian(problem: Problem, point: Point, damping: Array, rough: Array) -> Ar
     term = regression(problem.smooth, point.x)
     z = term._image(point)
     change = jax.vjp(functools.partial(term._weighted, type(term)._slope), z)[1]
-    floor = damping * term._curvatures(point, 0.1)
+    usual = by_row(term._weights(), z) * term._usual_curvature(point)
+    floor = damping * (term._curvatures(point) + usual / 10)
     if z.ndim == 1:
         return _gram(term.A, jnp.abs(change(jnp.ones_like(z))[0]) + floor, problem.metric, rough)
 
@@ -154,11 +181,11 @@ class _Coupled(Expansion):
     def _at(self, x: Tree) -> Point:
         return Point(x, tree.matmul((x - self.anchor).ravel(), self.P).reshape(x.shape))
 
-    def _diagonal(self, point: Point, damping: float = 0.0) -> Tree:
+    def _diagonal(self, point: Point) -> Tree:
         return jnp.diag(self.P).reshape(point.x.shape)
 
 
-def _line_search(term: DataTerm, start: Point, end: Point, bend: Array) -> tuple[Point, Array]:
+def _line_search(term: Smooth, start: Point, end: Point, bend: Array) -> tuple[Point, Array]:
     """Return a point towards `end` at which f has fallen, and the share of the way to it.
 
     At the quadratic's minimiser, Ψ and the linear part have fallen by at least `bend`, the step's

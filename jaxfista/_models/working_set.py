@@ -59,10 +59,11 @@ def _on_sets(model: Model, task: Task, search: Search) -> Search:
 
         small = restricted(problem, rows, x)
         point = small.smooth._at(x[rows])
+        slope = small.smooth._gradient(point)
         if not small.smooth._is_quadratic:
-            small = replace(small, metric=choose_metric(small, point))
+            small = replace(small, metric=choose_metric(small, point, slope))
         inner = pose(small, point.x, model.plan, model.later)
-        own = Task(small, point, small.smooth._gradient(point), task.goal)
+        own = Task(small, point, slope, task.goal)
         # While violators are left out, the set will change, and an exact answer would be wasted.
         rough = (_total(state.violations, chosen) > 0) & (not inner.is_exact(own))
         # A penalty that couples entries fills the set with non-zeros until it is well converged.
@@ -70,8 +71,10 @@ def _on_sets(model: Model, task: Task, search: Search) -> Search:
         goal = replace(task.goal, noise=jnp.maximum(task.goal.noise, jnp.where(rough, enough, 0)))
         own = replace(own, goal=goal)
         part = search.moved(small, inner.point(own), search.iterate.scale)
+        # From a warm start, a Newton finish need not wait for FISTA to find a support.
+        passes = ((search.passes == 0) & jnp.any(x != 0) & inner.is_exact(own)).astype(jnp.int32)
         part = inner.advance(
-            own, replace(part, passes=jnp.int32(0), until=search.until - search.passes)
+            own, replace(part, passes=passes, until=search.until - search.passes + passes)
         )
 
         x = jnp.zeros_like(x).at[rows].set(part.best.x)

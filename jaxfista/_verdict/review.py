@@ -57,7 +57,7 @@ class Reviewer(Node):
         slope, natural = smooth._gradient(origin), jax.tree.map(lambda a: jnp.ones_like(a.real), x0)
         if smooth._is_quadratic:
             curvature = diagonal(smooth, origin)
-            natural = choose_metric(problem, origin, curvature[0])
+            natural = choose_metric(problem, origin, slope, curvature[0])
         solves = solved_at_origin(problem, slope, natural) & (limits.tol is None)
         problem = replace(problem, metric=natural) if problem.adaptive else problem
         return cls(problem, limits, x0, faulty, origin, slope, solves, curvature, natural)
@@ -170,7 +170,7 @@ class Reviewer(Node):
         """Return the metric that fits the curvature, and whether the lean loop must take it."""
         if self.curvature is not None:
             return None, jnp.bool_(False)
-        fresh = choose_metric(self.problem, evidence.point, evidence.diagonal)
+        fresh = choose_metric(self.problem, evidence.point, evidence.gradient, evidence.diagonal)
         if not self.problem.adaptive:
             return fresh, jnp.bool_(False)
         stale = (search.passes == 0) | is_stale(last.metric, search.iterate.last_scale, fresh)

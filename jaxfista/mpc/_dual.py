@@ -65,5 +65,5 @@ class _Unstored(QuadraticForm):
     def _at(self, x: Tree) -> Point:
         return Point(x, self.response.product(x))
 
-    def _diagonal(self, point: Point, damping: float = 0.0) -> Tree:
+    def _diagonal(self, point: Point) -> Tree:
         return self.response.diagonal

@@ -37,6 +37,7 @@ class SortedL1(Penalty):
         assign(self, weight=as_real(weight, "weight"))
 
     def prox(self, v: Tree, step: Tree) -> Tree:
+        v = jnp.asarray(v)
         thresholds, room = step * cast(self.weight, v.dtype), len(v) // 8
         if room < _LEAST_ROOM:
             return _shrink(v, thresholds)

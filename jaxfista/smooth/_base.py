@@ -109,12 +109,13 @@ class Smooth(Node):
         """Return summands of the gradient's squared error, if the term stands in for another."""
         return ()
 
-    def _diagonal(self, point: Point, damping: float = 0.0) -> Tree | None:
-        """Return the Hessian's diagonal, or None if it can only be estimated.
-
-        A loss adds the share `damping` of its mean curvature to that of each row.
-        """
+    def _diagonal(self, point: Point) -> Tree | None:
+        """Return the Hessian's diagonal, or None if it can only be estimated."""
         return None
+
+    def _usual_diagonal(self, point: Point) -> Tree:
+        """Return the diagonal if each row of a loss had their mean curvature, and else zeros."""
+        return jax.tree.map(lambda a: jnp.zeros_like(a.real), point.x)
 
     def _scalar(self, x: Tree) -> Array:
         value = self(x)
@@ -235,9 +236,12 @@ class Sum(Smooth):
     def _divergence(self, point: Point, base: Point) -> Tree:
         return [term._divergence(*own) for term, own in self._split(point, base)]
 
-    def _diagonal(self, point: Point, damping: float = 0.0) -> Tree | None:
-        diagonals = [term._diagonal(own[0], damping) for term, own in self._split(point)]
+    def _diagonal(self, point: Point) -> Tree | None:
+        diagonals = [term._diagonal(*own) for term, own in self._split(point)]
         return None if any(d is None for d in diagonals) else _add(diagonals)
+
+    def _usual_diagonal(self, point: Point) -> Tree:
+        return _add([term._usual_diagonal(*own) for term, own in self._split(point)])
 
     def _split(self, *points: Point) -> list[tuple[Smooth, Any]]:
         return [

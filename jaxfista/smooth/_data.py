@@ -227,7 +227,11 @@ class DataTerm(Composite):
 
     def _image(self, point: Point) -> Array:
         """Return z. The cache leaves out the offset, so that it is linear in x."""
-        return point.cache if self.offset is None else point.cache + self.offset
+        return (
+            point.cache
+            if self.offset is None
+            else point.cache + self.offset.astype(point.cache.dtype)
+        )
 
     def _value(self, point: Point) -> Array:
         return jnp.sum(self._weighted(type(self)._loss, self._image(point)))
@@ -243,22 +247,35 @@ class DataTerm(Composite):
     def _divergence(self, point: Point, base: Point) -> Tree:
         return self._weighted(type(self)._remainder, self._image(base), point.cache - base.cache)
 
-    def _curvatures(self, point: Point, damping: float = 0.0) -> Array:
+    def _curvatures(self, point: Point) -> Array:
         """Return sᵢ times the loss's curvature, for each row, or each entry of the targets."""
-        weights = self._weights()
         if self._is_quadratic:
-            return weights
-        rows = self._weighted(type(self)._curvature, self._image(point))
-        if not damping:
-            return rows
-        # Otherwise a column whose rows are all flat here would get an endless step.
-        usual = jnp.sum(rows, axis=0, keepdims=True) / jnp.sum(weights)
-        return rows + by_row(weights, rows) * jnp.where(usual > 0, damping * usual, 1)
+            return self._weights()
+        return self._weighted(type(self)._curvature, self._image(point))
 
-    def _diagonal(self, point: Point, damping: float = 0.0) -> Tree | None:
-        if not isinstance(self.A, Matrix):
-            return None
-        rows, coef = self._curvatures(point, damping), self._coef(point.x)
+    def _usual_curvature(self, point: Point) -> Array:
+        """Return the loss's mean curvature for each output, or one where every row is flat."""
+        usual = jnp.sum(self._curvatures(point), axis=0, keepdims=True) / jnp.sum(self._weights())
+        return jnp.where(usual > 0, usual, 1)
+
+    def _diagonal(self, point: Point) -> Tree | None:
+        return (
+            self._column_sums(self._curvatures(point), point.x)
+            if isinstance(self.A, Matrix)
+            else None
+        )
+
+    def _usual_diagonal(self, point: Point) -> Tree:
+        if self._is_quadratic or not isinstance(self.A, Matrix):
+            return super()._usual_diagonal(point)
+        usual = self._usual_curvature(point)[0]
+        sums = self._column_sums(self._weights(), point.x)
+        return jax.tree.map(lambda d: d * jnp.broadcast_to(usual, d.shape), sums)
+
+    def _column_sums(self, rows: Array, x: Tree) -> Tree:
+        """Return the diagonal of Aᵀ·diag(rows)·A, shaped as x."""
+        assert isinstance(self.A, Matrix)
+        coef = self._coef(x)
         squares = jnp.broadcast_to(by_row(self.A.squared().adjoint(rows, rows), coef), coef.shape)
         if not self.intercept:
             return squares

@@ -29,9 +29,11 @@ class _Residual(DataTerm):
         term = super()._bound(x)
         if term.offset is None:
             return term
-        return replace(
-            term, target=term.target - term.offset.astype(term.target.dtype), offset=None
-        )
+        # The offset moves into the targets, but for what that rounds away (Knuth's two-sum).
+        target = term.target - term.offset.astype(term.target.dtype)
+        moved = (term.target - target).real
+        lost = (term.offset - moved) - (term.target.real - (target.real + moved))
+        return replace(term, target=target, offset=lost)
 
     def _centred(self, shares: Array) -> tuple[Self, Array]:
         location = jax.lax.stop_gradient(self)._location(shares)

@@ -87,7 +87,7 @@ class Quadratic(QuadraticForm):
     def _at(self, x: Tree) -> Point:
         return Point(x, tree.matmul(x.T, self.P).T)
 
-    def _diagonal(self, point: Point, damping: float = 0.0) -> Tree:
+    def _diagonal(self, point: Point) -> Tree:
         return jnp.broadcast_to(by_row(jnp.diag(self.P), point.x), point.x.shape)
 
 
