@@ -73,7 +73,7 @@ def paper(data: Path) -> Iterator[Row]:
 
 def real(data: Path) -> Iterator[Row]:
     dense = []
-    for name in (*DENSE_SETS, "sms_spam"):
+    for name in DENSE_SETS:
         X, y, largest = load(data, name)
         for share in (0.1, 0.01):
             problem, work = (X, y, share * largest), f"{name}, {share} λ_max"
@@ -88,7 +88,7 @@ def real(data: Path) -> Iterator[Row]:
             }
             entrants = {solver: tuned(own, accurate) for solver, own in setups.items()}
             rows = race(work, entrants)
-            dense += rows[:1] * (name in DENSE_SETS)
+            dense += rows[:1]
             yield from rows
     ours, theirs = np.exp(np.log([(row.ours, row.theirs) for row in dense]).mean(0))
     accurate = all(row.accurate for row in dense)

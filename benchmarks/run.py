@@ -12,6 +12,7 @@ import general
 import harness
 import jax
 import lasso
+import regression
 import scaling
 from matplotlib import pyplot
 
@@ -27,6 +28,12 @@ GROUPS = {
     "first-call": (lasso.first_call, harness.HEADER, False),
     "real": (lasso.real, harness.HEADER, True),
     "path": (lasso.path, harness.HEADER, True),
+    "logistic": (regression.logistic, harness.HEADER, True),
+    "poisson": (regression.poisson, harness.HEADER, True),
+    "text": (regression.text, harness.HEADER, True),
+    "groups": (regression.groups, harness.HEADER, True),
+    "slope": (regression.slope, harness.HEADER, True),
+    "paths": (regression.paths, harness.HEADER, True),
     "mpc": (control.batch, harness.HEADER, True),
     "latency": (control.latency, harness.HEADER, True),
     "waits": (first_call.waits, first_call.HEADER, True),
@@ -36,27 +43,26 @@ GROUPS = {
     "sparse": (accuracy.sparse_sets, accuracy.HEADER, True),
 }
 PEERS = "jax", "jaxopt", "skglm", "celer", "scikit-learn", "osqp", "qpax", "mpax"
+PEERS += "glum", "sortedl1"
 
 
 def draw(rows: list[harness.Row], file: Path) -> None:
-    """Plot every ratio to a peer, one line for each piece of work."""
-    rows = [row for row in rows if row.peer.split(",")[0].lower() in PEERS and row.accurate]
-    works = list(dict.fromkeys(row.work for row in rows))
-    figure, ax = pyplot.subplots(figsize=(8, 1.4 + 0.26 * len(works)), layout="constrained")
-    for peer, marker in zip(dict.fromkeys(row.peer for row in rows), "oDs^vP*X", strict=False):
-        own = [row for row in rows if row.peer == peer]
-        ax.plot(
-            [row.ratio for row in own], [works.index(row.work) for row in own], marker, label=peer
-        )
+    """Plot the ratio to the fastest peer, one line for each piece of work."""
+    fastest: dict[str, harness.Row] = {}
+    for row in rows:
+        if row.accurate and not row.peer.startswith(("its", "the solve")):
+            fastest[row.work] = min(row, fastest.get(row.work, row), key=lambda row: row.ratio)
+    works = [f"{work} ({row.peer})" for work, row in fastest.items()]
+    figure, ax = pyplot.subplots(figsize=(10, 1 + 0.22 * len(works)), layout="constrained")
+    ax.plot([row.ratio for row in fastest.values()], range(len(works)), "o")
     ax.axvline(1, color="black", lw=1)
     ax.set(
-        xscale="log", xlabel="their time / jaxfista's time (right of the line, jaxfista is faster)"
+        xscale="log", xlabel="their time / ours (right of the line, jaxfista is faster)"
     )
     ax.xaxis.set_major_formatter("{x:g}×")
     ax.set_yticks(range(len(works)), works)
     ax.invert_yaxis()
     ax.grid(alpha=0.3)
-    figure.legend(loc="outside upper center", ncols=4, frameon=False)
     figure.savefig(file, dpi=110)
 
 

@@ -56,7 +56,8 @@ class _Chunks(Node):
 
     def multiply(self, x: Array) -> Array:
         dtype = x.dtype if jnp.iscomplexobj(x) else self.values.dtype
-        x = x.astype(dtype)
+        # A scatter that changes nothing. Without it, XLA computes x anew for each entry it gathers.
+        x = x.astype(dtype).at[self.columns[:2, 0]].add(0, **_TRUSTED)
         pieces = sum(
             by_row(values.astype(dtype), x) * x.at[columns].get(**_TRUSTED)
             for values, columns in zip(self.values, self.columns, strict=True)
