@@ -30,10 +30,11 @@ def of_softplus(z: Array, step: Array) -> Array:
     """Return the remainder of log(1 + eᶻ)."""
     # It is the same on either side, so take that whose probability is small.
     z, step = -jnp.abs(z), jnp.where(z > 0, -step, step)
-    p, near = jax.nn.sigmoid(z), jnp.clip(step, -1, 1)
-    close = p * of_expm1(near) - of_log1p(p * jnp.expm1(near))
-    far = jax.nn.softplus(z + step) - jax.nn.softplus(z) - p * step
-    return jnp.where(step == near, close, far)
+    p, near, end = jax.nn.sigmoid(z), jnp.minimum(step, 1), jnp.minimum(z + step, 40)
+    # log(1 + eᶻ) rises by log(1 + growth), and linearly past `end`. One logarithm serves all cases.
+    growth = jnp.where(step < 1, p * jnp.expm1(near), jnp.exp(end) * (1 - p) - p)
+    far = jnp.log1p(growth) + (z + step - end) - p * step
+    return jnp.where(jnp.abs(step) < 1, p * of_expm1(near) - of_log1p(growth), far)
 
 
 def of_expm1(t: Array) -> Array:
