@@ -56,9 +56,7 @@ def draw(rows: list[harness.Row], file: Path) -> None:
     figure, ax = pyplot.subplots(figsize=(10, 1 + 0.22 * len(works)), layout="constrained")
     ax.plot([row.ratio for row in fastest.values()], range(len(works)), "o")
     ax.axvline(1, color="black", lw=1)
-    ax.set(
-        xscale="log", xlabel="their time / ours (right of the line, jaxfista is faster)"
-    )
+    ax.set(xscale="log", xlabel="their time / ours (right of the line, jaxfista is faster)")
     ax.xaxis.set_major_formatter("{x:g}×")
     ax.set_yticks(range(len(works)), works)
     ax.invert_yaxis()

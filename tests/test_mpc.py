@@ -185,3 +185,22 @@ def test_a_large_float32_batch_matches_a_loop():
 def test_bad_problems_are_refused(changes, message):
     with pytest.raises(ValueError, match=message):
         jf.mpc.linear(*CART, **{"Q": 1.0, "R": 0.1, "horizon": 3, **changes})
+
+
+def test_cheap_inputs_stabilise_an_unseen_mode_in_float32():
+    A = np.array([[-0.7, 0.3, 0], [0, 0.8, 0], [-0.5, 0.8, 1.2]])
+    B, Q, R = (
+        np.array([[-1.7, 0.7], [-1.7, 0.1], [0.6, -0.5]]),
+        np.diag([9, 10, 0]),
+        np.eye(2) / 500,
+    )
+    P = scipy.linalg.solve_discrete_are(A, B, Q, R)
+    first = -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)[:, 2]
+    for seed in range(20):
+        T = np.linalg.qr(np.random.default_rng(seed).standard_normal((3, 3)))[0]
+        data = (a.astype("float32") for a in (T @ A @ T.T, T @ B, T @ Q @ T.T, R))
+        close(
+            jf.mpc.solve(jf.mpc.linear(*data, 8, terminal="riccati"), T[:, 2]).inputs[0],
+            first,
+            0.02,
+        )

@@ -129,3 +129,14 @@ def test_derivatives_with_duplicate_equalities_and_a_failed_member():
         jax.vmap(x, (None, 0))(total, jnp.array([[1, 0], [np.nan, 0]]))
     )
     close(jax.grad(batch)(2.0), 0.5)
+
+
+def test_a_small_x_beside_a_large_q_in_float32():
+    for seed in range(20):
+        random = np.random.default_rng(seed)
+        A, x = random.standard_normal((9, 6)), random.standard_normal(6) / 100
+        y = np.r_[100, 1, np.zeros(7)]
+        upper = A @ x + (y == 0) * (np.abs(A) @ np.abs(x)) / 10
+        data = np.eye(6), -x - y @ A, A, upper - 0.1, upper
+        sol = jf.qp.solve(*(a.astype("float32") for a in data))
+        assert np.abs(sol.x - x.astype("float32")).max() < 0.01 * np.abs(x).max()

@@ -204,6 +204,7 @@ SOLVES = {
     "unrolled": lambda A, b: jf.solve(Fit(A, b), None, A[0], adjoint=jf.Unrolled(4)).x,
     "nuclear": lambda A, b: jf.solve(as_term(A, jnp.outer(b, b)), jf.prox.Nuclear(0.1)).x,
     "lasso": lambda A, b: jf.solve(as_term(A, b), L1(0.1)).x,
+    "newton": lambda A, b: jf.solve(jf.smooth.Loss(lambda z, y: jnp.cosh(z - y), A, b), L1(0.1)).x,
     "qp": lambda A, b: jf.qp.solve(jnp.diag(A[0] ** 2), A[1], A, None, b).x,
     "mpc": plan,
 }
@@ -222,7 +223,9 @@ def walks_the_batch(text, size):
     return bool(re.search(rf"dynamic_slice.*sizes = \[1[],].*\(tensor<{size}x", text))
 
 
-@pytest.mark.parametrize(("name", "shape"), [("lasso", (20, 520)), ("qp", (8, 6)), ("mpc", (8, 6))])
+@pytest.mark.parametrize(
+    ("name", "shape"), [("lasso", (20, 520)), ("newton", (8, 6)), ("qp", (8, 6)), ("mpc", (8, 6))]
+)
 def test_only_a_cpu_takes_the_members_of_a_batch_in_turn(name, shape):
     fn, data = with_batch_gradient(SOLVES[name]), (np.ones(shape), np.ones((77, shape[0])))
     assert walks_the_batch(lowered(fn, "cpu", *data), 77)

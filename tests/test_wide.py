@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
-from common import close, quietly
+from common import close, quietly, slope
 from scipy.optimize import isotonic_regression
 from scipy.special import expit, softmax
 
@@ -71,11 +71,32 @@ def test_a_wide_regression(penalty, loss, form, dtype, count, draws):
         term, in_numpy = penalty_and_prox(penalty, rng, float(largest * 10 ** rng.uniform(-2.5, 0)))
         matrix = scipy.sparse.csr_array(A) if form == "sparse" else A
         h = getattr(smooth, loss)(matrix, y, sample_weight=weights, intercept=True)
-        if record(sol := quietly(jf.solve, h, term)):
+        sol = quietly(jf.solve, h, term)
+        assert sol.converged or dtype == "float32"
+        if record(sol):
             x = np.float64(sol.x.coef)
             slopes = shares * SLOPES[loss](A @ x + float(sol.x.intercept), y)
             error = np.append(x - in_numpy(x - slopes @ A), slopes.sum())
             assert np.abs(error).max() <= {"float64": 1e-8, "float32": 1e-3}[dtype] * largest
+
+
+@pytest.mark.parametrize("penalty_name", ["sparse groups", "SLOPE"])
+def test_folds_and_their_gradient(penalty_name):
+    rng = np.random.default_rng(0)
+    A, folds = rng.standard_normal((HEIGHT, WIDTH)), np.arange(HEIGHT) % 3 != np.c_[:3]
+    y, (penalty, in_numpy) = A[:, :5].sum(1) > 0, penalty_and_prox(penalty_name, rng, 0.1)
+
+    def fits(offset):
+        term = lambda fold: smooth.Logistic(A, y, offset=offset, sample_weight=fold)
+        xs = jax.vmap(lambda fold: jf.solve(term(fold), penalty).x)(folds)
+        return (xs**2).sum(), xs
+
+    both, (offset, direction) = jax.jit(jax.value_and_grad(fits, has_aux=True)), A.T[-2:]
+    (_, xs), gradient = both(offset)
+    for x, fold in zip(np.asarray(xs), folds, strict=True):
+        close(x, in_numpy(x - fold * (expit(A @ x + offset) - y) @ A / fold.sum()))
+    close(gradient @ direction, slope(lambda o: both(o)[0][0], offset, direction, 1e-5), 1e-5)
+    assert np.abs(gradient).max() > 1e-3
 
 
 @pytest.mark.parametrize("threshold", [0.2, 3.0], ids=["most survive", "few survive"])

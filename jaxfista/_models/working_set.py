@@ -83,6 +83,7 @@ def _on_sets(model: Model, task: Task, search: Search) -> Search:
         allowed = jnp.maximum(part.best.residual, goal.absolute) * jnp.sqrt(part.iterate.last_scale)
         solved = ~rough & (_total(violations, chosen) <= allowed)
         goes_on = part.halted(Halt.MODEL_SPENT) | (part.halted(Halt.SETTLED) & ~solved)
+        residual = jnp.maximum(part.best.residual, _total(violations, chosen))
         halt = jnp.where(
             part.iterations >= goal.max_iter, Halt.MAX_ITER.value, jnp.int32(Halt.NONE)
         )
@@ -91,9 +92,7 @@ def _on_sets(model: Model, task: Task, search: Search) -> Search:
             halt=jnp.where(goes_on, halt, part.halt),
             passes=search.passes + part.passes,
             until=search.until,
-            least=jnp.where(
-                solved, part.least, jnp.minimum(search.least, _total(violations, chosen))
-            ),
+            least=jnp.where(solved, part.least, jnp.minimum(search.least, residual)),
         )
         return _Sets(
             part.moved(problem, replace(search.iterate.now.point, x=x), part.iterate.last_scale),

@@ -20,7 +20,9 @@ def infinite_horizon(stage: Stage) -> Array:
     every mode faintly then gives a start from which doubling finds the stabilising solution.
     """
     fixed, eps = jax.lax.stop_gradient(stage), epsilon(stage.A)
-    costs = jnp.stack([fixed.Q, fixed.Q + jnp.diag(eps**0.5 * _natural_weights(fixed))])
+    # Fainter than the rounding of Q, it could leave a mode with a negative cost.
+    faint = eps**0.5 * _natural_weights(fixed) + 16 * len(fixed.Q) * eps * jnp.diag(fixed.Q)
+    costs = jnp.stack([fixed.Q, fixed.Q + jnp.diag(faint)])
     (plain, seeing), counts = jax.vmap(
         lambda Q: _doubled(replace(fixed, Q=Q), jnp.zeros_like(Q), eps, 0)
     )(costs)

@@ -5,21 +5,23 @@ dual, so that it has a minimiser even if the rows are redundant or contradictory
 round to round then either vanish or become a certificate of infeasibility or unboundedness.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from jaxfista._jax.batching import when, while_loop
+from jaxfista._jax.batching import while_loop
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.tree import dual_norm, epsilon, matmul, norm, select
 from jaxfista._linear.factor import cholesky
 from jaxfista._solve import solve_dual
 from jaxfista._status import RUNNING, Status, first_of, has_point
-from jaxfista.qp._kkt import polish
+from jaxfista.qp._kkt import corrected, polish
 from jaxfista.qp._program import Program, Scaling, equilibrate, peak
 from jaxfista.smooth._quadratic import Gram
 
-_MOST_ROUNDS = 50
+_MOST_ROUNDS, _MOST_TRIES = 50, 6
 # An early round aims at a subproblem that will change, so none may use up the whole budget.
 _SHARE_OF_BUDGET = 10
 
@@ -51,6 +53,19 @@ def solve_rows(
         rows = original.infeasibility(*scaling.undo(x, y), tol, 1 / scaling.rows)
         return jnp.maximum(rows, program.imbalance(x, y, tol))
 
+    def polished(x: Array, y: Array, miss: Array, tries: Array) -> tuple[Array, Array, Array]:
+        """Return the first polished point that passes and is better, or else the given one."""
+
+        def attempt(state: Any) -> Any:
+            best, guess, tries = state
+            x, y = polish(program, best[0], guess)
+            miss = shortfall(x, y)
+            better = miss <= jnp.minimum(best[2], 1)
+            guess = corrected(program, x, y, guess)
+            return select(better, (x, y, miss), best), guess, jnp.where(better, 0, tries - 1)
+
+        return while_loop(lambda state: state[2] > 0, attempt, ((x, y, miss), y, tries))[0]
+
     def one_round(last: Progress) -> Progress:
         sigma = jnp.where(definite, 0, eps**0.3 * last.damping)
         factor = cholesky(program.P + sigma * identity)
@@ -73,14 +88,12 @@ def solve_rows(
         inner = solve_dual(dual, program.lower, program.upper, last.y, aim, budget)
         x, y = free - cho_solve((factor, True), program.forces(inner.x - last.y)), inner.x
 
-        def polished(point: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            x, y = polish(program, *point[:2])
-            miss = shortfall(x, y)
-            return select(miss <= 1, (x, y, miss), point)
-
         same_rows = jnp.all(jnp.sign(y) == jnp.sign(last.y)) & (last.rounds > 0)
         miss = shortfall(x, y)
-        x, y, miss = when(same_rows & (miss > 1), polished, (x, y, miss))
+        # At float32's tolerance, σ's bias is plain to see in an x that is small beside q.
+        biased = (eps > 1e-10) & ~definite & (last.rounds > 0) & (miss > 0.003)
+        tries = jnp.where(miss > 1, same_rows.astype(jnp.int32), jnp.where(biased, _MOST_TRIES, 0))
+        x, y, miss = polished(x, y, miss, tries)
         iterations, runs_away = last.iterations + inner.iterations, _is_ray(program, x - last.x)
         endings = {
             Status.NON_FINITE: ~has_point(inner.status),

@@ -45,6 +45,15 @@ def polish(program: Program, x: Array, y: Array) -> tuple[Array, Array]:
     return x + dx, y + dy
 
 
+def corrected(program: Program, x: Array, y: Array, guess: Array) -> Array:
+    """Return a new guess of y, after a polish from `guess` has led to (x, y).
+
+    A row whose multiplier changed sign is let go, and one that is violated is held.
+    """
+    held = jnp.sign(program.violation(x)) * jnp.finfo(y.dtype).eps
+    return jnp.where(guess == 0, held, jnp.where(jnp.sign(y) == jnp.sign(guess), y, 0))
+
+
 @jax.custom_jvp
 def differentiable(program: Program, x: Array, y: Array) -> tuple[Array, Array]:
     """Return the solution (x, y) as a function of the program."""
