@@ -178,3 +178,13 @@ def test_export(fn, shape):
     assert products and all("HIGHEST" in line for line in products)
     loaded = jax.export.deserialize(exported.serialize())
     close(loaded.call(*arguments), fn(*arguments), 1e-4)
+
+
+@pytest.mark.parametrize("width", [6, 1030])
+def test_newton_models_under_shard_map(width):
+    random = np.random.default_rng(0)
+    A, Y = random.standard_normal((30, width)), random.poisson(2.0, (8, 30))
+    term = lambda y: jf.smooth.Loss(lambda z, y: jnp.exp(z) - y * z, A, y, intercept=True)
+    solve = lambda y: jf.solve(term(y[0]), jf.prox.SortedL1(np.full(width, 0.2))).x.coef[None]
+    xs = jax.jit(jax.shard_map(solve, mesh=mesh_of(), in_specs=P("d"), out_specs=P("d")))(Y)
+    close(xs[5], jf.solve(jf.smooth.Poisson(A, Y[5], intercept=True), jf.prox.L1(0.2)).x.coef)

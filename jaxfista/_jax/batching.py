@@ -27,7 +27,8 @@ SERIAL_PLATFORM = "cpu"
 
 def while_loop(goes_on: Callable[[S], Array], body: Callable[[S], S], state: S) -> S:
     """Like `lax.while_loop`, and inside `shard_map` each part of the state may depend on any."""
-    return jax.lax.while_loop(goes_on, body, varying_like(state, lambda: state))
+    state = varying_like(state, lambda: state)
+    return jax.lax.while_loop(goes_on, lambda old: varying_like(body(old), lambda: old), state)
 
 
 def packed_loop(goes_on: Callable[[S], Array], body: Callable[[S], S], state: S) -> S:

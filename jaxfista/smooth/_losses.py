@@ -175,7 +175,7 @@ class Loss(DataTerm):
     _is_convex = False
 
     def _traced(self, x: Tree) -> Smooth:
-        rows = varying_like(cast(self.target, tree.real_dtype(x)), lambda: x)
+        rows = varying_like(cast(self.target, tree.real_dtype(x)), lambda: (x, self))
         return replace(super()._traced(x), function=self.function.traced(rows, rows))
 
     def _bound(self, x: Tree) -> Self:
@@ -183,7 +183,7 @@ class Loss(DataTerm):
 
     def _checks(self, x: Tree) -> Checks:
         # The Jacobian of an entrywise function is diagonal.
-        z, v = tree.probe(self.target, 0), tree.probe(self.target, 1)
+        z, v = varying_like([tree.probe(self.target, seed) for seed in (0, 1)], lambda: x)
         pullback = jax.vjp(self._loss, jnp.abs(z))[1]
         (slope,), (image,) = pullback(jnp.ones_like(v)), pullback(v)
         mixes = jnp.any(jnp.abs(image - v * slope) > 0.01 * jnp.max(jnp.abs(slope)))
@@ -195,7 +195,7 @@ class Loss(DataTerm):
         return jnp.any(rows < -(tree.epsilon(x) ** 0.5) * jnp.max(jnp.abs(rows)))
 
     def _loss(self, z: Array) -> Array:
-        rows = self.function(z, self.target)
+        rows = self.function(*varying_like((z, self.target), lambda: (z, self)))
         if not isinstance(rows, jax.Array) or rows.shape != z.shape or jnp.iscomplexobj(rows):
             raise TypeError(
                 f"`fn` must return a real loss for each entry, of shape {z.shape}, but it returned "
