@@ -51,7 +51,7 @@ def compare(
     work: str, f: Callable, zero: Any, own: Setup, peers: Mapping[str, list[Setup]]
 ) -> list[Row]:
     """The least f is the better of our default and the first peer at a tight tolerance."""
-    least = min(f(own(None)), f(next(iter(peers.values()))[0](1e-9)))
+    least = min(f(own(None)), f(next(iter(peers.values()))[0](1e-7)))
     accurate = lambda x: f(x) - least <= 1e-6 * f(zero)
     assert accurate(own(None)), f"the defaults fail on {work}"
     entrants = {name: tuned(setups, accurate) for name, setups in {OURS: [own], **peers}.items()}

@@ -161,3 +161,8 @@ def test_bad_input_is_named(make, named):
 def test_a_loss_that_curves_down_is_reported():
     h = smooth.Loss(lambda z, y: jnp.log1p((z - y) ** 2), A, AMOUNTS)
     assert status_of(quietly(jf.solve, h)) == Status.NOT_CONVEX
+
+
+def test_the_identity_link_has_no_slope_outside_its_domain():
+    h = smooth.Poisson(np.eye(3), [0, 2, 2], link="identity", reduction="sum")
+    np.testing.assert_array_equal(h._bound(jnp.ones(3))._slope(jnp.array([-1.0, 0, 4])), [1, np.nan, 0.5])

@@ -56,7 +56,8 @@ class Poisson(_Rate):
 
     def _positive(self, z: Array) -> Array:
         """Return the rate under the identity link: NaN outside the domain, 1 where it is unused."""
-        return jnp.where(self.target == 0, 1, jnp.where(z > 0, z, jnp.nan))
+        rate = jnp.where(self.target == 0, 1, z)
+        return rate * jnp.where(rate > 0, 1, jnp.nan)  # A product, so that the slope is NaN too.
 
     def _loss(self, z: Array) -> Array:
         if self.link == "log":
