@@ -204,3 +204,14 @@ def test_cheap_inputs_stabilise_an_unseen_mode_in_float32():
             first,
             0.02,
         )
+
+
+def test_a_state_that_is_zero_by_symmetry_is_no_stall():
+    # Two rotors lift a body and, by their difference, roll it and so move it sideways.
+    A = np.eye(6) + DT * np.diag([1.0, 0, 1, 9.8, 1], 1)
+    B = np.array([[0, 0], [0.1, 0.1], [0, 0], [0, 0], [0, 0], [0.7, -0.7]])
+    problem = jf.mpc.linear(A, B, 10.0, 0.1, 10, u_bounds=(-1, 1.7))
+    for height in np.linspace(1, 3, 9):
+        sol = jf.mpc.solve(problem, np.zeros(6), x_ref=height * np.eye(6)[0])
+        close(sol.inputs[0], [1.7, 1.7])
+        close(sol.states[:, 2:], np.zeros((11, 4)))

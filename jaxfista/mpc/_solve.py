@@ -18,6 +18,8 @@ from jaxfista._status import Status, announce, first_of, has_point, has_status
 from jaxfista._verdict.optimality import least_guarantee
 from jaxfista.mpc._problem import Problem, per_step
 
+_LONGEST_CHAIN = 4
+
 
 class Solution(Result):
     """The result of [`mpc.solve`][jaxfista.mpc.solve], a pytree.
@@ -143,11 +145,12 @@ def _is_optimal(
     tau, nearest = least_guarantee(rows), jnp.clip(rows, lower, upper)
     peaks = jnp.max(jnp.abs(rows), axis=0, keepdims=True)
     rounding = _rounding(problem, jnp.maximum(jnp.abs(rows), sizes))
+    drift = tau / (512 * tree.epsilon(rows)) * rounding  # which builds up along the horizon
     if tol is not None:  # The user's ε bounds the errors in the dual's metric.
         compliance = problem._response.regulator.compliance()
         rounding += 4 * cast(tol, rows.dtype) * jnp.sqrt(compliance.size * compliance)
     feasible = jnp.abs(rows - nearest) <= tau * jnp.maximum(jnp.abs(nearest), peaks / 16) + rounding
-    return jnp.all(feasible & (jnp.abs(rows - plan) <= 4 * tau * peaks + rounding))
+    return jnp.all(feasible & (jnp.abs(rows - plan) <= 4 * tau * peaks + rounding + drift))
 
 
 def _sizes(problem: Problem, s0: Array, rows: Array) -> Array:
@@ -160,6 +163,10 @@ def _rounding(problem: Problem, sizes: Array) -> Array:
     inputs, states = jnp.split(jnp.max(sizes, axis=0), [len(problem._R)])
     inputs += jnp.max(jnp.abs(regulator.gains), axis=0) @ states
     states += jnp.abs(regulator.A) @ states + jnp.abs(regulator.B) @ inputs
+    # A state that is zero by symmetry holds only the rounding that a chain of others hands it.
+    links = jnp.abs(regulator.A - jnp.diag(jnp.diag(regulator.A)))
+    for _ in range(min(len(links) - 1, _LONGEST_CHAIN)):
+        states = jnp.maximum(states, jnp.max(links * states[None, :], axis=1))
     return 4 * tree.epsilon(sizes) * jnp.concatenate([inputs, states])[None]
 
 
