@@ -61,7 +61,6 @@ class Limits(Node):
 
     tol: Array | None
     max_iter: Array
-    judged: bool = static(default=True)  # False for a dual, whose primal has its own verdict
 
 
 def gather(

@@ -16,14 +16,13 @@ from jaxfista._intercept import centre
 from jaxfista._jax import closure, tree
 from jaxfista._jax.node import Node, replace, static
 from jaxfista._jax.progress import close
-from jaxfista._jax.sharding import automatically_sharded, spans_devices, varying_like
+from jaxfista._jax.sharding import automatically_sharded, spans_devices
 from jaxfista._jax.tree import Tree
 from jaxfista._models.model import Plan
 from jaxfista._models.outer import minimise
 from jaxfista._problem import Limits, Problem, bind, gather
 from jaxfista._solution import Solution
 from jaxfista._status import Status, announce, has_point
-from jaxfista.prox._piecewise import Piecewise
 from jaxfista.restart import LCR, Scheme
 from jaxfista.smooth._base import Smooth
 
@@ -166,19 +165,3 @@ def solve_gathered(problem: Problem, x0: Tree, options: Options) -> Solution:
         has_point(solution.status), (variables.leave(solution.x), solution.value)
     )
     return replace(solution, x=x, value=value)
-
-
-def solve_dual(
-    dual: Smooth, lower: Array, upper: Array, y0: Array, tol: Any, max_iter: Array
-) -> Solution:
-    """Find the multipliers of lower ≤ z ≤ upper, where −∇`dual`(y) is the z that y leads to.
-
-    The penalty is the box's support function, so a multiplier is positive at an upper bound. The
-    caller must judge the answer, on the primal problem.
-    """
-    problem = Problem(dual, Piecewise(left=lower, right=upper), LCR(), None, adaptive=True)
-    y0 = varying_like(y0, lambda: problem)
-    options = make_options(problem, tol, max_iter)
-    return solve_gathered(
-        problem, y0, replace(options, limits=replace(options.limits, judged=False))
-    )

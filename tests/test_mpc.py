@@ -179,6 +179,13 @@ def test_a_large_float32_batch_matches_a_loop():
         ({"Q": 0.0, "R": 0.0}, "determine the inputs"),
         ({"u_bounds": (1.0, -1.0)}, "`u_bounds`"),
         ({"x_bounds": ([0.0] * 3, None)}, "`x_bounds`"),
+        ({"Q": np.ones((4, 2, 2))}, "`Q` must be a scalar or of shape"),
+        ({"drift": np.ones((2, 2))}, "`drift`"),
+        ({"drift": [np.nan, 0]}, "`drift` must be finite"),
+        ({"constraints": (np.ones((1, 3)), None, 0, 1)}, "C of `constraints`"),
+        ({"constraints": (np.ones((1, 2)), np.ones((2, 1)), 0, 1)}, "D of `constraints`"),
+        ({"constraints": (np.ones((1, 2)), None, 2, 1)}, "lower of `constraints`"),
+        ({"soft": -1.0}, "`soft`"),
         ({"horizon": 10**9}, "limit for this plant is 100,000"),
     ],
 )

@@ -140,3 +140,30 @@ def test_a_small_x_beside_a_large_q_in_float32():
         data = np.eye(6), -x - y @ A, A, upper - 0.1, upper
         sol = jf.qp.solve(*(a.astype("float32") for a in data))
         assert np.abs(sol.x - x.astype("float32")).max() < 0.01 * np.abs(x).max()
+
+
+def test_a_batch_factorises_what_it_shares_once():
+    P, _, A, lower, upper = program(0)
+    costs = 5 * np.random.default_rng(0).standard_normal((77, 8))
+    batch = jax.jit(jax.vmap(lambda P, q: jf.qp.solve(P, q, A, lower, upper), (None, 0)))
+    assert "77x8x8" not in batch.lower(P, costs).as_text()
+    sol = batch(P, costs)
+    assert sol.converged.all()
+    close(sol.value[::11], [reference(P, q, A, lower, upper) for q in costs[::11]], 1e-7)
+
+
+def test_degenerate_and_nearly_linear_programs():
+    for seed in range(8):
+        random = np.random.default_rng(seed)
+        rows = random.standard_normal((40, 60)) * (random.random((40, 60)) < 0.1)
+        rows = np.vstack([rows, rows[:5] + rows[5:10]]) * 10 ** random.uniform(-2, 2, (45, 1))
+        # A vertex at which far more rows meet than it takes to fix it.
+        x = np.where(random.random(60) < 0.3, 10 ** random.uniform(-1, 3, 60), 0)
+        A, equal = np.vstack([rows, np.eye(60)]), random.random(45) < 0.5
+        lower, upper = np.r_[rows @ x, np.zeros(60)], np.r_[np.where(equal, rows @ x, INF), x + INF]
+        y = np.where(A @ x > lower + 1e-9, 0, -random.random(105) * (random.random(105) < 0.6))
+        P = np.diag(1e-3 * (random.random(60) < 0.1))
+        q = -P @ x - A.T @ y
+        sol = jf.qp.solve(P, q, A, lower, upper)
+        close(sol.value, x @ P @ x / 2 + q @ x, 1e-7)
+        assert sol.iterations < 500

@@ -13,7 +13,7 @@ from common import B_A, B_b, as_function, as_term, close, lasso, violation
 from jax.sharding import PartitionSpec as P
 
 import jaxfista as jf
-from jaxfista._jax import batching
+from jaxfista._jax import slices
 from jaxfista.prox import L1
 from jaxfista.smooth import Function, LeastSquares
 
@@ -228,14 +228,14 @@ def walks_the_batch(text, size):
 )
 def test_only_a_cpu_takes_the_members_of_a_batch_in_turn(name, shape):
     fn, data = with_batch_gradient(SOLVES[name]), (np.ones(shape), np.ones((77, shape[0])))
-    assert walks_the_batch(lowered(fn, "cpu", *data), 77)
+    assert walks_the_batch(lowered(fn, "cpu", *data), 77) == (name not in ("qp", "mpc"))
     for platform in ("cuda", "tpu"):
         assert not walks_the_batch(lowered(fn, platform, *data), 77)
 
 
 @pytest.mark.x64
 def test_the_route_of_an_accelerator_runs_on_a_cpu(monkeypatch):
-    monkeypatch.setattr(batching, "SERIAL_PLATFORM", "rocm")
+    monkeypatch.setattr(slices, "SERIAL_PLATFORM", "rocm")
     A, b, weight = lasso(21, 520)
     weights = weight * np.geomspace(0.5, 12, 7)
     solve = lambda weight: (jnp.sum(x := jf.solve(LeastSquares(A, b), L1(weight)).x), x)

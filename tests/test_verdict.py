@@ -1,12 +1,13 @@
 """Inputs on which a stopping test is easily flattered, each with its right answer."""
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
-from common import close, quietly, status_of
+from common import clarabel, close, quietly, status_of
 from scipy.special import softmax
 
 import jaxfista as jf
@@ -116,6 +117,20 @@ def test_a_plan_keeps_its_state_bounds_or_says_that_it_does_not():
             assert np.abs(plan.states[:, [1, 3]]).max() <= 0.3003
             close(plan.inputs, plans[0].inputs, 0.05)
     assert plans[0].converged
+
+
+@pytest.mark.x64
+def test_the_two_masses_over_a_long_horizon():
+    A, B, problem = two_masses(0.02, 300, 1e-3, "float64")
+    plan = jf.mpc.solve(problem, [1.0, 0, 1, 0, 0])
+    Q, x, u = np.diag([0, 0, 100, 1, 10.0]), cp.Variable((301, 5)), cp.Variable((300, 1))
+    terminal = cp.psd_wrap(scipy.linalg.solve_discrete_are(A, B, Q, 1e-3))
+    cost = cp.sum_squares(x[:-1] @ Q**0.5) + cp.sum_squares(u) / 1000
+    cost += cp.quad_form(x[-1], terminal)
+    dynamics = [x[0] == [1, 0, 1, 0, 0], x[1:] == x[:-1] @ A.T + u @ B.T]
+    clarabel(cost, [*dynamics, cp.abs(u) <= 2, cp.abs(x[:, [1, 3]]) <= 0.3])
+    close(plan.states, x.value, 1e-4)
+    assert plan.iterations < 2000
 
 
 @pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.x64)])

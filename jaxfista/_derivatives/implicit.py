@@ -21,10 +21,11 @@ from jaxfista._derivatives.masking import masked
 from jaxfista._derivatives.semidefinite import solve_semidefinite
 from jaxfista._input import as_count
 from jaxfista._jax import tree
-from jaxfista._jax.batching import member_by_member, when
+from jaxfista._jax.batching import when
 from jaxfista._jax.closure import programs
 from jaxfista._jax.node import Node, assign, replace, static
 from jaxfista._jax.precision import full_precision
+from jaxfista._jax.slices import member_by_member
 from jaxfista._jax.tree import Tree
 from jaxfista._problem import Problem, objective
 from jaxfista._solution import Solution

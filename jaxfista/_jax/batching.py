@@ -21,8 +21,6 @@ T = TypeVar("T")
 # Once only this share of a batch is left, it goes on alone; smaller batches are not worth it.
 _STRAGGLERS, _SMALLEST_SPLIT = 8, 128
 _SYMBOLIC = 1024  # the size assumed of a batch whose size is not known while tracing
-_MOST_NUMBERS, _FEWEST_MEMBERS = 2**28, 16  # in one slice of a batch on an accelerator
-SERIAL_PLATFORM = "cpu"
 
 
 def while_loop(goes_on: Callable[[S], Array], body: Callable[[S], S], state: S) -> S:
@@ -79,7 +77,7 @@ def when(condition: Array, change: Callable[[S], S], state: S) -> S:
 
     Under `vmap`, `lax.cond` would always run it. Here it runs only if some member needs it.
     """
-    needed = _anywhere(condition)
+    needed = anywhere(condition)
     state = varying_like(state, lambda: (condition, state))
 
     def changed(state: S) -> S:
@@ -89,13 +87,14 @@ def when(condition: Array, change: Callable[[S], S], state: S) -> S:
 
 
 @custom_vmap
-def _anywhere(condition: Array) -> Array:
+def anywhere(condition: Array) -> Array:
+    """Say whether `condition` holds, or under `vmap`, whether it does for any member."""
     return condition
 
 
-@_anywhere.def_vmap
+@anywhere.def_vmap
 def _anywhere_in_batch(size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
-    return _anywhere(jnp.any(condition)), False
+    return anywhere(jnp.any(condition)), False
 
 
 def over_members(fn: Callable[..., Any], batched: Tree) -> Callable[..., Any]:
@@ -107,6 +106,13 @@ def over_members(fn: Callable[..., Any], batched: Tree) -> Callable[..., Any]:
         return jax.vmap(lambda *own: fn(*structure.unflatten(own)), axes)(*leaves)
 
     return mapped
+
+
+def widened(tree: T, batched: Tree, size: Any) -> T:
+    """Give a batch axis to the leaves that have none."""
+    return jax.tree.map(
+        lambda a, flag: a if flag else jnp.broadcast_to(a, (size, *a.shape)), tree, batched
+    )
 
 
 def with_batch_rule(alone: Callable[..., T], together: Callable[..., T], *args: Tree) -> T:
@@ -158,32 +164,6 @@ def batch_sizes(size: Any) -> list[Any]:
     )
 
 
-def member_by_member(fn: Callable[..., T], numbers: int, *args: Tree) -> T:
-    """Return `fn(*args)`, which needs room for `numbers` and a varying count of passes.
-
-    On a CPU, a batch takes its members in turn, so that each stays in the cache and waits for no
-    other. That would leave an accelerator idle, so there it runs in slices as large as will fit.
-    """
-
-    def together(size: Any, batched: Tree, *args: Tree) -> T:
-        (leaves, structure), flags = flatten(args), jax.tree.leaves(batched)
-
-        def member(own: dict[int, Array]) -> T:
-            return fn(*structure.unflatten([own.get(i, leaf) for i, leaf in enumerate(leaves)]))
-
-        def in_slices(own: dict[int, Array]) -> T:
-            most = max(_MOST_NUMBERS // numbers, _FEWEST_MEMBERS)
-            if not isinstance(size, int) or size <= most:
-                return jax.vmap(member)(own)
-            return jax.lax.map(member, own, batch_size=most)
-
-        in_turn = {SERIAL_PLATFORM: lambda own: jax.lax.map(member, own)}
-        own = {i: leaf for i, leaf in enumerate(leaves) if flags[i]}
-        return jax.lax.platform_dependent(own, default=in_slices, **in_turn)
-
-    return with_batch_rule(fn, together, *args)
-
-
 def run_until(
     running: Callable[[S], Array],
     advance: Callable[[Tree, S], S],
@@ -212,10 +192,7 @@ def run_until(
         return loop(state) if brief else with_few_kernels(loop, [()], state)
 
     def together(size: Any, batched: Tree, data: Tree, state: S) -> S:
-        def widen(leaf: Array, flag: bool) -> Array:
-            return leaf if flag else jnp.broadcast_to(leaf, (size, *leaf.shape))
-
-        state = jax.tree.map(widen, state, batched[1])
+        state = widened(state, batched[1], size)
         flags = batched[0], jax.tree.map(lambda _: True, state)
         body = over_members(advance, flags)
 

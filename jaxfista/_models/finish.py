@@ -6,8 +6,9 @@ from jax import Array
 
 from jaxfista._fista.loop import Search
 from jaxfista._jax import tree
-from jaxfista._jax.batching import member_by_member, when, while_loop
+from jaxfista._jax.batching import when, while_loop
 from jaxfista._jax.node import Node, replace
+from jaxfista._jax.slices import member_by_member
 from jaxfista._jax.tree import Tree, only
 from jaxfista._linear.inverse import Inverse
 from jaxfista._models.model import Model, Plan, Task

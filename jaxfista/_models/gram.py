@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfista._jax import tree
-from jaxfista._jax.batching import member_by_member
+from jaxfista._jax.slices import member_by_member
 from jaxfista._jax.tree import Tree
 from jaxfista._linear import Dense, Matrix
 from jaxfista._models.model import Plan, Surrogate, Task

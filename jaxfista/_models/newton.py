@@ -11,8 +11,9 @@ from jaxfista._fista.loop import Best, Goal, Halt, Search, recorded
 from jaxfista._fista.scaling import choose_metric
 from jaxfista._fista.step import Move, descend, position
 from jaxfista._jax import tree
-from jaxfista._jax.batching import member_by_member, while_loop
+from jaxfista._jax.batching import while_loop
 from jaxfista._jax.node import Node, replace
+from jaxfista._jax.slices import member_by_member
 from jaxfista._jax.tree import Tree
 from jaxfista._linear import Dense, Matrix, by_row
 from jaxfista._models.gram import Expansion, gram_pays

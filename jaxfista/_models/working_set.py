@@ -9,8 +9,9 @@ from jax import Array
 from jaxfista._fista.loop import Halt, Search
 from jaxfista._fista.scaling import choose_metric
 from jaxfista._jax import tree
-from jaxfista._jax.batching import member_by_member, when, while_loop
+from jaxfista._jax.batching import when, while_loop
 from jaxfista._jax.node import Node, replace
+from jaxfista._jax.slices import member_by_member
 from jaxfista._jax.tree import Tree
 from jaxfista._models.model import Model, Plan, Task, pose
 from jaxfista._problem import Problem

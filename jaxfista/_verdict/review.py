@@ -112,8 +112,7 @@ class Reviewer(Node):
         evidence = Evidence(point, smooth._gradient(point), curvature, self.slope)
         value, metric = smooth._value(point), jax.tree.map(lambda r: scale * r, problem.metric)
         verdict = Verdict(settled | stalled, jnp.zeros_like(scale))
-        if self.limits.judged:
-            verdict = when(verdict.holds, lambda _: judge(problem, evidence, tol, metric), verdict)
+        verdict = when(verdict.holds, lambda _: judge(problem, evidence, tol, metric), verdict)
         holds = verdict.holds & (tol is None or search.best.residual <= tol)
         to_origin = (settled | stalled) & self.origin_solves & ~holds
         if not smooth._is_convex:  # The origin may be a saddle that the search has left.
@@ -141,7 +140,7 @@ class Reviewer(Node):
             clear = ~settled & (search.best.residual > noise)
             residual = jnp.where(clear, search.best.residual * jnp.sqrt(scale), 0)
             unbounded = when(
-                ~first & ~(holds & self.limits.judged),
+                ~first & ~holds,
                 lambda _: is_unbounded(problem, evidence, last.previous, residual, scale),
                 unbounded,
             )

@@ -1,36 +1,55 @@
-"""`mpc.linear`: check a plant and its costs, and factorise them once."""
+"""A plant with its costs and bounds, factorised once."""
 
-import functools
 from collections import OrderedDict
-from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import block_diag
-from jax.typing import ArrayLike
 
-from jaxfista._input import (
-    all_hold,
-    as_count,
-    as_real,
-    cast,
-    is_traced,
-    refuse_invalid,
-    working_dtype,
-)
+from jaxfista._input import Checks, all_hold, cast, working_dtype
 from jaxfista._jax import tree
-from jaxfista._jax.node import Node
+from jaxfista._jax.node import Node, static
+from jaxfista._jax.precision import full_precision
 from jaxfista._linear.factor import is_semidefinite, is_symmetric
-from jaxfista.mpc._dual import Response, response
-from jaxfista.mpc._riccati import Stage, factorise
+from jaxfista._programs.dual import Dual
+from jaxfista._programs.program import Bounds
+from jaxfista.mpc._plant import Plant, spreads
+from jaxfista.mpc._riccati import Stage, each, factorise
+from jaxfista.mpc._staged import Staged
 from jaxfista.mpc._terminal import infinite_horizon
 from jaxfista.prox._piecewise import box_checks
 
-_LONGEST, _MOST_NUMBERS = 100_000, 10**8
 
-_Bounds = tuple[ArrayLike | None, ArrayLike | None]
+class Arguments(Node):
+    """What `mpc.linear` was given, with the right shapes. Bounds are pairs."""
+
+    A: Array
+    B: Array
+    drift: Array
+    weights: dict[str, Array]
+    u_bounds: tuple[Array, Array]
+    x_bounds: tuple[Array, Array]
+    constraints: tuple[Array, Array, Array, Array] | None
+    soft: Array | None
+    horizon: int = static()
+    rows: "Rows"
+
+
+class Rows(Node):
+    """What has bounds at step k, in order: u_k, some entries of x_{k+1}, and Cs_k + Du_k."""
+
+    inputs: int = static()  # all of them, or none
+    states: tuple[int, ...] = static()
+    C: Array | None = None
+    D: Array | None = None
+
+    def of(self, s: Array, u: Array, following: Array) -> Array:
+        """Return the rows of every step, from s_k, u_k and s_{k+1}."""
+        parts = [u[:, : self.inputs], following[:, np.asarray(self.states, np.int32)]]
+        if self.C is not None and self.D is not None:
+            parts.append(each(self.C, s) + each(self.D, u))
+        return jnp.concatenate(parts, axis=1)
 
 
 class Problem(Node):
@@ -40,177 +59,113 @@ class Problem(Node):
     """
 
     # With a rate weight, the state s is x followed by the previous input.
-    _response: Response
+    _plant: Plant
     _Q: Array
     _R: Array
     _terminal: Array  # on s
-    _lower: Array  # for each row (u_k, s_{k+1})
-    _upper: Array
+    _drag: Array  # the linear cost on each s_{k+1} that stands in for the drift
+    _rows: Rows
+    _bounds: Bounds  # one row for each step
+    _lengths: Array  # how far a unit of whitened input can move each row
+    _dual: Dual | None  # for rows divided by their lengths
     _valid: Array
 
 
-def linear(
-    A: ArrayLike,
-    B: ArrayLike,
-    Q: ArrayLike,
-    R: ArrayLike,
-    horizon: int,
-    *,
-    terminal: ArrayLike | Literal["riccati"] | None = None,
-    u_bounds: _Bounds | None = None,
-    x_bounds: _Bounds | None = None,
-    rate_weight: ArrayLike | None = None,
-) -> Problem:
-    r"""Set up the control of $x_{k+1} = A x_k + B u_k$ over $N$ = `horizon` inputs.
+@jax.jit
+@full_precision
+def factorised(given: Arguments) -> tuple[Problem, dict[str, Array | bool]]:
+    """Return the problem, and whether each thing that must hold of it does."""
+    matrices = given.A, given.B, given.weights, (given.constraints or ())[:2]
+    given, (n, m) = cast(given, working_dtype(matrices)), given.B.shape[-2:]
+    weights = {
+        name: w if w.ndim else w * jnp.eye(n if name in ("Q", "terminal") else m, dtype=w.dtype)
+        for name, w in given.weights.items()
+    }
+    checks = _checks(given, weights)
+    weights = {name: (w + w.mT) / 2 for name, w in weights.items()}
 
-    The cost is
+    def along(a: Array, *shape: int) -> Array:
+        return jnp.broadcast_to(a, (given.horizon, *shape))
 
-    $$\sum_{k=0}^{N-1} \left( \|x_k - r_k\|_Q^2 + \|u_k - v_k\|_R^2 + \|u_k - u_{k-1}\|_S^2 \right)
-    + \|x_N - r_N\|_T^2 .$$
-
-    Each weight is a symmetric positive semidefinite matrix, or a scalar for that multiple of the
-    identity. Together they must determine the inputs, as a definite $R + S$ always does.
-
-    Args:
-        A: The n × n state matrix.
-        B: The n × m input matrix.
-        Q: The state weight.
-        R: The input weight.
-        horizon: How many inputs to plan: at most 100,000, and at most $10^8/(n + 2m)^2$.
-        terminal: $T$. By default Q. `"riccati"` gives the cost of the unconstrained infinite
-            horizon, which needs a definite $R + S$.
-        u_bounds: `(lower, upper)` on $u_0 \dots u_{N-1}$. Each is None, a scalar, a vector or one
-            row for each step, and may be infinite.
-        x_bounds: The same on $x_1 \dots x_N$.
-        rate_weight: $S$, the weight on changes of the input.
-    """
-    A, B, horizon = as_real(A, "A"), as_real(B, "B"), as_count(horizon, "horizon")
-    if np.ndim(B) != 2 or 0 in B.shape or np.shape(A) != (len(B), len(B)):
-        raise ValueError(f"`A` must be n × n and `B` n × m, not {np.shape(A)} and {np.shape(B)}.")
-    n, m = B.shape
-    longest = min(_LONGEST, _MOST_NUMBERS // (n + 2 * m) ** 2)
-    if horizon > longest:
-        raise ValueError(f"`horizon` is {horizon:,}, but the limit for this plant is {longest:,}.")
-    if isinstance(terminal, str) and terminal != "riccati":
-        raise ValueError(f'`terminal` must be a matrix, "riccati" or None, not {terminal!r}.')
-
-    weights = {"Q": _weight(Q, "Q", n), "R": _weight(R, "R", m)}
-    if rate_weight is not None:
-        weights["rate_weight"] = _weight(rate_weight, "rate_weight", m)
-    if not isinstance(terminal, str):
-        weights["terminal"] = weights["Q"] if terminal is None else _weight(terminal, "terminal", n)
-    bounds = _bounds(u_bounds, "u_bounds", horizon, m), _bounds(x_bounds, "x_bounds", horizon, n)
-    bounded = tuple(
-        np.flatnonzero(np.concatenate([_bounded(bounds[0], m), _bounded(bounds[1], n)])).tolist()
-    )
-    problem, checks = _factorised(A, B, weights, bounds, horizon, bounded)
-    refuse_invalid(list(checks.items()))
-    return problem
-
-
-def per_step(value: Any, name: str, horizon: int, size: int) -> Any:
-    """Accept a scalar, a vector, or one vector for each step."""
-    value = as_real(value, name)
-    if np.shape(value) not in ((), (size,), (horizon, size)):
-        raise ValueError(
-            f"`{name}` must be a scalar, or of shape {(size,)} or {(horizon, size)}, "
-            f"not {np.shape(value)}."
-        )
-    return value
-
-
-def _weight(value: Any, name: str, size: int) -> Any:
-    value = as_real(value, name)
-    if np.shape(value) not in ((), (size, size)):
-        raise ValueError(
-            f"`{name}` must be a scalar or of shape {(size, size)}, not {np.shape(value)}. "
-            "Use jnp.diag for a diagonal."
-        )
-    return value
-
-
-def _bounds(pair: Any, name: str, horizon: int, size: int) -> tuple[Any, Any]:
-    pair = (None, None) if pair is None else pair
-    if not isinstance(pair, tuple | list) or len(pair) != 2:
-        raise TypeError(f"`{name}` must be a pair (lower, upper).")
-    lower, upper = pair
-    return (
-        per_step(-np.inf if lower is None else lower, name, horizon, size),
-        per_step(np.inf if upper is None else upper, name, horizon, size),
-    )
-
-
-def _bounded(pair: tuple[Any, Any], size: int) -> Any:
-    """Say which columns may have a finite bound. The others need no price."""
-    if any(map(is_traced, pair)):
-        return np.ones(size, bool)
-    finite = np.isfinite(np.asarray(pair[0])) | np.isfinite(np.asarray(pair[1]))
-    return np.atleast_2d(finite & np.ones(size, bool)).any(axis=0)
-
-
-@functools.partial(jax.jit, static_argnums=(4, 5))
-def _factorised(
-    A: Array,
-    B: Array,
-    weights: dict[str, Array],
-    bounds: Any,
-    horizon: int,
-    bounded: tuple[int, ...],
-) -> tuple[Problem, dict[str, Array | bool]]:
-    dtype, (n, m) = working_dtype((A, B, weights)), B.shape
-    A, B, weights, (on_u, on_x) = cast((A, B, weights, bounds), dtype)
-    checks = [
-        *box_checks(on_u[0], on_u[1], "the lower of `u_bounds` must not exceed the upper"),
-        *box_checks(on_x[0], on_x[1], "the lower of `x_bounds` must not exceed the upper"),
-        ("`A` and `B` must be finite.", tree.every(jnp.isfinite, (A, B))),
-    ]
-    for name, weight in weights.items():
-        weight = (
-            weight
-            if weight.ndim
-            else weight * jnp.eye(n if name in ("Q", "terminal") else m, dtype=dtype)
-        )
-        fixed = jax.lax.stop_gradient(weight)
-        checks.append(
-            (
-                f"`{name}` must be symmetric and positive semidefinite.",
-                is_symmetric(fixed) & is_semidefinite(fixed),
-            )
-        )
-        weights[name] = (weight + weight.T) / 2
-
-    with jax.default_matmul_precision("highest"):
-        stage = _stage(A, B, weights["Q"], weights["R"], weights.get("rate_weight"))
-        extra = len(stage.A) - n
-        terminal = (
-            jnp.pad(weights["terminal"], (0, extra))
-            if "terminal" in weights
-            else infinite_horizon(stage)
-        )
-        regulator = factorise(stage, terminal, horizon)
-        hessian = response(regulator, bounded)
+    A, B = along(given.A, n, n), along(given.B, n, m)
+    Q, R = along(weights["Q"], n, n), along(weights["R"], m, m)
+    S = along(weights["rate_weight"], m, m) if "rate_weight" in weights else None
+    stages = _stages(A, B, Q, R, S)
+    extra = stages.A.shape[1] - n
+    if "terminal" in weights:
+        terminal = jnp.pad(weights["terminal"], (0, extra))
+    else:
+        terminal = infinite_horizon(jax.tree.map(lambda a: a[-1], stages))
+    regulator, to_go = factorise(stages, terminal)
     message = (
         "The weights together must determine the inputs: make `R` or `rate_weight` positive "
         'definite. With terminal="riccati", the plant must also be stabilisable.'
     )
     checks.append((message, tree.every(jnp.isfinite, regulator)))
+    drift = jnp.pad(along(given.drift, n), ((0, 0), (0, extra)))
+    spread, amplification = spreads(jax.lax.stop_gradient(regulator))
+    plant = Plant(stages.A, stages.B, drift, regulator, amplification)
 
-    def rows(u: Array, x: Array, none: float) -> Array:
-        parts = jnp.broadcast_to(u, (horizon, m)), jnp.broadcast_to(x, (horizon, n))
-        return jnp.pad(jnp.hstack(parts), ((0, 0), (0, extra)), constant_values=none)
+    rows, pairs = given.rows, zip(given.u_bounds, given.x_bounds, strict=True)
+    lower, upper = (rows.of(drift, along(on_u, m), along(on_x, n)) for on_u, on_x in pairs)
+    if given.constraints is not None:
+        C, D, low, high = given.constraints
+        count = C.shape[-2]
+        C = jnp.pad(along(C, count, n), ((0, 0), (0, 0), (0, extra)))
+        rows = Rows(rows.inputs, rows.states, C, along(D, count, m))
+        lower, upper = (jnp.hstack([a, along(b, count)]) for a, b in ((lower, low), (upper, high)))
+    ceiling = None
+    if given.soft is not None:  # The solver's cost is half of the user's.
+        ceiling = jnp.full_like(lower, given.soft / 2).at[:, : rows.inputs].set(jnp.inf)
 
-    lower, upper = rows(on_u[0], on_x[0], -np.inf), rows(on_u[1], on_x[1], np.inf)
-    problem = Problem(hessian, weights["Q"], weights["R"], terminal, lower, upper, all_hold(checks))
+    lengths, dual = _response(plant, rows, spread) if lower.size else (lower, None)
+    bounds, drag = Bounds(lower, upper, ceiling), each(to_go, drift)
+    problem = Problem(plant, Q, R, terminal, drag, rows, bounds, lengths, dual, all_hold(checks))
     return problem, OrderedDict(checks)  # jit would sort a plain dict, but causes must come first.
 
 
-def _stage(A: Array, B: Array, Q: Array, R: Array, S: Array | None) -> Stage:
+def _checks(given: Arguments, weights: dict[str, Array]) -> Checks:
+    pairs = {"u_bounds": given.u_bounds, "x_bounds": given.x_bounds}
+    finite = {"`A` and `B`": (given.A, given.B), "`drift`": given.drift}
+    if given.constraints is not None:
+        finite["The matrices of `constraints`"] = given.constraints[:2]
+        pairs["constraints"] = given.constraints[2:]
+    checks: Checks = [
+        (f"{name} must be finite.", tree.every(jnp.isfinite, a)) for name, a in finite.items()
+    ]
+    for name, (lower, upper) in pairs.items():
+        lower, upper = jnp.broadcast_arrays(lower, upper)
+        checks += box_checks(lower, upper, f"the lower of `{name}` must not exceed the upper")
+    for name, weight in weights.items():
+        stack = jax.lax.stop_gradient(weight).reshape(-1, *weight.shape[-2:])
+        holds = jnp.all(jax.vmap(lambda w: is_symmetric(w) & is_semidefinite(w))(stack))
+        checks.append((f"`{name}` must be symmetric and positive semidefinite.", holds))
+    if given.soft is not None:
+        checks.append(("`soft` must be non-negative, or None.", given.soft >= 0))
+    return checks
+
+
+def _stages(A: Array, B: Array, Q: Array, R: Array, S: Array | None) -> Stage:
     if S is None:
-        return Stage(A, B, Q, jnp.zeros_like(B.T), R)
+        return Stage(A, B, Q, jnp.zeros_like(B.mT), R)
+    zeros, identity = jnp.zeros_like(B), jnp.eye(B.shape[2], dtype=S.dtype)
     return Stage(
-        A=block_diag(A, jnp.zeros_like(S)),
-        B=jnp.vstack([B, jnp.eye(len(S), dtype=S.dtype)]),
-        Q=block_diag(Q, S),
-        C=jnp.hstack([jnp.zeros_like(B.T), -S]),
+        A=jnp.block([[A, zeros], [zeros.mT, jnp.zeros_like(S)]]),
+        B=jnp.block([[B], [jnp.broadcast_to(identity, S.shape)]]),
+        Q=jnp.block([[Q, zeros], [zeros.mT, S]]),
+        C=jnp.block([zeros.mT, -S]),
         R=R + S,
     )
+
+
+def _response(plant: Plant, rows: Rows, spread: Array) -> tuple[Array, Dual]:
+    """Return the length of each row as a function of the whitened inputs, and the dual."""
+    regulator, of_columns = plant.regulator, jax.vmap(rows.of, 2, 2)
+    identity = jnp.broadcast_to(jnp.eye(spread.shape[1], dtype=spread.dtype), spread.shape)
+    C = of_columns(identity, -regulator.gain, regulator.closed)
+    D = of_columns(jnp.zeros_like(regulator.steer), regulator.root, regulator.steer)
+    squares = jnp.sum((C @ spread) * C, axis=2) + jnp.sum(D * D, axis=2)
+    lengths = jnp.sqrt(jnp.maximum(jax.lax.stop_gradient(squares), 0))
+    units = jnp.where(lengths > 0, 1 / lengths, 0)[..., None]
+    staged = Staged(regulator.closed, regulator.steer, units * C, units * D)
+    return lengths, Dual.of(staged.at_its_fastest(), lengths.ravel())

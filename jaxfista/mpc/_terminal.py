@@ -26,7 +26,7 @@ def infinite_horizon(stage: Stage) -> Array:
     (plain, seeing), counts = jax.vmap(
         lambda Q: _doubled(replace(fixed, Q=Q), jnp.zeros_like(Q), eps, 0)
     )(costs)
-    unstable = _is_unstable(riccati_step(fixed, plain)[1][1])
+    unstable = _is_unstable(riccati_step(plain, fixed)[1].closed)
     start = jnp.where(unstable & jnp.all(jnp.isfinite(seeing)), seeing, plain)
     # This corrects the rounding of the start, and runs long enough to carry the derivatives.
     return _doubled(stage, start, eps**0.5, jnp.max(counts))[0]
@@ -34,7 +34,7 @@ def infinite_horizon(stage: Stage) -> Array:
 
 def _doubled(stage: Stage, start: Array, tol: float, least: Array | int) -> tuple[Array, Array]:
     """Return the limit of the recursion from `start` and the doublings it took, or NaN and 0."""
-    following, (_, closed, inverse) = riccati_step(stage, start)
+    following, regulator = riccati_step(start, stage)
     identity = jnp.eye(len(start), dtype=start.dtype)
 
     def double(carry: tuple[Array, ...], count: Array) -> tuple[tuple[Array, ...], Array]:
@@ -48,7 +48,8 @@ def _doubled(stage: Stage, start: Array, tol: float, least: Array | int) -> tupl
         A = jnp.where(settled, 0, A)
         return (A @ damped, reach + A @ shared @ A.T, P + change), settled
 
-    first: tuple[Array, ...] = closed, stage.B @ inverse @ stage.B.T, following - start
+    reach = regulator.steer @ regulator.steer.T
+    first: tuple[Array, ...] = regulator.closed, reach, following - start
     counts = jnp.arange(_DOUBLINGS, dtype=jnp.int32)
     (_, _, P), settled = jax.lax.scan(double, varying_like(first, lambda: first), counts)
     P = jnp.where(settled[-1], start + (P + P.T) / 2, jnp.nan)

@@ -12,19 +12,21 @@ from jaxfista._derivatives.masking import masked
 from jaxfista._input import Checks, all_hold, as_real, as_scalar, cast, working_dtype
 from jaxfista._jax import closure, tree
 from jaxfista._jax.batching import undifferentiated
-from jaxfista._jax.node import replace
+from jaxfista._jax.node import Node, replace
 from jaxfista._jax.sharding import automatically_sharded, varying_like
 from jaxfista._linear.factor import is_semidefinite, is_symmetric
 from jaxfista._problem import gather
+from jaxfista._programs.derivative import differentiable
+from jaxfista._programs.matrices import Dense
+from jaxfista._programs.program import Bounds, Program, Progress, peak
 from jaxfista._solution import Result
 from jaxfista._solve import MAX_ITER, as_limit, make_options, solve_gathered
 from jaxfista._status import RUNNING, Status, announce, first_of, has_point
 from jaxfista._verdict.optimality import guarantee
 from jaxfista.prox import Box
 from jaxfista.prox._piecewise import box_checks
-from jaxfista.qp._dual import Progress, solve_rows
-from jaxfista.qp._kkt import differentiable
-from jaxfista.qp._program import Program, peak
+from jaxfista.qp._rows import solve_rows
+from jaxfista.qp._units import arrays, for_derivatives
 from jaxfista.restart import LCR
 from jaxfista.smooth._quadratic import Gram
 
@@ -42,7 +44,7 @@ class Solution(Result):
         value: The objective at x.
         primal_residual: The largest violation of a bound.
         dual_residual: $\|Px + q + A^\top y\|_\infty$.
-        iterations: The FISTA iterations taken.
+        iterations: The steps taken, of every kind.
     """
 
     x: Array
@@ -51,6 +53,16 @@ class Solution(Result):
     primal_residual: Array
     dual_residual: Array
     iterations: Array
+
+
+class _Data(Node):
+    """The arguments. A is None for bounds on x."""
+
+    P: Array
+    q: Array
+    A: Array | None
+    lower: Array
+    upper: Array
 
 
 def solve(
@@ -78,29 +90,29 @@ def solve(
         warm: The solution of a nearby problem, to start from.
         tol: The relative size of both residuals at convergence. By default 1e-9 in float64 and
             1e-4 in float32.
-        max_iter: The most FISTA iterations to take.
+        max_iter: The most steps to take.
 
     Examples:
         >>> sol = jf.qp.solve(jnp.eye(2), jnp.zeros(2), jnp.ones((1, 2)), lower=2.0)
         >>> sol.x.round(3).tolist(), sol.dual.round(3).tolist()
         ([1.0, 1.0], [-1.0])
     """
-    program = _gather(P, q, A, lower, upper)
+    data = _gather(P, q, A, lower, upper)
     start = None
     if warm is not None:
-        shapes = program.q.shape, program.q.shape if program.A is None else program.A.shape[:1]
+        shapes = data.q.shape, data.q.shape if data.A is None else data.A.shape[:1]
         if not isinstance(warm, Solution) or (warm.x.shape, warm.dual.shape) != shapes:
             raise ValueError(
                 "`warm` must be the result of qp.solve on a problem of the same shape."
             )
         start = warm.x, warm.dual
     tol = None if tol is None else as_scalar(tol, "tol")
-    solution: Solution = automatically_sharded(_solve, program, start, tol, as_limit(max_iter))
-    announce(solution.status, lambda: _bind(program, tol)[2])
+    solution: Solution = automatically_sharded(_solve, data, start, tol, as_limit(max_iter))
+    announce(solution.status, lambda: _bind(data, tol)[2])
     return solution
 
 
-def _gather(P: Any, q: Any, A: Any, lower: Any, upper: Any) -> Program:
+def _gather(P: Any, q: Any, A: Any, lower: Any, upper: Any) -> _Data:
     size = sum(matrix.shape[0] for matrix in (P, A) if getattr(matrix, "shape", ()))
     if size > _LARGEST:
         raise ValueError(f"`P` and `A` have {size:,} rows together, but the limit is {_LARGEST:,}.")
@@ -125,98 +137,90 @@ def _gather(P: Any, q: Any, A: Any, lower: Any, upper: Any) -> Program:
             )
         return value
 
-    return Program(P, q, A, bound(lower, "lower", -np.inf), bound(upper, "upper", np.inf))
+    return _Data(P, q, A, bound(lower, "lower", -np.inf), bound(upper, "upper", np.inf))
 
 
 def _dense(matrix: Any) -> Any:
     return matrix.todense() if hasattr(matrix, "todense") else matrix
 
 
-def _bind(program: Program, tol: Any) -> tuple[Program, Array, Checks]:
-    dtype = working_dtype((program.P, program.q, program.A))
-    program = cast(program, dtype)
-    rows = program.rows(program.q).shape
-    lower, upper = jnp.broadcast_to(program.lower, rows), jnp.broadcast_to(program.upper, rows)
-    tol = cast(guarantee(program.q) if tol is None else tol, dtype)
+def _bind(data: _Data, tol: Any) -> tuple[_Data, Array, Checks]:
+    dtype = working_dtype((data.P, data.q, data.A))
+    data = cast(data, dtype)
+    rows = data.q.shape if data.A is None else data.A.shape[:1]
+    lower, upper = jnp.broadcast_to(data.lower, rows), jnp.broadcast_to(data.upper, rows)
+    tol = cast(guarantee(data.q) if tol is None else tol, dtype)
     # Non-finite data has a status of its own.
-    P = jnp.where(jnp.all(jnp.isfinite(program.P)), jax.lax.stop_gradient(program.P), 0)
+    P = jnp.where(jnp.all(jnp.isfinite(data.P)), jax.lax.stop_gradient(data.P), 0)
     checks = [
         ("`P` must be symmetric: pass all of it, not one triangle.", is_symmetric(P)),
         ("`P` must be positive semidefinite.", is_semidefinite(P)),
         ("`tol` must be positive, or None.", tol > 0),
         *box_checks(lower, upper),
     ]
-    return replace(program, P=(program.P + program.P.T) / 2, lower=lower, upper=upper), tol, checks
+    return replace(data, P=(data.P + data.P.T) / 2, lower=lower, upper=upper), tol, checks
 
 
 @closure.jit
-def _solve(program: Program, start: Any, tol: Any, max_iter: Array) -> Solution:
-    program, tol, checks = _bind(program, tol)
-    zeros = jnp.zeros_like(program.q), jnp.zeros_like(program.lower)
+def _solve(data: _Data, start: Any, tol: Any, max_iter: Array) -> Solution:
+    data, tol, checks = _bind(data, tol)
+    zeros = jnp.zeros_like(data.q), jnp.zeros_like(data.lower)
     start = jax.lax.stop_gradient(cast(zeros if start is None else start, tol.dtype))
-    start = varying_like(
-        tree.select(tree.every(jnp.isfinite, start), start, zeros), lambda: program
-    )
-    finite = tree.every(jnp.isfinite, (program.P, program.q, program.A))
+    start = varying_like(tree.select(tree.every(jnp.isfinite, start), start, zeros), lambda: data)
+    finite = tree.every(jnp.isfinite, (data.P, data.q, data.A))
     status = first_of(
         {Status.INVALID_INPUT: ~all_hold(checks), Status.NON_FINITE: ~finite}, RUNNING
     )
-    first = Progress(start[0], start[1], status, jnp.int32(0), jnp.int32(0), jnp.ones_like(tol))
-    route = _with_bounds if program.A is None or not len(program.A) else _with_rows
+    # Zeros stand in, so that this member's NaN cannot reach a gradient that a batch shares.
+    P, q, A = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), (data.P, data.q, data.A))
+    program = Program(Dense(P, A), q, Bounds(data.lower, data.upper))
+    first = Progress(start[0], start[1], status, jnp.int32(0))
+    route = _with_bounds if A is None or not len(A) else _with_rows
     last = route(program, first, jax.lax.stop_gradient(tol), max_iter)
 
-    ok = has_point(last.status)
-    program = masked(ok, program)
     x, y = last.x, last.y
-    value = tree.dot(x, tree.matmul(program.P, x) / 2 + program.q)
+    value = tree.dot(x, program.matrices.curvature(x) / 2 + q)
     residuals = jax.lax.stop_gradient(
         (peak(program.violation(x)), peak(program.stationarity(x, y)))
     )
-    return Solution(last.status, *tree.nan_unless(ok, (x, y, value, *residuals)), last.iterations)
+    results = tree.nan_unless(has_point(last.status), (x, y, value, *residuals))
+    return Solution(last.status, *results, last.iterations)
 
 
 def _with_bounds(program: Program, first: Progress, tol: Array, max_iter: Array) -> Progress:
     """Solve the primal, whose prox is a clip."""
-    box = Box(program.lower, program.upper) if program.A is None else None
-    cost = Gram(P=program.P, q=program.q, bounded=False)
+    lower, upper = program.bounds.lower, program.bounds.upper
+    box = Box(lower, upper) if len(lower) else None
+    cost = Gram(P=arrays(program)[0], q=program.q, bounded=False)
     # A problem already known to fail gets no iterations.
     budget = jnp.where(first.status == RUNNING, max_iter, 0)
     inner = solve_gathered(
         *gather(cost, box, first.x, LCR(), None), make_options(program, None, budget)
     )
-    ok = has_point(inner.status)
-    x, y = jnp.where(ok, inner.x, 0), first.y
-    if program.A is None:
-        push = -masked(ok, program).stationarity(x, jnp.zeros_like(y))
-        y = jnp.where(
-            ((x == program.upper) & (push > 0)) | ((x == program.lower) & (push < 0)), push, 0
-        )
+    x, y = jnp.where(has_point(inner.status), inner.x, 0), first.y
+    if box is not None:
+        push = -program.stationarity(x, jnp.zeros_like(y))
+        y = jnp.where(((x == upper) & (push > 0)) | ((x == lower) & (push < 0)), push, 0)
     terms = jax.tree.map(jnp.abs, program).stationarity(jnp.abs(x), jnp.abs(y))
     missed = inner.converged & (
         peak(program.stationarity(x, y)) > tol * jnp.maximum(peak(terms), 1)
     )
     status = jnp.where(missed, Status.STALLED.value, inner.status)
     status = jnp.where(first.status == RUNNING, status, first.status)
-    return replace(first, x=x, y=y, status=status, iterations=inner.iterations)
+    return Progress(x, y, status, inner.iterations)
 
 
 def _with_rows(program: Program, first: Progress, tol: Array, max_iter: Array) -> Progress:
-    """Solve the dual, in better units."""
-    assert program.A is not None
+    """Solve with no derivatives, and attach those of the optimality conditions."""
+    A, lower, upper = arrays(program)[1], program.bounds.lower, program.bounds.upper
     # A row of zeros binds nothing, so long as its bounds allow zero to within the tolerance.
-    empty = jnp.all(program.A == 0, axis=1)
-    impossible = jnp.any(empty & ((program.lower > tol) | (program.upper < -tol)))
-    program = replace(
-        program,
-        lower=jnp.where(empty, -jnp.inf, program.lower),
-        upper=jnp.where(empty, jnp.inf, program.upper),
-    )
-    status = jnp.where(
-        (first.status == RUNNING) & impossible, Status.INFEASIBLE.value, first.status
-    )
-    last, scaling = undifferentiated(
-        solve_rows, program, replace(first, status=status), tol, max_iter
-    )
-    program, scaling, x, y = masked(has_point(last.status), (program, scaling, last.x, last.y))
-    x, y = scaling.undo(*differentiable(scaling.apply(program), x, y))
+    empty = jnp.all(A == 0, axis=1)
+    impossible = jnp.any(empty & ((lower > tol) | (upper < -tol))) & (first.status == RUNNING)
+    first = replace(first, status=jnp.where(impossible, Status.INFEASIBLE.value, first.status))
+    program = replace(program, bounds=program.bounds.without(empty))
+    last, scaling = undifferentiated(solve_rows, program, first, tol, max_iter)
+
+    ok = has_point(last.status)
+    x, y = jnp.where(ok, last.x, 0), jnp.where(ok, last.y, 0)
+    x, y = differentiable(program, for_derivatives(program, masked(ok, scaling)), x, y)
     return replace(last, x=x, y=y)

@@ -1,0 +1,1 @@
+"""Quadratic programs, dense or staged: what `qp` and `mpc` have in common."""

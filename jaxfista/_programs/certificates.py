@@ -1,0 +1,38 @@
+"""Proofs that a program has no solution, from the changes between two rounds."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfista._jax.tree import dot, epsilon, probe
+from jaxfista._programs.program import Program, peak
+
+INFINITE = 1e19  # Other solvers' users write a missing bound as 1e20 or 1e30.
+
+
+def margin(x: Array, tol: Array) -> Array:
+    """Return the violation that a certificate may ignore. A runaway x adds only its rounding."""
+    return tol + 100 * epsilon(x) * peak(x)
+
+
+def proves_infeasible(
+    program: Program, x: Array, dy: Array, length: Array, ignored: Array
+) -> Array:
+    """Say whether dy shows, as in Farkas's lemma, that no point remotely near x is feasible."""
+    bounds = program.bounds
+    bound = jnp.where(dy > 0, bounds.upper, bounds.lower)
+    hard = jnp.abs(bound) < INFINITE * length
+    dy = jnp.where(hard if bounds.ceiling is None else hard & jnp.isinf(bounds.ceiling), dy, 0)
+    support = dot(jnp.where(dy == 0, 0, bound), dy)
+    radius = 10 * peak(x) + epsilon(x) ** -0.3 * length
+    return support + radius * peak(program.matrices.forces(dy)) < -ignored * peak(dy)
+
+
+def is_ray(program: Program, dx: Array) -> Array:
+    """Say whether dx is a ray along which the cost falls and nothing stops it."""
+    matrices, bounds = program.matrices, program.bounds
+    eps, rows = epsilon(dx), matrices.rows(dx)
+    blocked = jnp.where(jnp.isfinite(jnp.where(rows > 0, bounds.upper, bounds.lower)), rows, 0)
+    typical = peak(matrices.curvature(probe(dx, 0)))
+    flat = peak(matrices.curvature(dx)) <= max(1e-13, 16 * eps) * typical * peak(dx)
+    falls = dot(program.q, dx) < -(eps**0.5) * peak(program.q) * peak(dx)
+    return flat & falls & (peak(blocked) <= eps**0.6 * peak(dx))

@@ -1,0 +1,151 @@
+"""The first try: restarted FISTA on the dual, with conjugate gradients to finish each run.
+
+With whitened variables the multipliers y lead to x = −Aᵀy, and to the rows −AAᵀy. A pass is one
+product with that Hessian and needs no factorisation, so a batch that shares A shares the product.
+The general lean loop is not used: its tests cost a problem this small more than its products do.
+"""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfista._jax import tree
+from jaxfista._jax.batching import anywhere, while_loop
+from jaxfista._jax.node import Node, replace
+from jaxfista._jax.sharding import varying_like
+from jaxfista._jax.slices import where_needed
+from jaxfista._programs.matrices import Dense, Matrices
+from jaxfista._programs.program import Bounds
+
+# Each run is twice as long as the last. Beyond the longest, Newton's method is likely to be faster.
+_SHORTEST, _LONGEST = 8, 128
+_FINISH = 3  # conjugate gradient steps allowed for each FISTA step
+_POWER_STEPS = 10
+_TOGETHER = 32
+
+
+class Dual(Node):
+    """The dual's Hessian, for whitened matrices whose rows have length 1 or 0."""
+
+    matrices: Matrices
+    hessian: Array | None
+    lipschitz: Array
+
+    @classmethod
+    def of(cls, matrices: Matrices, like: Array) -> Self:
+        """Prepare for multipliers shaped as `like`."""
+        hessian, fixed = None, jax.lax.stop_gradient(matrices)
+        if isinstance(fixed, Dense) and len(fixed.A) <= 2 * fixed.A.shape[1]:
+            hessian = tree.matmul(fixed.A, fixed.A.T)
+        bare = cls(fixed, hessian, jnp.ones((), like.dtype))
+
+        def power(state: Any) -> Any:
+            v = bare.product(state[1])
+            length = jnp.maximum(jnp.linalg.norm(v), tree.epsilon(v))
+            return state[0] + 1, v / length, length
+
+        first = jnp.int32(0), tree.probe(like, 0), bare.lipschitz
+        first = varying_like(first, lambda: bare)
+        length = while_loop(lambda state: state[0] < _POWER_STEPS, power, first)[2]
+        return cls(matrices, hessian, 1.1 * jnp.maximum(length, 1))
+
+    def product(self, y: Array) -> Array:
+        """Multiply by the Hessian."""
+        if self.hessian is None:
+            return self.matrices.rows(self.matrices.forces(y))
+        return tree.matmul(y, self.hessian)
+
+
+class Ascent(Node):
+    """Multipliers, and how far their rows are from where they should be."""
+
+    y: Array
+    residual: Array  # the 2-norm of the slack; NaN if the dual seems to have no maximum
+    iterations: Array
+
+
+def ascend(dual: Dual, bounds: Bounds, y: Array, aim: Array, max_iter: Array) -> Ascent:
+    """Go on from y until the residual is at most `aim`, or progress is too slow."""
+    y = bounds.capped(y)
+    y = jnp.where(jnp.isfinite(jnp.where(y > 0, bounds.upper, bounds.lower)), y, 0)
+    residual = jnp.linalg.norm(bounds.slack(-dual.product(y), y))
+
+    def running(ascent: Ascent) -> Array:
+        return (ascent.residual > aim) & (ascent.iterations < max_iter)
+
+    def one_run(state: tuple[Array, Ascent]) -> tuple[Array, Ascent]:
+        length, ascent = state
+        # Members with like residuals take like numbers of passes, and so go well together.
+        need = jnp.where(running(ascent), ascent.residual, 0)
+        data = dual, bounds, length, aim, max_iter
+        return 2 * length, where_needed(need, _run, data, ascent, few=_TOGETHER)
+
+    first = jnp.int32(_SHORTEST), Ascent(y, residual, jnp.int32(0))
+    return while_loop(lambda s: (s[0] <= _LONGEST) & anywhere(running(s[1])), one_run, first)[1]
+
+
+def _run(data: Any, ascent: Ascent) -> Ascent:
+    dual, bounds, length, aim, max_iter = data
+    steps = jnp.minimum(length, max_iter - ascent.iterations)
+    y, left = _fista(dual, bounds, ascent.y, steps), max_iter - ascent.iterations - steps
+    finished = _finish(dual, bounds, y, aim, jnp.minimum(_FINISH * length, left))
+    return replace(finished, iterations=ascent.iterations + steps + finished.iterations)
+
+
+def _fista(dual: Dual, bounds: Bounds, y: Array, steps: Array) -> Array:
+    def step(state: Any) -> Any:
+        k, y, ahead = state
+        v = dual.lipschitz * ahead - dual.product(ahead)
+        new = bounds.capped((v - jnp.clip(v, bounds.lower, bounds.upper)) * (1 / dual.lipschitz))
+        new = jnp.where(k < steps, new, y)
+        return k + 1, new, new + k.astype(y.dtype) / (k + 3).astype(y.dtype) * (new - y)
+
+    return while_loop(lambda state: anywhere(state[0] < steps), step, (jnp.int32(0), y, y))[1]
+
+
+def _finish(dual: Dual, bounds: Bounds, y: Array, aim: Array, most: Array) -> Ascent:
+    """Take conjugate gradient steps in the active rows' multipliers, as Polyak and Dostál do.
+
+    A step stops where a multiplier reaches zero or its ceiling. When the other rows have more slack
+    than the active ones, it follows the whole gradient instead. Either makes a fresh start.
+    """
+
+    def measured(y: Array, z: Array) -> tuple[Array, Array]:
+        squares, active = bounds.slack(z, y) ** 2, bounds.active(y)
+        return jnp.sum(jnp.where(active, squares, 0)), jnp.sum(jnp.where(active, 0, squares))
+
+    def running(state: Any) -> Array:
+        *_, within, beyond, count = state
+        return (within + beyond > aim**2) & (count < most)
+
+    def step(state: Any) -> Any:
+        y, z, direction, before, within, beyond, count = state
+        gradient, widens = bounds.slack(z, y), beyond > within
+        conjugate = jnp.where(bounds.active(y), gradient, 0) + within / before * direction
+        direction = jnp.where(widens, gradient, conjugate)
+        change = dual.product(direction)
+
+        wall = jnp.full_like(y, jnp.inf) if bounds.ceiling is None else bounds.ceiling
+        turns = (y * direction < 0) & (bounds.lower != bounds.upper)
+        wall = jnp.where(turns, 0, jnp.where(direction < 0, -wall, wall))
+        room = jnp.where(direction == 0, jnp.inf, (wall - y) / direction)
+        slope, curvature = jnp.sum(gradient * direction), jnp.sum(direction * change)
+        flat = curvature <= 16 * tree.epsilon(y) * jnp.sum(direction**2)
+        best, nearest = jnp.where(flat, jnp.inf, slope / curvature), -jnp.max(-room)
+        length = jnp.minimum(best, nearest)
+        bounded, goes_on = length < jnp.inf, running(state)
+        length = jnp.where(goes_on & bounded, length, 0)
+
+        y = jnp.where(room <= length, wall, y + length * direction)
+        z = z - length * change
+        before = jnp.where(widens | (nearest <= best) | ~goes_on, jnp.inf, within)
+        within, beyond = tree.select(goes_on, measured(y, z), (within, beyond))
+        beyond = jnp.where(goes_on & ~bounded, jnp.nan, beyond)
+        return y, z, direction, before, within, beyond, count + goes_on.astype(jnp.int32)
+
+    z = -dual.product(y)
+    first = y, z, jnp.zeros_like(y), jnp.full_like(aim, jnp.inf), *measured(y, z), jnp.int32(0)
+    y, *_, within, beyond, count = while_loop(lambda s: anywhere(running(s)), step, first)
+    return Ascent(y, jnp.sqrt(within + beyond), count)
