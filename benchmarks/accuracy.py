@@ -21,7 +21,7 @@ def _row(name: str, sol: Any, error: str) -> str:
 
 
 def programs(data: Path) -> Iterator[str]:
-    for file in sorted((data / "qp").glob("*.npz")):
+    for file in sorted(data.glob("qp*/*.npz")):
         qp = np.load(file)
         with warnings.catch_warnings(action="ignore"):
             sol = jf.qp.solve(*(qp[name] for name in ("P", "q", "A", "lower", "upper")))

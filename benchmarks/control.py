@@ -1,4 +1,4 @@
-"""MPC beside OSQP, qpax and MPAX. Accurate means every input within 1e-5 of Clarabel's."""
+"""MPC beside DAQP, OSQP, qpax and MPAX. Accurate means every input within 1e-5 of Clarabel's."""
 
 import contextlib
 import dataclasses
@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import clarabel
+import daqp
 import jax
 import jax.numpy as jnp
 import mpax
@@ -133,6 +134,32 @@ def with_osqp(program: Program, starts: Any, polish: bool, warm: bool) -> Any:
     return run
 
 
+def with_daqp(program: Program, starts: Any, warm: bool) -> Any:
+    """Set it up once, with a leading identity in A as simple bounds, and update what changes."""
+    solver, size, data = daqp.Model(), len(program.q), [program.at(x0) for x0 in starts]
+    simple = size * np.array_equal(program.A[:size], np.eye(size))
+    fixed = {} if warm else {"sense": np.zeros(len(program.A), np.intc)}
+    P, A = np.ascontiguousarray(program.P), np.ascontiguousarray(program.A[simple:])
+    solver.setup(P, data[0][0], A, data[0][2], data[0][1])
+    changes = [
+        {"f": q, **fixed} | ({"blower": lower, "bupper": upper} if program.shift.any() else {})
+        for q, lower, upper in data
+    ]
+
+    def run(tol: float) -> Any:
+        solver.settings, solutions = {"primal_tol": tol}, []
+        for change in changes:
+            solver.update(**change)
+            solutions.append(solver.solve()[0].copy())
+        return solutions
+
+    return run
+
+
+def daqp_at_its_best(program: Program, starts: Any, accurate: Any) -> Entrant:
+    return tuned([with_daqp(program, starts, warm) for warm in (False, True)], accurate)
+
+
 def in_jax(program: Program, starts: Any) -> tuple[Any, Any]:
     """Return qpax and MPAX, each vmapped, with the rows as Gx ≤ h."""
     P, G, none = program.P, np.vstack([program.A, -program.A]), np.zeros((0, len(program.q)))
@@ -221,6 +248,7 @@ def batch(data: Path) -> Iterator[Row]:
         interior, first_order = in_jax(condensed(full, inputs), starts)
         entrants = {
             OURS: tuned([functools.partial(batched, problem, jnp.asarray(starts))], accurate),
+            "DAQP": daqp_at_its_best(condensed(full, inputs), starts, accurate),
             "OSQP": _osqp_at_its_best(full, inputs, starts, accurate, warm=False),
             "qpax": tuned([interior], accurate, TOLERANCES[16:48:2]),
             "MPAX": tuned([first_order], accurate, [1e-7, 1e-8, 1e-9]),  # It compiles for each.
@@ -230,11 +258,19 @@ def batch(data: Path) -> Iterator[Row]:
 
 
 def latency(data: Path) -> Iterator[Row]:
-    """A closed loop's first steps, one call each and warm-started, as a controller makes them."""
+    """A closed loop's first steps, warm-started: inside `lax.scan`, and as one call each."""
     plant, inputs, solve = _masses(data)
-    step = jax.jit(lambda problem, x0, warm, tol: solve(problem, x0, warm=warm, tol=tol))
 
-    def controller(problem: jf.mpc.Problem, starts: Any, plan: Any, tol: float) -> Any:
+    @jax.jit
+    def step(problem: jf.mpc.Problem, x0: Any, warm: Any, tol: float) -> Any:
+        return solve(problem, x0, warm=warm, tol=tol)
+
+    @jax.jit
+    def scanned(problem: jf.mpc.Problem, starts: Any, plan: Any, tol: float) -> Any:
+        advance = lambda last, x0: (new := step(problem, x0, last, tol), new.inputs)
+        return jax.lax.scan(advance, plan, jnp.asarray(starts))[1]
+
+    def called(problem: jf.mpc.Problem, starts: Any, plan: Any, tol: float) -> Any:
         return [np.asarray((plan := step(problem, x0, plan, tol)).inputs) for x0 in starts]
 
     for state_bounds in (False, True):
@@ -245,11 +281,13 @@ def latency(data: Path) -> Iterator[Row]:
             expected.append(with_clarabel(full, x0)[:inputs])
             x0 = plant["A"] @ x0 + plant["B"] @ expected[-1][: len(plant["ur"])]
         accurate = functools.partial(matches, np.array(expected))
-        run = functools.partial(controller, problem, starts, solve(problem, starts[0]))
-        entrants = {
-            OURS: tuned([run], accurate),
+        first = problem, np.array(starts), solve(problem, starts[0])
+        peers = {
+            "DAQP": daqp_at_its_best(condensed(full, inputs), starts, accurate),
             "OSQP": _osqp_at_its_best(full, inputs, starts, accurate, warm=True),
         }
-        work = "one warm MPC step, " + ("state bounds too" if state_bounds else "input bounds")
-        for row in race(work, entrants):
-            yield row._replace(ours=row.ours / STEPS, theirs=row.theirs / STEPS)
+        bounds = "state bounds too" if state_bounds else "input bounds"
+        for how, run in {"in a scan": scanned, "from Python": called}.items():
+            entrants = {OURS: tuned([functools.partial(run, *first)], accurate), **peers}
+            for row in race(f"one warm MPC step {how}, {bounds}", entrants):
+                yield row._replace(ours=row.ours / STEPS, theirs=row.theirs / STEPS)

@@ -12,6 +12,7 @@ import general
 import harness
 import jax
 import lasso
+import programs
 import regression
 import scaling
 from matplotlib import pyplot
@@ -36,6 +37,8 @@ GROUPS = {
     "paths": (regression.paths, harness.HEADER, True),
     "mpc": (control.batch, harness.HEADER, True),
     "latency": (control.latency, harness.HEADER, True),
+    "qp-batch": (programs.batches, harness.HEADER, False),
+    "qp": (programs.singles, harness.HEADER, True),
     "waits": (first_call.waits, first_call.HEADER, True),
     "scaling": (scaling.growth, scaling.HEADER, False),
     "programs": (accuracy.programs, accuracy.HEADER, True),
@@ -43,7 +46,7 @@ GROUPS = {
     "sparse": (accuracy.sparse_sets, accuracy.HEADER, True),
 }
 PEERS = "jax", "jaxopt", "skglm", "celer", "scikit-learn", "osqp", "qpax", "mpax"
-PEERS += "glum", "sortedl1"
+PEERS += "glum", "sortedl1", "daqp", "piqp"
 
 
 def draw(rows: list[harness.Row], file: Path) -> None:
