@@ -128,9 +128,10 @@ def test_the_two_masses_over_a_long_horizon():
     cost = cp.sum_squares(x[:-1] @ Q**0.5) + cp.sum_squares(u) / 1000
     cost += cp.quad_form(x[-1], terminal)
     dynamics = [x[0] == [1, 0, 1, 0, 0], x[1:] == x[:-1] @ A.T + u @ B.T]
-    clarabel(cost, [*dynamics, cp.abs(u) <= 2, cp.abs(x[:, [1, 3]]) <= 0.3])
-    close(plan.states, x.value, 1e-4)
-    assert plan.iterations < 2000
+    best = clarabel(cost, [*dynamics, cp.abs(u) <= 2, cp.abs(x[:, [1, 3]]) <= 0.3])
+    x.value, u.value = np.asarray(plan.states), np.asarray(plan.inputs)
+    close(cost.value, best, 1e-5)  # Clarabel gains 1e-6 by breaking a bound.
+    assert plan.iterations < 2000 and np.abs(x.value[:, [1, 3]]).max() <= 0.3 + 1e-7
 
 
 @pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.x64)])

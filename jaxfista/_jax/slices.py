@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfista._jax.batching import over_members, when, while_loop, widened, with_batch_rule
+from jaxfista._jax.kernels import with_few_kernels
 from jaxfista._jax.sharding import spans_devices
 from jaxfista._jax.tree import Tree, fill, flatten
 
@@ -68,16 +69,17 @@ def where_needed(
             if not isinstance(size, int) or size <= count:
                 return over_members(alone, (True, *flags))(need, data, state)
 
-            def one_slice(carry: tuple[Array, T]) -> tuple[Array, T]:
-                need, state = carry
-                greatest, chosen = jax.lax.top_k(need, count)
-                chosen = jnp.where(greatest > 0, chosen, chosen[0])
-                own = jax.tree.map(lambda a, flag: a[chosen] if flag else a, (data, state), flags)
-                parts = over_members(change, flags)(*own)
-                state = jax.tree.map(lambda whole, part: whole.at[chosen].set(part), state, parts)
-                return need.at[chosen].set(0), state
+            order, wanted = jnp.argsort(-need).astype(jnp.int32), jnp.sum(need > 0, dtype=jnp.int32)
 
-            return while_loop(lambda carry: jnp.any(carry[0] > 0), one_slice, (need, state))[1]
+            def one_slice(carry: tuple[Array, T]) -> tuple[Array, T]:
+                done, state = carry
+                chosen = order[jnp.minimum(done + jnp.arange(count, dtype=jnp.int32), wanted - 1)]
+                own = jax.tree.map(lambda a, flag: a[chosen] if flag else a, (data, state), flags)
+                parts = with_few_kernels(over_members(change, flags), [(count,)], *own)
+                state = jax.tree.map(lambda whole, part: whole.at[chosen].set(part), state, parts)
+                return done + count, state
+
+            return while_loop(lambda carry: carry[0] < wanted, one_slice, (jnp.int32(0), state))[1]
 
         wide = functools.partial(in_slices, _most_members(numbers))
         if not isinstance(size, int) or size <= few:

@@ -141,7 +141,7 @@ def _constraints(given: Any, horizon: int, n: int, m: int) -> tuple[Any, Any, An
     if not isinstance(given, tuple | list) or len(given) != 4:
         raise TypeError("`constraints` must be (C, D, lower, upper).")
     C, D = (None if a is None else as_real(a, "constraints") for a in given[:2])
-    shape = getattr(D if C is None else C, "shape", ())
+    shape: Any = getattr(D if C is None else C, "shape", ())
     if len(shape) < 2:
         raise ValueError("`constraints` needs a matrix C or D, with a row for each constraint.")
     count = shape[-2]
