@@ -110,3 +110,13 @@ def test_a_batch_of_plants_in_a_scan():
     plans = jax.vmap(closed_loop)(stacked)
     assert plans.converged.all()
     close(plans.inputs[5, 1], reference(plants[5] | {"x0": plans.states[5, 0, 1]})[0], 1e-5)
+
+
+def test_a_plan_made_outside_jit_warms_one_inside():
+    def planned(most, warm):
+        problem = jf.mpc.linear(np.eye(2), np.eye(2), 1.0, 1.0, 3, x_bounds=(None, most))
+        return jf.mpc.solve(problem, [1.0, 1], warm=warm)
+
+    most = np.array([np.inf, 0.1])
+    first = planned(most, None)
+    close(jax.jit(planned)(most, first).inputs, first.inputs)

@@ -74,11 +74,8 @@ def converge(
         else:
             excess = jnp.maximum(rho / sigma / widest, 1)
             rows_lag = (runs_away | (of_rows > of_balance)) & (rho < widest)
-            rho, sigma = select(
-                rows_lag | (rho < excess**2 * eps**0.25),
-                (rho, sigma * excess),
-                (rho / excess, sigma),
-            )
+            too_slack = rho < excess**2 * eps**0.25  # The rows would no longer be felt.
+            rho, sigma = select(rows_lag | too_slack, (rho, sigma * excess), (rho / excess, sigma))
         return _Round(
             Progress(x, y, first_of(endings, RUNNING), iterations),
             select(miss <= state.miss, (x, y), state.best),

@@ -1,6 +1,7 @@
 """A plant with its costs and bounds, factorised once."""
 
 from collections import OrderedDict
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -69,6 +70,16 @@ class Problem(Node):
     _lengths: Array  # how far a unit of whitened input can move each row
     _dual: Dual | None  # for rows divided by their lengths
     _valid: Array
+
+    def _layout(self) -> tuple[Any, tuple[int, int]]:
+        """Return where the rows lie among all that could have bounds, and the shape of those.
+
+        Which have bounds is not known under `jit`, so a plan keeps a price for every one.
+        """
+        (horizon, n), m, rows = self._Q.shape[:2], self._R.shape[1], self._rows
+        width = m + n + (0 if rows.C is None else rows.C.shape[1])
+        columns = [*range(rows.inputs), *(m + i for i in rows.states), *range(m + n, width)]
+        return np.asarray(columns, np.int32), (horizon, width)
 
 
 @jax.jit

@@ -85,7 +85,7 @@ def solve(
         u_ref,
     )
     if warm is not None and not (
-        isinstance(warm, Solution) and warm._prices.shape == problem._lengths.shape
+        isinstance(warm, Solution) and warm._prices.shape == problem._layout()[1]
     ):
         raise ValueError("`warm` must be the result of mpc.solve on a problem of the same shape.")
     prices, tol = (
@@ -128,17 +128,13 @@ def _solve(
         Status.INVALID_INPUT: ~valid,
         Status.NON_FINITE: ~finite | ~tree.every(jnp.isfinite, path),
     }
-    if problem._dual is None:
-        status, iterations, prices = (
-            first_of(faults, Status.CONVERGED),
-            jnp.int32(0),
-            problem._lengths,
-        )
-    else:
-        plan = Plan(problem, s0, offsets, path)
-        path, status, iterations, prices = _bounded(
-            plan, first_of(faults, RUNNING), prices, tol, max_iter
-        )
+    columns, shape = problem._layout()
+    status, iterations, own = first_of(faults, Status.CONVERGED), jnp.int32(0), problem._lengths
+    if problem._dual is not None:
+        plan, status = Plan(problem, s0, offsets, path), first_of(faults, RUNNING)
+        warm = None if prices is None else prices[:, columns]
+        path, status, iterations, own = _bounded(plan, status, warm, tol, max_iter)
+    prices = jnp.zeros(shape, own.dtype).at[:, columns].set(own)
     states = jnp.concatenate([x0[None], path.states[:, : len(x0)]])
     inputs, states = tree.nan_unless(has_point(status), (path.inputs, states))
     return Solution(status, inputs, states, iterations, prices)

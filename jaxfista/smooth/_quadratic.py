@@ -19,24 +19,7 @@ from jaxfista.smooth._base import Composite, Point
 _LARGEST_FACTORISED = 512
 
 
-class QuadraticForm(Composite):
-    """½⟨x, Px⟩ + ⟨q, x⟩ for a symmetric P. A subclass caches Px."""
-
-    q: Array
-
-    _is_quadratic = True
-
-    def _value(self, point: Point) -> Array:
-        return tree.dot(point.x, point.cache / 2 + self.q)
-
-    def _gradient(self, point: Point) -> Tree:
-        return point.cache + self.q
-
-    def _divergence(self, point: Point, base: Point) -> Tree:
-        return (point.x - base.x) * (point.cache - base.cache) / 2
-
-
-class Quadratic(QuadraticForm):
+class Quadratic(Composite):
     r"""$h(x) = \tfrac12 x^\top P x + q^\top x$.
 
     Args:
@@ -49,7 +32,10 @@ class Quadratic(QuadraticForm):
         [2.0, 0.0]
     """
 
+    q: Array
     P: Array
+
+    _is_quadratic = True
 
     def __init__(self, P: ArrayLike, q: ArrayLike) -> None:
         P, q = as_real(P, "P"), as_real(q, "q")
@@ -86,6 +72,15 @@ class Quadratic(QuadraticForm):
 
     def _at(self, x: Tree) -> Point:
         return Point(x, tree.matmul(x.T, self.P).T)
+
+    def _value(self, point: Point) -> Array:
+        return tree.dot(point.x, point.cache / 2 + self.q)
+
+    def _gradient(self, point: Point) -> Tree:
+        return point.cache + self.q
+
+    def _divergence(self, point: Point, base: Point) -> Tree:
+        return (point.x - base.x) * (point.cache - base.cache) / 2
 
     def _diagonal(self, point: Point) -> Tree:
         return jnp.broadcast_to(by_row(jnp.diag(self.P), point.x), point.x.shape)
