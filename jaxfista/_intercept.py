@@ -17,7 +17,9 @@ from jaxfista._jax.node import Node, replace
 from jaxfista._jax.tree import Tree
 from jaxfista._linear import LinearMap, Matrix, by_row
 from jaxfista._linear.maps import mean
+from jaxfista._linear.structured import LeadingRows, Part
 from jaxfista._problem import Problem
+from jaxfista.prox._block import Affine, Block
 from jaxfista.prox._combine import ByPart, with_free_row
 from jaxfista.prox._piecewise import Piecewise
 from jaxfista.smooth._base import Smooth, Sum
@@ -97,6 +99,7 @@ def centre(problem: Problem, x0: Tree) -> tuple[Problem, Variables]:
         and isinstance(penalty, ByPart)
         and not jax.tree.leaves(penalty.parts.intercept)
         and isinstance(penalty.parts.intercept, Piecewise)
+        and all(map(_on_coef, problem.blocks))
         and not any(map(jnp.iscomplexobj, jax.tree.leaves((x0, term))))
     ):
         return problem, Variables()
@@ -109,11 +112,18 @@ def centre(problem: Problem, x0: Tree) -> tuple[Problem, Variables]:
         A, means = term.A.centred(_common(shares, fixed.A))
         centred, variables = replace(centred, A=A, intercept=False), _Stacked(means, location)
         penalty = with_free_row(penalty.parts.coef, x0.coef)
+        blocks = (replace(b, maps=(Affine(LeadingRows()), *b.maps[1:])) for b in problem.blocks)
+        problem = replace(problem, blocks=tuple(blocks))
     else:
         variables = _Centred(term.A, shares, location)
         centred = replace(centred, A=variables)
     terms = tuple(centred if own is term else _Substituted(own, variables) for own in terms)
     return replace(problem, smooth=Sum(terms) if terms[1:] else centred, penalty=penalty), variables
+
+
+def _on_coef(block: Block) -> bool:
+    part = block.maps[0].D
+    return isinstance(part, Part) and part.index < part.prefix.num_leaves - 1
 
 
 @custom_vmap

@@ -69,7 +69,8 @@ def path(
 
 
 def _scaled(problem: Problem, scale: Any) -> Problem:
-    return replace(problem, penalty=Scaled(problem.penalty, scale))
+    blocks = tuple(replace(own, penalty=Scaled(own.penalty, scale)) for own in problem.blocks)
+    return replace(problem, penalty=Scaled(problem.penalty, scale), blocks=blocks)
 
 
 @closure.jit

@@ -24,7 +24,8 @@ from jaxfista._jax.node import Node, replace, static
 from jaxfista._jax.precision import full_precision
 from jaxfista._jax.sharding import same_across, varying_like
 from jaxfista._jax.tree import Tree
-from jaxfista.prox._base import Penalty
+from jaxfista.prox._base import Penalty, no_exact_prox
+from jaxfista.prox._block import Block
 from jaxfista.prox._combine import ByPart, as_penalty
 from jaxfista.prox._piecewise import Piecewise
 from jaxfista.restart import Scheme, _as_scheme
@@ -36,7 +37,8 @@ class Problem(Node):
     """Everything that stays fixed while FISTA steps.
 
     The metric in use is R = scale·`metric`. The scale is 1 unless the problem is `adaptive`, in
-    which case `metric` is None until the solver has chosen it.
+    which case `metric` is None until the solver has chosen it. `blocks` hold whatever part of
+    the user's penalty has no exact prox, and only `_composed` can solve a problem that has any.
     """
 
     smooth: Smooth
@@ -44,11 +46,13 @@ class Problem(Node):
     restart: Scheme
     metric: Tree
     adaptive: bool = static()
+    blocks: tuple[Block, ...] = ()
 
     def value(self, point: Point) -> Array:
         """Return f(x), for x in X."""
         value = self.smooth._value(point)
-        return value + jnp.asarray(self.penalty.value(point.x), value.dtype)
+        value += jnp.asarray(self.penalty.value(point.x), value.dtype)
+        return sum((block.value(point.x) for block in self.blocks), value)
 
     def forward_backward(self, y: Tree, gradient: Tree, steps: Tree) -> tuple[Tree, Tree]:
         """Return y⁺ = prox(v) and v = y − R⁻¹∇h(y), where `steps` is R⁻¹."""
@@ -85,12 +89,24 @@ def gather(
     ):
         penalty = ByPart(Coefficients(penalty, Piecewise()))
     x0 = varying_like(
-        x0, lambda: (smooth._traced(x0)._bound(x0)(x0), penalty._traced(x0), restart, metric, also)
+        x0, lambda: (smooth._traced(x0)._bound(x0)(x0), _traced(penalty, x0), restart, metric, also)
     )
-    scheme = _as_scheme(restart, exact=metric is not None)
-    problem = Problem(smooth._traced(x0), penalty._traced(x0), scheme, metric, metric is None)
+    scheme, (penalty, blocks) = _as_scheme(restart, exact=metric is not None), _traced(penalty, x0)
+    problem = Problem(smooth._traced(x0), penalty, scheme, metric, metric is None, blocks)
     _refuse_collectives(problem)
     return problem, x0
+
+
+def _traced(penalty: Penalty, x: Tree) -> tuple[Penalty, tuple[Block, ...]]:
+    exact, blocks = penalty._split(x)
+    return exact._traced(x), tuple(block.traced(x) for block in blocks)
+
+
+def exactly(problem: Problem, caller: str = "this function") -> Problem:
+    """Insist on an exact prox."""
+    if problem.blocks:
+        raise no_exact_prox(caller)
+    return problem
 
 
 def _refuse_collectives(problem: Problem) -> None:
@@ -139,7 +155,10 @@ def bind(problem: Problem, x0: Tree) -> tuple[Problem, Checks]:
                 tree.every(operator.eq, metric, penalty._pooled(metric)),
             ),
         ]
-    return replace(problem, smooth=smooth, penalty=penalty, metric=metric), checks
+    bound = [block.bound(x0) for block in problem.blocks]
+    checks += [check for _, own in bound for check in own]
+    blocks = tuple(block for block, _ in bound)
+    return replace(problem, smooth=smooth, penalty=penalty, metric=metric, blocks=blocks), checks
 
 
 def objective(problem: Problem, x: Tree) -> Array:
@@ -154,7 +173,7 @@ def prepare(
     """Gather and bind in one go, raising for whatever is already known to be invalid."""
     problem, x0 = gather(smooth, penalty, x0, restart, metric)
     x0 = jax.tree.map(jnp.asarray, x0)
-    problem, checks = bind(problem, x0)
+    problem, checks = bind(exactly(problem), x0)
     refuse_invalid(checks)
     return problem, x0, all_hold(checks)
 

@@ -9,7 +9,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxfista._composed.outer import with_multipliers
 from jaxfista._derivatives.implicit import Implicit, differentiable
+from jaxfista._derivatives.saddle import differentiable_saddle
 from jaxfista._derivatives.unrolled import Unrolled, unroll
 from jaxfista._input import Checks, all_hold, as_count, as_scalar, is_traced
 from jaxfista._intercept import centre
@@ -20,7 +22,7 @@ from jaxfista._jax.sharding import automatically_sharded, spans_devices
 from jaxfista._jax.tree import Tree
 from jaxfista._models.model import Plan
 from jaxfista._models.outer import minimise
-from jaxfista._problem import Limits, Problem, bind, gather
+from jaxfista._problem import Limits, Problem, bind, exactly, gather
 from jaxfista._solution import Solution
 from jaxfista._status import Status, announce, has_point
 from jaxfista.restart import LCR, Scheme
@@ -153,14 +155,19 @@ def solve_gathered(problem: Problem, x0: Tree, options: Options) -> Solution:
     problem, variables = centre(problem, x0)
     x0, valid, adjoint = variables.enter(x0), all_hold(checks), options.adjoint
     if isinstance(adjoint, Unrolled):
+        problem = exactly(problem, "`adjoint=Unrolled`")
         solution = unroll(problem, x0, limits, valid, adjoint.steps, bool(options.trace))
+    elif problem.blocks and problem.adaptive:
+        solution, saddle = with_multipliers(problem, x0, limits, valid, options.plan, options.trace)
+        solution = differentiable_saddle(adjoint, problem, saddle, solution)
     else:
+        problem = exactly(problem, "a given `metric`")
         solution, metric = minimise(problem, x0, limits, valid, options.plan, options.trace)
-        if options.plan.progress:
-            close(solution.iterations, solution.residual)
         solution = differentiable(
             adjoint, options.plan.spread, replace(problem, metric=metric), solution
         )
+    if options.plan.progress and isinstance(adjoint, Implicit):
+        close(*jax.lax.stop_gradient((solution.iterations, solution.residual)))
     x, value = tree.nan_unless(
         has_point(solution.status), (variables.leave(solution.x), solution.value)
     )

@@ -24,7 +24,7 @@ class Status(enum.IntEnum):
         NON_FINITE: The data, x0, or h or its gradient there, is not finite; x is NaN.
         INVALID_INPUT: An argument has a value that makes no sense; x is NaN.
         UNBOUNDED: f has no minimiser; x is NaN.
-        INFEASIBLE: No point meets the constraints of a QP or an MPC; x is NaN.
+        INFEASIBLE: No point meets the constraints; x is NaN.
         NOT_CONVEX: h curves downward somewhere, so the stationary point x need not be a minimiser.
         METRIC_TOO_SMALL: The given metric does not bound h and the solve failed; x is the best
             point reached.

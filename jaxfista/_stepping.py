@@ -13,7 +13,7 @@ from jaxfista._jax.node import Node, replace, static
 from jaxfista._jax.precision import full_precision
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import Tree
-from jaxfista._problem import Problem, bind, gather, prepare, required
+from jaxfista._problem import Problem, bind, exactly, gather, prepare, required
 from jaxfista.prox._base import project
 from jaxfista.restart import LCR, Never, Scheme
 from jaxfista.smooth._base import gradient
@@ -87,7 +87,7 @@ def step(smooth: Any, penalty: Any, state: State) -> State:
     if not isinstance(state, State):
         raise TypeError(f"`state` must come from init or step, but it is a {type(state).__name__}.")
     problem, x = gather(smooth, penalty, state.x, state._restart, None)
-    problem = replace(bind(problem, x)[0], metric=state._metric, adaptive=state._adaptive)
+    problem = replace(bind(exactly(problem), x)[0], metric=state._metric, adaptive=state._adaptive)
     return next_state(problem, state)
 
 

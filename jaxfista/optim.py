@@ -12,7 +12,7 @@ from jaxfista._input import all_hold, cast, refuse_invalid, working_dtype
 from jaxfista._jax import tree
 from jaxfista._jax.precision import full_precision
 from jaxfista._jax.tree import Tree
-from jaxfista.prox._base import Penalty, project
+from jaxfista.prox._base import Penalty, no_exact_prox, project
 from jaxfista.prox._combine import ByPart, as_penalty
 from jaxfista.restart import Gradient, Run, Scheme, _as_scheme
 
@@ -64,6 +64,8 @@ def fista(
         dtype = working_dtype(params)
         x = cast(params, dtype)
         parts, shares = _matched(term, x)
+        if parts._split(shares)[1]:
+            raise no_exact_prox("optim.fista")
         refuse_invalid(parts._traced(shares)._checks(shares) + scheme._checks())
         # Each field has a buffer of its own, so that the state can be donated.
         scalars = {

@@ -13,7 +13,7 @@ PACKAGE = Path(jf.__file__).parent
 # From the bottom up. A module may import those before it, and its own package.
 LAYERS = """
     _jax _input _status _solution _linear smooth prox restart metric _problem _support _intercept
-    _fista _verdict _models algorithms _stepping _derivatives _solve _path _duality optim
+    _fista _verdict _models _composed algorithms _stepping _derivatives _solve _path _duality optim
     _programs qp mpc plot _experiment __main__
 """.split()  # noqa: SIM905
 

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfista import _support
-from jaxfista._derivatives.masking import masked
+from jaxfista._derivatives.masking import masked, zero_unless
 from jaxfista._derivatives.semidefinite import solve_semidefinite
 from jaxfista._input import as_count
 from jaxfista._jax import tree
@@ -63,7 +63,7 @@ def differentiable(
 ) -> Solution:
     """Make x and f(x) functions of the problem's terms."""
     ok = has_point(solution.status)
-    x, value = _solved(options, spread, problem, _where(ok, solution.x), solution.value, ok)
+    x, value = _solved(options, spread, problem, zero_unless(ok, solution.x), solution.value, ok)
     return replace(solution, x=x, value=value)
 
 
@@ -81,17 +81,20 @@ def _solved_jvp(options: Implicit, spread: bool, primals: Any, tangents: Any) ->
     x, value = _solved(options, spread, *primals)  # for the higher orders
     if not tree.moves(d_problem):
         return (x, value), jax.tree.map(jnp.zeros_like, (x, value))
-    _refuse_impossible(problem, x)
+    refuse_impossible(problem, x)
     safe = masked(ok, x)
     c = tree.jvp(lambda problem: _prox_step(masked(ok, problem), safe)[0], problem, d_problem)
-    dx = _where(ok, _respond(options, spread, _Fixed(masked(ok, problem), safe), _where(ok, c)))
+    dx = zero_unless(
+        ok, _respond(options, spread, _Fixed(masked(ok, problem), safe), zero_unless(ok, c))
+    )
     d_value = tree.jvp(
         lambda pair: objective(masked(ok, pair[0]), pair[1]), (problem, safe), (d_problem, dx)
     )
-    return (x, value), (dx, _where(ok, d_value))
+    return (x, value), (dx, zero_unless(ok, d_value))
 
 
-def _refuse_impossible(problem: Problem, x: Tree) -> None:
+def refuse_impossible(problem: Problem, x: Tree) -> None:
+    """Raise if JAX cannot take the derivatives that are needed."""
     if any(program.unchecked_axes for program in programs(problem)):
         raise NotImplementedError(
             "JAX's linear solver cannot differentiate a `smooth` that holds psum or pmean. Give it "
@@ -102,10 +105,6 @@ def _refuse_impossible(problem: Problem, x: Tree) -> None:
             "The derivative of a solution needs the Hessian of `smooth`, and JAX cannot "
             "differentiate its gradient. Give the callback for the gradient a jax.custom_jvp."
         )
-
-
-def _where(ok: Array, change: Tree) -> Tree:
-    return jax.tree.map(lambda a: jnp.where(ok, a, 0), change)
 
 
 def _prox_step(problem: Problem, x: Tree) -> tuple[Tree, Tree]:

@@ -34,3 +34,8 @@ def masked(ok: Array, tree: T) -> T:
         return jax.tree.map(keeping_type, node) if isinstance(node, Closure) else mask(node)
 
     return jax.tree.map(visit, tree, is_leaf=lambda node: isinstance(node, Closure))
+
+
+def zero_unless(ok: Array, tree: T) -> T:
+    """Replace a member's numbers by zeros unless it is `ok`."""
+    return jax.tree.map(lambda a: jnp.where(ok, a, 0), tree)

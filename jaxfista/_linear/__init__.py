@@ -15,19 +15,19 @@ from jaxfista._linear.sparse import Sparse
 __all__ = ["Dense", "LinearMap", "Matrix", "Operator", "Sparse", "as_map", "by_row"]
 
 
-def as_map(A: Any) -> LinearMap:
+def as_map(A: Any, name: str = "A") -> LinearMap:
     """Accept A in any of the forms that users hold it in."""
     if isinstance(A, LinearMap):
         return A
     if callable(A):
         return Operator(Closure(A))
     is_sparse = scipy.sparse.issparse(A) or isinstance(A, JAXSparse)
-    A = A if is_sparse else jnp.asarray(as_array(A, "A"))
+    A = A if is_sparse else jnp.asarray(as_array(A, name))
     if len(A.shape) != 2:
         raise ValueError(
-            f"`A` must be a matrix, but it has shape {A.shape}. Write A[:, None] for one column, "
-            "and use jax.vmap for a batch."
+            f"`{name}` must be a matrix, but it has shape {A.shape}. Write {name}[:, None] for one "
+            f"column or {name}[None] for one row, and use jax.vmap for a batch."
         )
     if 0 in A.shape:
-        raise ValueError(f"`A` has shape {A.shape}: it needs at least one row and one column.")
+        raise ValueError(f"`{name}` has shape {A.shape}: it needs at least one row and one column.")
     return Sparse.convert(A) if is_sparse else Dense(A)

@@ -100,20 +100,21 @@ def _default(problem: Problem, evidence: Evidence, own: Tree) -> Verdict:
     idle = jax.tree.map(lambda r, d: jnp.where(r > 0, 0, d), pooled, step)
     rests = tree.largest_modulus(idle) <= tau * tree.largest_modulus(x)
     if not problem.smooth._is_quadratic:
-        # Beside a pole, as of x·log x, curvature is so large that any gradient looks small.
-        def escapes(a: Array, d: Array, g: Array) -> Array:
-            return ~jnp.isfinite(g) & (jnp.abs(a + d) > 1.5 * jnp.abs(a)) & (a != 0)
-
-        raw = tree.largest_modulus(jax.tree.map(tree.times, evidence.diagonal, x))
-        rests &= tree.every(
-            lambda a, d, g, e: ~escapes(a, d, g) | (e <= tau * raw),
-            x,
-            step,
-            evidence.at_origin,
-            error,
-        )
+        rests &= clear_of_poles(evidence, step, error, tau)
     shortfall = jnp.maximum(overall, ratio(residual, tau * yardstick, slope))
     return Verdict(rests & (overall <= 1) & (finest <= 1), jnp.where(rests, shortfall, jnp.inf))
+
+
+def clear_of_poles(evidence: Evidence, step: Tree, error: Tree, tau: float) -> Array:
+    """Beside a pole, as of x·log x, curvature is so large that any gradient looks small."""
+    x = evidence.point.x
+    raw = tree.largest_modulus(jax.tree.map(tree.times, evidence.diagonal, x))
+
+    def stays(a: Array, d: Array, at_origin: Array, error: Array) -> Array:
+        escapes = ~jnp.isfinite(at_origin) & (jnp.abs(a + d) > 1.5 * jnp.abs(a)) & (a != 0)
+        return ~escapes | (jnp.abs(error) <= tau * raw)
+
+    return tree.every(stays, x, step, evidence.at_origin, error)
 
 
 def _gradient_mapping(problem: Problem, x: Tree, gradient: Tree, metric: Tree) -> tuple[Tree, ...]:

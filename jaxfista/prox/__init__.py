@@ -1,7 +1,8 @@
-"""Penalties Ψ and constraint sets X. Add them with `+` where the sum has an exact prox."""
+"""Penalties Ψ and constraint sets X. Add any of them with `+`."""
 
 from jaxfista.prox._affine import AffineSet
 from jaxfista.prox._base import Penalty
+from jaxfista.prox._composed import Composed
 from jaxfista.prox._custom import Custom, Projection
 from jaxfista.prox._entrywise import L1, Box, NonNegative, SquaredL2
 from jaxfista.prox._group import GroupL2
@@ -14,6 +15,7 @@ __all__ = [
     "L1",
     "AffineSet",
     "Box",
+    "Composed",
     "Custom",
     "GroupL2",
     "HalfSpace",

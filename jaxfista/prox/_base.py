@@ -1,6 +1,6 @@
 """What the solver asks of a penalty."""
 
-from typing import Any, ClassVar, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,9 @@ from jaxfista._jax.closure import Closure
 from jaxfista._jax.node import Node, assign, replace, static
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import Tree
+
+if TYPE_CHECKING:
+    from jaxfista.prox._block import Block
 
 T = TypeVar("T")
 
@@ -55,12 +58,18 @@ class Penalty(Node):
         return other._added_to(self)
 
     def _added_to(self, other: "Penalty") -> "Penalty":
-        raise inexact_sum(other, self)
+        from jaxfista.prox._sum import Sum  # It is a Penalty itself.
+
+        return Sum((other, self))
 
     # Before solving.
 
     def __post_init__(self) -> None:
         assign(self, **owned(vars(self)))
+
+    def _split(self, x: Tree) -> tuple["Penalty", list["Block"]]:
+        """Return the part that has an exact prox on an x like this one, and the rest."""
+        return self, []
 
     def _traced(self, x: Tree) -> "Penalty":
         """Return the penalty with nothing hidden in Python, where a method may read anything."""
@@ -133,10 +142,18 @@ class Penalty(Node):
 
     _exact_after: ClassVar[frozenset[str]] = frozenset()
     _exact_before: ClassVar[frozenset[str]] = frozenset()
+    # Of a sum with no exact prox, the first terms of least rank keep theirs: sets, and then L1.
+    _rank: ClassVar[int] = 2
+
+    @property
+    def _summands(self) -> tuple["Penalty", ...]:
+        return (self,)
 
 
 class Set(Penalty):
     """A constraint, whose prox is the projection."""
+
+    _rank = 0
 
     def value(self, x: Tree) -> Array:
         return jnp.zeros((), tree.real_dtype(x))
@@ -189,12 +206,13 @@ def on_rows(penalty: T, indices: Array, x: Array) -> T:
     )
 
 
-def inexact_sum(first: Penalty, second: Penalty) -> ValueError:
-    """Explain why two penalties cannot be added."""
+def no_exact_prox(caller: str) -> ValueError:
+    """Explain why something cannot take a penalty."""
     return ValueError(
-        f"The sum {type(first).__name__} + {type(second).__name__} has no exact prox that jaxfista "
-        "knows, and it will not approximate one. Put them on different parts of x, move a smooth "
-        "one into `smooth`, or supply the prox of the sum with prox.Custom."
+        f"`penalty` has no exact prox, which {caller} needs, and jaxfista will not approximate "
+        "one: it holds prox.Composed, total variation that is complex or along several axes, or a "
+        "sum that the catalogue does not list as exact. Use jf.solve or jf.path with the default "
+        "`metric` and `adjoint`, or supply the prox with prox.Custom."
     )
 
 

@@ -12,7 +12,9 @@ from jaxfista._input import Checks, cast
 from jaxfista._jax import tree
 from jaxfista._jax.node import replace
 from jaxfista._jax.tree import Tree
+from jaxfista._linear.structured import Part
 from jaxfista.prox._base import Penalty, row_norms
+from jaxfista.prox._block import Affine, Block
 from jaxfista.prox._group import GroupL2
 from jaxfista.prox._piecewise import Piecewise
 
@@ -55,15 +57,24 @@ class ByPart(Penalty):
     def _constrains(self) -> bool:  # type: ignore[override]
         return any(part._constrains for part in jax.tree.leaves(self.parts, _is_term))
 
-    def _traced(self, x: Tree) -> Self:
-        structure = tree.flatten(self.parts, _is_term)[1]
+    def _split(self, x: Tree) -> tuple[Penalty, list[Block]]:
+        terms, structure = tree.flatten(self.parts, _is_term)
         try:
-            structure.flatten_up_to(x)
+            parts = structure.flatten_up_to(x)
         except ValueError:
             raise ValueError(
                 f"`penalty` has structure {structure}, which is not a prefix of that of x, "
                 f"{jax.tree.structure(x)}. Give each part a term, or None to leave it free."
             ) from None
+        splits = [term._split(part) for term, part in zip(terms, parts, strict=True)]
+        blocks = [
+            block.after(Affine(Part(structure, index)))
+            for index, (_, own) in enumerate(splits)
+            for block in own
+        ]
+        return ByPart(structure.unflatten([exact for exact, _ in splits])), blocks
+
+    def _traced(self, x: Tree) -> Self:
         return replace(self, parts=self._map(lambda part, own: part._traced(own), x))
 
     def _bound(self, x: Tree) -> Penalty:

@@ -12,8 +12,10 @@ from jaxfista._input import Checks, as_tree, cast, spread
 from jaxfista._jax import tree
 from jaxfista._jax.node import assign, replace
 from jaxfista._jax.tree import Tree
-from jaxfista.prox._base import Penalty, inexact_sum, non_negative, on_rows
+from jaxfista.prox._base import Penalty, non_negative, on_rows
+from jaxfista.prox._block import Block
 from jaxfista.prox._piecewise import Piecewise
+from jaxfista.prox._sum import Sum
 
 
 class _Entrywise(Penalty):
@@ -23,7 +25,7 @@ class _Entrywise(Penalty):
         raise NotImplementedError
 
     @property
-    def _terms(self) -> tuple["_Entrywise", ...]:
+    def _summands(self) -> tuple["_Entrywise", ...]:
         return (self,)
 
     def prox(self, v: Tree, step: Tree) -> Tree:
@@ -39,10 +41,10 @@ class _Entrywise(Penalty):
 
     def _added_to(self, other: Penalty) -> Penalty:
         if isinstance(other, _Entrywise):
-            return _Sum(other._terms + self._terms)
-        if isinstance(other, _Composed):
-            return _compose(other.core, other.terms + self._terms)
-        return _compose(other, self._terms)
+            return _Sum(other._summands + self._summands)
+        if isinstance(other, _Chained):
+            return _chain(other.core, other.terms + self._summands)
+        return _chain(other, self._summands)
 
 
 def _fitted(value: Tree, x: Tree, name: str) -> Tree:
@@ -61,6 +63,8 @@ class L1(_Entrywise):
     """
 
     weight: Tree
+
+    _rank = 1
 
     def __init__(self, weight: Tree) -> None:
         assign(self, weight=as_tree(weight, "weight", real=True))
@@ -97,6 +101,8 @@ class Box(_Entrywise):
     lower: Tree
     upper: Tree
 
+    _rank = 0
+
     def __init__(self, lower: Tree, upper: Tree) -> None:
         assign(self, lower=as_tree(lower, "lower", real=True))
         assign(self, upper=as_tree(upper, "upper", real=True))
@@ -121,7 +127,7 @@ class _Sum(_Entrywise):
     terms: tuple[_Entrywise, ...]
 
     @property
-    def _terms(self) -> tuple[_Entrywise, ...]:
+    def _summands(self) -> tuple[_Entrywise, ...]:
         return self.terms
 
     def _bound(self, x: Tree) -> Piecewise:
@@ -131,7 +137,7 @@ class _Sum(_Entrywise):
         return [c for term in self.terms for c in term._checks(x)] + self._bound(x)._checks(x)
 
 
-class _Composed(Penalty):
+class _Chained(Penalty):
     """Any other penalty plus entrywise ones, where the prox of the sum is a chain of theirs."""
 
     core: Penalty
@@ -142,6 +148,13 @@ class _Composed(Penalty):
     @property
     def terms(self) -> tuple[_Entrywise, ...]:
         return self.before.terms + self.after.terms + self.ridge.terms
+
+    @property
+    def _summands(self) -> tuple[Penalty, ...]:
+        return self.core._summands + self.terms
+
+    def _split(self, x: Tree) -> tuple[Penalty, list[Block]]:
+        return Sum((self,))._split(x) if self.core._split(x)[1] else (self, [])
 
     def prox(self, v: Tree, step: Tree) -> Tree:
         return self._prox(v, jax.tree.broadcast(step, v))
@@ -181,7 +194,7 @@ class _Composed(Penalty):
         return replace(self, core=self.core._rows(indices, x), before=before)
 
 
-def _compose(core: Penalty, terms: tuple[_Entrywise, ...]) -> Penalty:
+def _chain(core: Penalty, terms: tuple[_Entrywise, ...]) -> Penalty:
     before, after, ridge = [], [], []
     for term in terms:
         uniform = all(
@@ -196,5 +209,5 @@ def _compose(core: Penalty, terms: tuple[_Entrywise, ...]) -> Penalty:
         ):
             after.append(term)
         else:
-            raise inexact_sum(core, term)
-    return _Composed(core, _Sum(tuple(before)), _Sum(tuple(after)), _Sum(tuple(ridge)))
+            return Sum((core, *terms))
+    return _Chained(core, _Sum(tuple(before)), _Sum(tuple(after)), _Sum(tuple(ridge)))

@@ -1,19 +1,37 @@
-"""One-dimensional total variation."""
+"""Total variation: an exact prox along one axis, and differences with their own prox otherwise."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfista._input import Checks, as_scalar
-from jaxfista._jax.node import Node, assign
+from jaxfista._jax import tree
+from jaxfista._jax.node import Node, assign, static
 from jaxfista._jax.tree import Tree
-from jaxfista.prox._base import Penalty, non_negative, one_array
+from jaxfista._linear.structured import Differences
+from jaxfista.prox._base import Penalty, no_exact_prox, non_negative, one_array
+from jaxfista.prox._block import Affine, Block
+from jaxfista.prox._piecewise import Piecewise
 from jaxfista.prox._sorted import block_means
+from jaxfista.prox._sum import Uniform
 
 
 class TotalVariation(Penalty):
-    r"""$\Psi(x) = w \sum_i |x_{i+1} - x_i|$ for a real vector x. The prox is exact.
+    r"""$\Psi(x) = w \sum_i \|(\nabla x)_i\|$, for an array x of any rank.
+
+    $\nabla$ takes forward differences, which are zero at the far edge. For a real x and one axis
+    the prox is exact. Otherwise there is none, and the term serves `solve` and `path` alone.
+
+    Args:
+        weight: A non-negative scalar.
+        axes: The axes to take differences along. By default all.
+        isotropic: Whether the norm over those axes is the 2-norm, or else the 1-norm.
 
     Examples:
         >>> jf.prox.TotalVariation(1.0).prox(jnp.array([0.0, 0.0, 3.0, 3.0]), 1.0).tolist()
@@ -21,27 +39,98 @@ class TotalVariation(Penalty):
     """
 
     weight: Array
+    axes: tuple[int, ...] | None = static(default=None, kw_only=True)
+    isotropic: bool = static(default=True, kw_only=True)
 
     _constrains = False
     _exact_before = frozenset({"L1", "Box", "NonNegative"})
 
-    def __init__(self, weight: ArrayLike) -> None:
-        assign(self, weight=as_scalar(weight, "weight"))
+    def __init__(
+        self, weight: ArrayLike, *, axes: int | Sequence[int] | None = None, isotropic: bool = True
+    ) -> None:
+        listed: Any = axes if axes is None or np.iterable(axes) else [axes]
+        if listed is not None and not all(isinstance(a, numbers.Integral) for a in listed):
+            raise TypeError(f"`axes` must be None, an integer or several, not {axes!r}.")
+        if not isinstance(isotropic, bool | np.bool_):
+            raise TypeError(f"`isotropic` must be True or False, not {isotropic!r}.")
+        assign(self, weight=as_scalar(weight, "weight"), isotropic=bool(isotropic))
+        assign(self, axes=None if listed is None else tuple(map(int, listed)))
 
     def prox(self, v: Tree, step: Tree) -> Tree:
-        # Once the jumps are known the prox is affine, which gives its derivatives of every order.
-        reach = step * self.weight
-        jumps = _taut_string(*jax.lax.stop_gradient((v, jnp.asarray(reach, v.dtype))))
-        pull = reach * (jnp.append(jumps[1:], jumps[:1]) - jumps)
-        return block_means(v + pull, ((jumps != 0) | (reach == 0)).at[0].set(True))
+        if self._split(v)[1]:
+            raise no_exact_prox("`prox`")
+        (axis,), reach = self._axes(v), step * self.weight
+        if v.ndim == 1:
+            return _on_a_line(v, reach)
+        lines = jnp.moveaxis(v, axis, -1)
+        flat = jax.lax.map(lambda line: _on_a_line(line, reach), lines.reshape(-1, v.shape[axis]))
+        return jnp.moveaxis(flat.reshape(lines.shape), -1, axis)
 
     def value(self, x: Tree) -> Array:
-        steps = jnp.diff(x)
+        x = one_array(x, self)
+        if self._split(x)[1]:
+            return self._split(x)[1][0].value(x)
+        steps = jnp.diff(x, axis=self._axes(x)[0])
         return self.weight * jnp.sum(jnp.sign(steps) * steps)
 
+    def _split(self, x: Tree) -> tuple[Penalty, list[Block]]:
+        axes = self._axes(x)
+        if len(axes) == 1 and not jnp.iscomplexobj(x):
+            return self, []
+        lengths = _Lengths(self.weight, self.isotropic)
+        return Uniform(Piecewise()), [Block(lengths, (Affine(Differences(axes)),))]
+
     def _checks(self, x: Tree) -> Checks:
-        one_array(x, self, 1, real=True)
         return non_negative(self.weight, "weight")
+
+    def _axes(self, x: Tree) -> tuple[int, ...]:
+        """Return the axes, at least one, without those too short to have a difference."""
+        shape = one_array(x, self).shape
+        given = range(len(shape)) if self.axes is None else self.axes
+        axes = sorted({a % len(shape) for a in given if -len(shape) <= a < len(shape)})
+        if not axes or len(axes) != len(given):
+            raise ValueError(
+                f"`axes` of TotalVariation must name different axes of x, and at least one, but "
+                f"they are {tuple(given)} and x has shape {shape}."
+            )
+        return tuple([axis for axis in axes if shape[axis] > 1] or axes[:1])
+
+
+class _Lengths(Penalty):
+    """w·Σ‖zᵢ‖, where the vectors zᵢ have one entry in each array of a list."""
+
+    weight: Array
+    isotropic: bool = static()
+
+    _constrains = False
+
+    def prox(self, v: Tree, step: Tree) -> Tree:
+        reach = step * self.weight
+
+        def shrunk(part: Array, square: Array) -> Array:
+            kept = square > reach**2
+            share = reach * jax.lax.rsqrt(jnp.where(kept, square, 1))
+            return tree.times(jnp.where(kept, 1 - share, (reach == 0).astype(share.dtype)), part)
+
+        squares = self._squares(v) * (len(v) if self.isotropic else 1)
+        return [shrunk(*pair) for pair in zip(v, squares, strict=True)]
+
+    def value(self, x: Tree) -> Array:
+        return self.weight * tree.total(tree.safe_sqrt, self._squares(x))
+
+    def _checks(self, x: Tree) -> Checks:
+        return non_negative(self.weight, "weight")
+
+    def _squares(self, z: list[Array]) -> list[Array]:
+        squares = tree.products(z, z)
+        return [sum(squares[1:], squares[0])] if self.isotropic else squares
+
+
+def _on_a_line(v: Array, reach: Array) -> Array:
+    # Once the jumps are known the prox is affine, which gives its derivatives of every order.
+    jumps = _taut_string(*jax.lax.stop_gradient((v, jnp.asarray(reach, v.dtype))))
+    shift = reach * (jnp.append(jumps[1:], jumps[:1]) - jumps)
+    return block_means(v + shift, ((jumps != 0) | (reach == 0)).at[0].set(True))
 
 
 class _Walk(Node):

@@ -1,0 +1,168 @@
+"""The first try: FISTA on h, whose prox is found by FISTA on the multipliers.
+
+The inner loop multiplies only by D, so a costly h is evaluated seldom. It keeps its multipliers and
+their momentum from one prox to the next, which makes denoising one long run of it.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxfista._composed.saddle import Metrics, adjoint, ascent, images, inverse, weighted
+from jaxfista._fista.loop import recorded
+from jaxfista._fista.step import next_t
+from jaxfista._jax import tree
+from jaxfista._jax.batching import while_loop
+from jaxfista._jax.node import Node, replace
+from jaxfista._jax.tree import Tree
+from jaxfista._problem import Problem
+from jaxfista._solution import Trace
+from jaxfista.smooth._base import Point
+
+_UNMEASURED = 7  # the most inner steps in a row that take no sums
+
+
+class Dual(Node):
+    """The inner loop's state."""
+
+    p: list[Tree]
+    ahead: list[Tree]
+    t: Array
+
+
+class Search(Node):
+    """The outer loop's state."""
+
+    point: Point
+    stride: Point
+    t: Array
+    scale: Array  # of the metrics
+    dual: Dual
+    residual: Array
+    effort: Array  # the inner steps of the last prox
+    iterations: Array
+    restarts: Array
+    concave: Array
+    trace: Trace | None
+
+    def moved(self, point: Point, p: list[Tree]) -> "Search":
+        """Return the search at rest at another point."""
+        one, stride = jnp.ones_like(self.t), optax.tree.zeros_like(point)
+        return replace(self, point=point, stride=stride, t=one, dual=Dual(p, p, one))
+
+
+def begin(problem: Problem, x0: Tree, trace: int | None) -> Search:
+    """Return the search before its first step, with room for a trace of that length."""
+    point, one, zero = problem.smooth._at(x0), jnp.ones((), tree.real_dtype(x0)), jnp.int32(0)
+    p, series = optax.tree.zeros_like(images(problem, x0)), None
+    if trace is not None:
+        blank = jnp.full(trace, jnp.nan, one.dtype)
+        series = Trace(blank, blank, jnp.zeros(trace, bool))
+    stride, dual = optax.tree.zeros_like(point), Dual(p, p, one)
+    return Search(point, stride, one, one, dual, one, zero, zero, zero, jnp.bool_(False), series)
+
+
+def run(problem: Problem, metrics: Metrics, search: Search, aim: Array, until: Array) -> Search:
+    """Step until the residual is at most `aim`, or the iterations reach `until`."""
+    return while_loop(
+        lambda search: (search.iterations < until) & ~(search.residual <= aim),
+        lambda search: _step(problem, metrics, search, aim, until),
+        replace(search, residual=jnp.full_like(aim, jnp.inf)),
+    )
+
+
+def _step(problem: Problem, natural: Metrics, search: Search, aim: Array, until: Array) -> Search:
+    smooth, metrics, t = problem.smooth, natural.scaled(search.scale), next_t(search.t)
+    y = smooth._beyond(search.point, search.stride, (search.t - 1) / t)
+    v = optax.tree.sub(y.x, weighted(inverse(metrics.R), smooth._gradient(y)))
+    # Momentum adds up the errors of about t steps.
+    share, root = jnp.minimum(0.3, 2 / t), jnp.sqrt(search.scale)
+    most = jnp.minimum(until - search.iterations, 16 + search.iterations // 2)
+    x, dual, slack, length, effort = _prox(
+        problem, metrics, v, y.x, search, share, aim / root, most
+    )
+
+    point = smooth._at(x)
+    stride = optax.tree.sub(point, search.point)
+    bend, uphill, size = tree.totals(
+        smooth._divergence(point, y),
+        tree.products(weighted(metrics.R, optax.tree.sub(y.x, x)), stride.x),
+        tree.squares(x, metrics.R),
+    )
+    noise = 4 * tree.epsilon(x) * jnp.sqrt(size)
+    excess = jnp.where(bend == 0, 0, 2 * bend / (length + noise) ** 2)
+    finite = jnp.isfinite(excess + slack + length)
+    accepted, coasting = finite & (excess <= 1.01), search.t > 1
+    # A longer step makes the prox harder, so it is tried only while that is easy.
+    relief = jnp.where(
+        (excess < 0.8) & (effort <= 32) & (length > 16 * noise), 0.97, jnp.ones_like(t)
+    )
+    growth = jnp.where(finite, jnp.clip(1.1 * excess, 1.1, 32), jnp.where(coasting, 1, 32 + 0 * t))
+    restarts = jnp.where(accepted, uphill > 0, coasting & ~(excess < 4))
+
+    iterations = search.iterations + effort
+    residual = jnp.maximum(length * root, slack * jnp.maximum(root, 1 / root))
+    trace = search.trace
+    if trace is not None:
+        trace = recorded(trace, accepted, iterations, residual=residual, value=problem.value(point))
+        trace = recorded(trace, restarts, iterations, restarts=True)
+    concave = accepted & (2 * bend < -length * (length / 1000 + noise / tree.epsilon(x) ** 0.5))
+    return Search(
+        *tree.select(accepted, (point, stride), (search.point, search.stride)),
+        t=jnp.where(restarts, 1, jnp.where(accepted, t, search.t)),
+        scale=search.scale * jnp.where(accepted, relief, growth),
+        dual=tree.select(accepted, dual, search.dual),
+        residual=jnp.where(accepted, residual, jnp.inf),
+        effort=effort,
+        iterations=iterations,
+        restarts=search.restarts + restarts.astype(jnp.int32),
+        concave=search.concave | (concave & (not smooth._is_convex)),
+        trace=trace,
+    )
+
+
+def _prox(
+    problem: Problem,
+    metrics: Metrics,
+    v: Tree,
+    y: Tree,
+    search: Search,
+    share: Array,
+    aim: Array,
+    most: Array,
+) -> tuple[Tree, Dual, Array, Array, Array]:
+    """Return the prox at v, the multipliers, the rows' slack, the distance from y and the steps.
+
+    It is accurate enough once that slack is a `share` of that distance, or nearly as small as `aim`.
+    """
+    steps = inverse(metrics.R)
+
+    def step(dual: Dual) -> tuple[Tree, Dual]:
+        x = problem.forward_backward(v, adjoint(problem, dual.ahead, v), steps)[0]
+        p, t = ascent(problem, metrics.W, images(problem, x), dual.ahead)[0], next_t(dual.t)
+        return x, Dual(p, tree.beyond(p, dual.p, (dual.t - 1) / t), t)
+
+    def several(state: Any) -> Any:
+        _, dual, _, _, done = state
+        end = jnp.minimum(done + jnp.minimum(done + search.effort // 2, _UNMEASURED), most - 1)
+        done, dual = while_loop(
+            lambda s: s[0] < end, lambda s: (s[0] + 1, step(s[1])[1]), (done, dual)
+        )
+        x, new = step(dual)
+        change = optax.tree.sub(new.p, dual.ahead)
+        slack = weighted(inverse(metrics.W), change)
+        squares, uphill, length = tree.totals(
+            tree.products(slack, change),
+            tree.products(slack, optax.tree.sub(dual.p, new.p)),
+            tree.squares(optax.tree.sub(x, y), metrics.R),
+        )
+        new = replace(new, t=jnp.where(uphill > 0, 1, new.t))
+        return x, new, jnp.sqrt(squares), jnp.sqrt(length), done + 1
+
+    def goes_on(state: Any) -> Array:
+        *_, slack, length, done = state
+        return (done == 0) | ((slack > share * jnp.maximum(length, aim)) & (done < most))
+
+    return while_loop(goes_on, several, (y, search.dual, aim, aim, jnp.int32(0)))

@@ -1,0 +1,153 @@
+"""The second try, for a small problem: the method of multipliers, with semismooth Newton steps.
+
+A step costs a dense factorisation, but few are needed however ill conditioned D is. The exact
+penalty becomes one more block, so each round minimises a smooth function with no constraint.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.scipy.linalg import cho_solve
+
+from jaxfista._composed.saddle import Metrics, Saddle, adjoint, ascent, images, weighted
+from jaxfista._composed.verdict import judge, proves_infeasible
+from jaxfista._jax import tree
+from jaxfista._jax.batching import while_loop
+from jaxfista._jax.node import Node, replace
+from jaxfista._jax.sharding import varying_like
+from jaxfista._jax.tree import Tree
+from jaxfista._linear.factor import cholesky
+from jaxfista._problem import Problem
+from jaxfista._verdict.optimality import Evidence
+from jaxfista.prox._block import Block
+from jaxfista.prox._piecewise import Piecewise
+from jaxfista.smooth._curvature import is_twice_differentiable
+
+_LARGEST, _MOST_NUMBERS = 2048, 2**22  # entries of x; numbers in the products taken at once
+_MOST_ROUNDS, _MOST_STEPS, _MOST_TRIALS = 40, 50, 40
+_GROWTH = 5
+
+
+def applies(problem: Problem, x: Tree) -> bool:
+    """Say whether the Hessian can be formed."""
+    return tree.ravel(x)[0].size <= _LARGEST and is_twice_differentiable(problem.smooth, x)
+
+
+class Candidate(Node):
+    """The best point, and what it took."""
+
+    x: Tree
+    p: list[Tree]
+    miss: Array
+    infeasible: Array
+    steps: Array
+
+
+def converge(
+    problem: Problem, evidence: Evidence, metrics: Metrics, best: Candidate, goal: Any, most: Array
+) -> Candidate:
+    """Improve on `best` until it is as accurate as `goal`, which is `tol` and the miss to reach."""
+    smooth, eps, (tol, aim) = problem.smooth, tree.epsilon(best.x), goal
+    free = replace(problem, penalty=Piecewise(), blocks=(*problem.blocks, Block(problem.penalty)))
+    metrics_of_all = replace(metrics, W=[*metrics.W, metrics.R])
+
+    def one_round(state: Any) -> Any:
+        count, x, p, rho, best = state
+        left = jnp.minimum(_MOST_STEPS, most - best.steps)
+        x, (p, z), steps = _minimise(free, metrics_of_all, x, p, rho, left)
+        point = smooth._at(z[-1])
+        here = replace(evidence, point=point, gradient=smooth._gradient(point))
+        misses = judge(problem, here, Saddle(p[:-1], metrics), tol)
+        new = Candidate(z[-1], p[:-1], misses.worst, best.infeasible, best.steps)
+        best = replace(
+            tree.select(new.miss < best.miss, new, best),
+            infeasible=proves_infeasible(free, metrics_of_all, x),
+            steps=best.steps + steps,
+        )
+        # A larger ρ speeds up the multipliers, until its rounding is all that upsets their balance.
+        blurred = (rho * misses.rounding > misses.residual / 4) & (
+            misses.stationarity > misses.feasibility
+        )
+        rho = jnp.where(blurred, rho / _GROWTH, jnp.where(steps < left, rho * _GROWTH, rho))
+        return count + 1, x, p, jnp.clip(rho, 1, eps**-0.8), best
+
+    def goes_on(state: Any) -> Array:
+        count, *_, best = state
+        return (count < _MOST_ROUNDS) & (best.miss > aim) & ~best.infeasible & (best.steps < most)
+
+    rest = optax.tree.scale(-1, optax.tree.add(evidence.gradient, adjoint(problem, best.p, best.x)))
+    first = jnp.int32(0), best.x, [*best.p, rest], jnp.full_like(best.miss, 10), best
+    return while_loop(goes_on, one_round, varying_like(first, lambda: problem))[-1]
+
+
+def _minimise(
+    problem: Problem, metrics: Metrics, start: Tree, p: list[Tree], rho: Array, most: Array
+) -> tuple[Tree, Any, Array]:
+    """Minimise the augmented Lagrangian. Return x, what `ascent` does there, and the steps."""
+    smooth, eps, sigma = problem.smooth, tree.epsilon(rho), 0.01 / rho
+    W, roots = optax.tree.scale(rho, metrics.W), jax.tree.map(jax.lax.rsqrt, metrics.R)
+    (origin, unravel), rows = tree.ravel(optax.tree.zeros_like(start)), images(problem, start)
+
+    # u is the change of x, in units that make R the identity. As a change, ρ magnifies no rounding.
+    def at(u: Array) -> tuple[Tree, Any]:
+        dx = weighted(roots, unravel(u))
+        moved = optax.tree.add(rows, [block.linear(dx) for block in problem.blocks])
+        return optax.tree.add(start, dx), ascent(problem, W, moved, p)
+
+    def gradient(u: Array) -> Array:
+        x, (new, _) = at(u)
+        point = smooth._at(x)
+        total = optax.tree.add(smooth._gradient(point), adjoint(problem, new, x))
+        flat = tree.ravel(weighted(roots, total))[0] + sigma * u
+        return tree.nan_unless(jnp.isfinite(smooth._value(point)), flat)
+
+    def newton_step(state: Any) -> Any:
+        u, steps, _ = state
+        g, product = jax.linearize(gradient, u)
+        identity = jnp.eye(len(u), dtype=u.dtype) + origin[None]
+        width = max(1, _MOST_NUMBERS // optax.tree.size((rows, smooth._at(start))))
+        columns = (
+            jax.vmap(product)
+            if width >= len(u)
+            else lambda v: jax.lax.map(product, v, batch_size=width)
+        )
+        H = columns(identity)
+        factor = cholesky(H + identity * (8 * eps * jnp.max(jnp.diag(H))))
+        direction = -cho_solve((factor, True), g)
+        direction = jnp.where(tree.dot(direction, g) < 0, direction, -g)
+        fall = -tree.dot(direction, g)
+        length = _line_search(lambda t: tree.dot(gradient(u + t * direction), direction), fall)
+        u += length * direction
+        change = optax.tree.sub(at(u)[1][0], p)
+        # The decrement is small beside the round's own progress, as Rockafellar asks.
+        moved = tree.dual_norm(change, W) ** 2 + sigma * tree.dot(u, u)
+        stuck = length * jnp.linalg.norm(direction) <= 4 * eps * tree.norm(start, metrics.R)
+        return u, steps + 1, ((fall <= moved / 100) & (length > 0.5)) | stuck
+
+    first = varying_like((origin, jnp.int32(0), jnp.bool_(False)), lambda: (problem, start))
+    u, steps, _ = while_loop(lambda state: ~state[2] & (state[1] < most), newton_step, first)
+    return *at(u), steps
+
+
+def _line_search(slope: Any, fall: Array) -> Array:
+    """Return a length, at most 1, where the slope has nearly vanished. It starts at −`fall`."""
+
+    def trial(state: Any) -> Any:
+        length, low, high, count = state
+        here = slope(length)
+        low, high = tree.select(here < 0, (length, high), (low, length))
+        found = (jnp.abs(here) <= fall / 10) | (low == 1)
+        following = jnp.where(low == 0, high / 4, (low + high) / 2)
+        following = jnp.where(count + 1 == _MOST_TRIALS, low, following)
+        return (
+            jnp.where(found, length, following),
+            low,
+            high,
+            jnp.where(found, _MOST_TRIALS, count + 1),
+        )
+
+    one = jnp.ones_like(fall)
+    return while_loop(lambda s: s[3] < _MOST_TRIALS, trial, (one, 0 * one, one, jnp.int32(0)))[0]

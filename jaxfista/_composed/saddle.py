@@ -1,0 +1,119 @@
+"""The optimality conditions in x and the multipliers p, and the metrics that make them about 1.
+
+x = prox of g at x − R⁻¹(∇h(x) + Dᵀp), and p = W(v − z) for v = Dx + c + W⁻¹p and z = prox of k at
+v. D stacks every block, and p, W, v and z are lists with an entry for each.
+"""
+
+import functools
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxfista._jax import tree
+from jaxfista._jax.batching import while_loop
+from jaxfista._jax.node import Node
+from jaxfista._jax.sharding import varying_like
+from jaxfista._jax.tree import Tree
+from jaxfista._problem import Problem
+
+_PROBES, _POWER_STEPS = 8, 12
+_RESOLUTION = 8  # Rows within this factor of the longest are too noisy to tell apart.
+
+
+def inverse(metric: Tree) -> Tree:
+    """Return the reciprocal of a diagonal metric."""
+    return jax.tree.map(jnp.reciprocal, metric)
+
+
+def weighted(metric: Tree, v: Tree) -> Tree:
+    """Multiply by a diagonal metric."""
+    return jax.tree.map(tree.times, metric, v)
+
+
+def images(problem: Problem, x: Tree) -> list[Tree]:
+    """Return Dx + c."""
+    return [block.image(x) for block in problem.blocks]
+
+
+def adjoint(problem: Problem, p: list[Tree], like: Tree) -> Tree:
+    """Return Dᴴp."""
+    parts = (block.adjoint(own, like) for block, own in zip(problem.blocks, p, strict=True))
+    return functools.reduce(optax.tree.add, parts)
+
+
+def ascent(problem: Problem, W: list[Tree], rows: list[Tree], p: list[Tree]) -> tuple[Tree, Tree]:
+    """Return the next multipliers given the rows Dx + c, and the z at which they are slopes of k."""
+    steps = inverse(W)
+    v = optax.tree.add(rows, weighted(steps, p))
+    z = [block.penalty._prox(*own) for block, *own in zip(problem.blocks, v, steps, strict=True)]
+    return weighted(W, optax.tree.sub(v, z)), z
+
+
+class Metrics(Node):
+    """R, the curvature of h, and W, for which W^½·D·R^−½ has even rows and a norm of at most 1."""
+
+    R: Tree
+    W: list[Tree]
+
+    @classmethod
+    def of(cls, problem: Problem, R: Tree, like: Tree) -> Self:
+        """Measure D by its products. W is NaN if it is not finite."""
+        roots, blank = jax.tree.map(jax.lax.rsqrt, R), optax.tree.zeros_like(images(problem, like))
+
+        def rows(v: Tree) -> list[Tree]:
+            return [block.linear(weighted(roots, v)) for block in problem.blocks]
+
+        def probed(state: Any) -> Any:
+            z = rows(tree.probe(like, state[0]))
+            return state[0] + 1, optax.tree.add(state[1], tree.products(z, z))
+
+        first = varying_like((jnp.int32(0), optax.tree.real(blank)), lambda: (problem, R))
+        squares = while_loop(lambda state: state[0] < _PROBES, probed, first)[1]
+        W = inverse(
+            [
+                b.penalty._pooled(_levelled(own))
+                for b, own in zip(problem.blocks, squares, strict=True)
+            ]
+        )
+
+        def power(state: Any) -> Any:
+            v = weighted(roots, adjoint(problem, weighted(W, rows(state[1])), like))
+            length = jnp.sqrt(tree.dot(v, v))
+            return (
+                state[0] + 1,
+                weighted(tree.fill(v, 1 / jnp.where(length == 0, 1, length)), v),
+                length,
+            )
+
+        start = jnp.int32(0), tree.probe(like, _PROBES), jnp.ones((), tree.real_dtype(like))
+        start = varying_like(start, lambda: (problem, R))
+        norm = while_loop(lambda state: state[0] < _POWER_STEPS, power, start)[2]
+        return cls(R, optax.tree.scale(1 / jnp.where(norm == 0, 1, 1.05 * norm), W))
+
+    def scaled(self, scale: Array) -> Self:
+        """Return both times a factor, which keeps that norm."""
+        return optax.tree.scale(scale, self)
+
+
+def _levelled(squares: Tree) -> Tree:
+    top = tree.largest(squares)
+    top = jnp.where(top == 0, 1, top)
+    return jax.tree.map(
+        lambda s: jnp.where(s == 0, top, jnp.minimum(_RESOLUTION * s, top)), squares
+    )
+
+
+class Saddle(Node):
+    """The multipliers of a solution, and the metrics there."""
+
+    p: list[Tree]
+    metrics: Metrics
+
+    def step(self, problem: Problem, x: Tree, gradient: Tree) -> tuple[Tree, list[Tree]]:
+        """Return the right-hand sides of the two conditions."""
+        total = optax.tree.add(gradient, adjoint(problem, self.p, x))
+        new = problem.forward_backward(x, total, inverse(self.metrics.R))[0]
+        return new, ascent(problem, self.metrics.W, images(problem, x), self.p)[0]

@@ -1,0 +1,109 @@
+"""Whether x and its multipliers solve the problem, or show that nothing does."""
+
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxfista._composed.saddle import Metrics, Saddle, adjoint, ascent, images, inverse, weighted
+from jaxfista._jax import tree
+from jaxfista._jax.node import Node, replace
+from jaxfista._jax.tree import Tree
+from jaxfista._problem import Problem
+from jaxfista._verdict.optimality import Evidence, clear_of_poles, least_guarantee
+from jaxfista._verdict.unbounded import is_unbounded
+from jaxfista.prox._base import Penalty, project
+
+
+class Misses(Node):
+    """The two residuals over what each is allowed. At most 1 passes."""
+
+    stationarity: Array
+    feasibility: Array
+    residual: Array  # the larger of the two themselves, in the units of √f
+    rounding: Array  # in that
+
+    @property
+    def worst(self) -> Array:
+        """The larger miss."""
+        return jnp.maximum(self.stationarity, self.feasibility)
+
+
+def judge(problem: Problem, evidence: Evidence, saddle: Saddle, tol: Array | None) -> Misses:
+    """Find a z at which new multipliers are exact, and measure Dx + c − z and their balance."""
+    x, R, W = evidence.point.x, saddle.metrics.R, saddle.metrics.W
+    rows, steps = images(problem, x), inverse(R)
+    p, z = ascent(problem, W, rows, saddle.p)
+    forces = adjoint(problem, p, x)
+    new = problem.forward_backward(x, optax.tree.add(evidence.gradient, forces), steps)[0]
+    step, slack = optax.tree.sub(new, x), optax.tree.sub(rows, z)
+    squares = tree.totals(
+        tree.squares(step, R),
+        tree.squares(x, R),
+        (tree.squares(evidence.gradient, steps), tree.squares(forces, steps)),
+        *(tree.squares(*pair) for v in (slack, z) for pair in zip(v, W, strict=True)),
+    )
+    imbalance, size, slope, *norms = map(jnp.sqrt, squares)
+    slacks, lengths = jnp.split(jnp.stack(norms), 2)
+
+    eps, tau = tree.epsilon(x), least_guarantee(x)
+    residual, rounding = jnp.maximum(imbalance, jnp.max(slacks)), eps * (size + slope)
+    floor = max(tau / 1e5 / eps, 8) * rounding
+    if tol is None:
+        allowed = tau * jnp.minimum(slope, size) + floor, tau * jnp.minimum(lengths, size) + floor
+    else:  # A step too short to move x shows no residual.
+        allowed, imbalance = (tol, tol), jnp.maximum(imbalance, eps / 2 * size)
+    stationarity = _share(imbalance, allowed[0])
+    if not problem.smooth._is_quadratic:
+        clear = clear_of_poles(evidence, step, weighted(R, step), tau)
+        stationarity = jnp.where(clear, stationarity, jnp.maximum(stationarity, 1 / tau))
+    return Misses(stationarity, jnp.max(_share(slacks, allowed[1])), residual, rounding)
+
+
+def _share(error: Array, allowed: Array) -> Array:
+    return jnp.where(error == 0, 0, error / allowed)
+
+
+def _outside(problem: Problem, x: Tree) -> list[Tree]:
+    """Return how far each block's rows lie outside its set."""
+    pairs = zip(problem.blocks, images(problem, x), strict=True)
+    return [optax.tree.sub(rows, project(block.penalty, rows)) for block, rows in pairs]
+
+
+def proves_infeasible(problem: Problem, metrics: Metrics, x: Tree) -> Array:
+    """Say whether the distance to the sets, a convex function, is too flat at x to reach zero."""
+    if not any(block.penalty._constrains for block in problem.blocks):
+        return jnp.bool_(False)
+    outside, eps = _outside(problem, x), tree.epsilon(x)
+    slope = adjoint(problem, weighted(metrics.W, outside), x)
+    nearer = project(problem.penalty, optax.tree.sub(x, weighted(inverse(metrics.R), slope)))
+    distance, size = tree.norm(outside, metrics.W), tree.norm(x, metrics.R)
+    steepness = tree.norm(optax.tree.sub(nearer, x), metrics.R) + eps * size
+    return distance**2 > eps**-0.3 * (size + distance) * steepness
+
+
+class _Whole(Penalty):
+    """The sum of all the penalties, infinite where x is clearly outside a block's set."""
+
+    problem: Problem
+    metrics: Metrics
+
+    def _prox(self, v: Tree, steps: Tree) -> Tree:
+        return project(self.problem.penalty, v)
+
+    def value(self, x: Tree) -> Array:
+        problem, metrics = self.problem, self.metrics
+        distance = tree.norm(_outside(problem, x), metrics.W)
+        inside = distance <= tree.epsilon(x) ** 0.5 * tree.norm(x, metrics.R)
+        value = sum((block.value(x) for block in problem.blocks), problem.penalty.value(x))
+        return jnp.where(inside, value, jnp.inf)
+
+
+def proves_unbounded(
+    problem: Problem, metrics: Metrics, evidence: Evidence, previous: Tree, residual: Array
+) -> Array:
+    """Say whether f keeps falling along the way from `previous`, and no set stops it."""
+    if problem.smooth._has_minimum:
+        return jnp.bool_(False)
+    whole = replace(problem, penalty=_Whole(problem, metrics), metric=metrics.R, blocks=())
+    falls = is_unbounded(whole, evidence, previous, residual, jnp.ones_like(residual))
+    return falls & jnp.isfinite(whole.penalty.value(evidence.point.x))

@@ -1,0 +1,90 @@
+"""A penalty that has an exact prox, on an affine image of x. The solver gives it multipliers."""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfista._input import Checks, cast
+from jaxfista._jax import tree
+from jaxfista._jax.node import Node, replace
+from jaxfista._jax.tree import Tree
+from jaxfista._linear import LinearMap
+from jaxfista.prox._base import Penalty
+
+
+class Affine(Node):
+    """x ↦ Dx + offset."""
+
+    D: LinearMap
+    offset: Array | None = None
+
+    def __call__(self, x: Tree) -> Tree:
+        z = self.D.apply(x)
+        if self.offset is None:
+            return z
+        dtype = self.offset.dtype if jnp.iscomplexobj(self.offset) else z.dtype
+        return z.astype(dtype) + self.offset.astype(dtype)
+
+
+class Block(Node):
+    """k(Dx + c), where D and c come from applying `maps` in turn."""
+
+    penalty: Penalty
+    maps: tuple[Affine, ...] = ()
+
+    def after(self, first: Affine) -> Self:
+        """Return the block on first(x)."""
+        return replace(self, maps=(first, *self.maps))
+
+    def image(self, x: Tree) -> Tree:
+        """Return Dx + c."""
+        return self._stages(x)[-1]
+
+    def linear(self, x: Tree) -> Tree:
+        """Return Dx."""
+        return self._linear().image(x)
+
+    def adjoint(self, p: Tree, like: Tree) -> Tree:
+        """Return Dᴴp."""
+        for own, before in zip(self.maps[::-1], self._stages(like)[-2::-1], strict=True):
+            p = own.D.adjoint(p, before)
+        return p
+
+    def value(self, x: Tree) -> Array:
+        """Return k(Dx + c), where a set counts as zero."""
+        return jnp.asarray(self.penalty.value(self.image(x)), tree.real_dtype(x))
+
+    def traced(self, x: Tree) -> Self:
+        """Return the block with nothing hidden in Python. Its maps already are."""
+        return replace(self, penalty=self.penalty._traced(self.like_image(x)))
+
+    def bound(self, x: Tree) -> tuple[Self, Checks]:
+        """Return the block at the precision of x, and what must hold of it."""
+        *inputs, z = (block := self._cast(x))._stages(x)
+        message = "`D` must be linear. Move a constant into `offset`."
+        pairs = zip(block.maps, inputs, strict=True)
+        checks = [(message, holds) for own, given in pairs for _, holds in own.D.checks(given)]
+        return replace(block, penalty=self.penalty._bound(z)), checks + self.penalty._checks(z)
+
+    def like_image(self, x: Tree) -> Tree:
+        """Return zeros of the type of Dx + c, without computing it."""
+        shapes = jax.eval_shape(lambda x: self._cast(x).image(x), x)
+        return jax.tree.map(jnp.zeros_like, shapes)
+
+    def _cast(self, x: Tree) -> Self:
+        dtype = tree.real_dtype(x)
+        return replace(
+            self, maps=tuple(Affine(a.D.cast(dtype), cast(a.offset, dtype)) for a in self.maps)
+        )
+
+    def _linear(self) -> Self:
+        maps = (Affine(a.D, jax.tree.map(jnp.zeros_like, a.offset)) for a in self.maps)
+        return replace(self, maps=tuple(maps))
+
+    def _stages(self, x: Tree) -> list[Tree]:
+        stages = [x]
+        for own in self.maps:
+            stages.append(own(stages[-1]))
+        return stages
