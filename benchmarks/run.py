@@ -10,6 +10,7 @@ import control
 import first_call
 import general
 import harness
+import imaging
 import jax
 import lasso
 import programs
@@ -39,6 +40,8 @@ GROUPS = {
     "latency": (control.latency, harness.HEADER, True),
     "qp-batch": (programs.batches, harness.HEADER, False),
     "qp": (programs.singles, harness.HEADER, True),
+    "imaging": (imaging.restoration, harness.HEADER, True),
+    "memory": (imaging.memory, imaging.HEADER, False),
     "waits": (first_call.waits, first_call.HEADER, True),
     "scaling": (scaling.growth, scaling.HEADER, False),
     "programs": (accuracy.programs, accuracy.HEADER, True),
@@ -46,7 +49,7 @@ GROUPS = {
     "sparse": (accuracy.sparse_sets, accuracy.HEADER, True),
 }
 PEERS = "jax", "jaxopt", "skglm", "celer", "scikit-learn", "osqp", "qpax", "mpax"
-PEERS += "glum", "sortedl1", "daqp", "piqp"
+PEERS += "glum", "sortedl1", "daqp", "piqp", "scikit-image"
 
 
 def draw(rows: list[harness.Row], file: Path) -> None:

@@ -9,6 +9,7 @@ import zlib
 from flags import FLAGS
 
 os.environ.setdefault("XLA_FLAGS", FLAGS)
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its threads spin while other tests run.
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax

@@ -76,7 +76,7 @@ def test_float32_with_a_trace():
     sol = jf.solve(h, CASES["monotone"][0], trace=True, max_iter=3000)
     assert sol.x.dtype == sol.value.dtype == np.float32
     close(sol.x, x, 1e-3)
-    assert np.isfinite(sol.trace.value).sum() == sol.iterations
+    assert np.isfinite(sol.trace.value).sum() == int(sol.iterations)
     close(sol.trace.value[sol.iterations - 1], sol.value, 1e-5)
 
 

@@ -22,6 +22,8 @@ from jaxfista._solution import Trace
 from jaxfista.smooth._base import Point
 
 _UNMEASURED = 7  # the most inner steps in a row that take no sums
+# Momentum adds up errors, rounding too. A run ends if its residual rises this far above its least.
+_RELAPSE = 2
 
 
 class Dual(Node):
@@ -30,6 +32,13 @@ class Dual(Node):
     p: list[Tree]
     ahead: list[Tree]
     t: Array
+    least: Array  # slack of this run
+
+    @classmethod
+    def at_rest(cls, p: list[Tree]) -> "Dual":
+        """Return the state before a run from p."""
+        one = jnp.ones((), tree.real_dtype(p))
+        return cls(p, p, one, jnp.inf * one)
 
 
 class Search(Node):
@@ -38,6 +47,7 @@ class Search(Node):
     point: Point
     stride: Point
     t: Array
+    least: Array  # step of this run
     scale: Array  # of the metrics
     dual: Dual
     residual: Array
@@ -50,7 +60,9 @@ class Search(Node):
     def moved(self, point: Point, p: list[Tree]) -> "Search":
         """Return the search at rest at another point."""
         one, stride = jnp.ones_like(self.t), optax.tree.zeros_like(point)
-        return replace(self, point=point, stride=stride, t=one, dual=Dual(p, p, one))
+        return replace(
+            self, point=point, stride=stride, t=one, least=jnp.inf * one, dual=Dual.at_rest(p)
+        )
 
 
 def begin(problem: Problem, x0: Tree, trace: int | None) -> Search:
@@ -60,8 +72,8 @@ def begin(problem: Problem, x0: Tree, trace: int | None) -> Search:
     if trace is not None:
         blank = jnp.full(trace, jnp.nan, one.dtype)
         series = Trace(blank, blank, jnp.zeros(trace, bool))
-    stride, dual = optax.tree.zeros_like(point), Dual(p, p, one)
-    return Search(point, stride, one, one, dual, one, zero, zero, zero, jnp.bool_(False), series)
+    rest = optax.tree.zeros_like(point), one, jnp.inf * one, one, Dual.at_rest(p)
+    return Search(point, *rest, one, zero, zero, zero, jnp.bool_(False), series)
 
 
 def run(problem: Problem, metrics: Metrics, search: Search, aim: Array, until: Array) -> Search:
@@ -100,10 +112,13 @@ def _step(problem: Problem, natural: Metrics, search: Search, aim: Array, until:
         (excess < 0.8) & (effort <= 32) & (length > 16 * noise), 0.97, jnp.ones_like(t)
     )
     growth = jnp.where(finite, jnp.clip(1.1 * excess, 1.1, 32), jnp.where(coasting, 1, 32 + 0 * t))
-    restarts = jnp.where(accepted, uphill > 0, coasting & ~(excess < 4))
+    relapsed = length > _RELAPSE * search.least
+    restarts = coasting & jnp.where(accepted, (uphill > 0) | relapsed, ~(excess < 4))
 
     iterations = search.iterations + effort
-    residual = jnp.maximum(length * root, slack * jnp.maximum(root, 1 / root))
+    # The part of the step in which h is as curved as the metric leaves no residual.
+    unexplained = jnp.sqrt(jnp.clip(1 - excess, 1e-4, 1))
+    residual = jnp.maximum(unexplained * length * root, slack * jnp.maximum(root, 1 / root))
     trace = search.trace
     if trace is not None:
         trace = recorded(trace, accepted, iterations, residual=residual, value=problem.value(point))
@@ -112,6 +127,7 @@ def _step(problem: Problem, natural: Metrics, search: Search, aim: Array, until:
     return Search(
         *tree.select(accepted, (point, stride), (search.point, search.stride)),
         t=jnp.where(restarts, 1, jnp.where(accepted, t, search.t)),
+        least=jnp.where(restarts | ~accepted, jnp.inf, jnp.minimum(search.least, length)),
         scale=search.scale * jnp.where(accepted, relief, growth),
         dual=tree.select(accepted, dual, search.dual),
         residual=jnp.where(accepted, residual, jnp.inf),
@@ -135,21 +151,20 @@ def _prox(
 ) -> tuple[Tree, Dual, Array, Array, Array]:
     """Return the prox at v, the multipliers, the rows' slack, the distance from y and the steps.
 
-    It is accurate enough once that slack is a `share` of that distance, or nearly as small as `aim`.
+    It is accurate enough once that slack is a `share` of that distance, or below `aim`.
     """
     steps = inverse(metrics.R)
 
     def step(dual: Dual) -> tuple[Tree, Dual]:
         x = problem.forward_backward(v, adjoint(problem, dual.ahead, v), steps)[0]
         p, t = ascent(problem, metrics.W, images(problem, x), dual.ahead)[0], next_t(dual.t)
-        return x, Dual(p, tree.beyond(p, dual.p, (dual.t - 1) / t), t)
+        return x, Dual(p, tree.beyond(p, dual.p, (dual.t - 1) / t), t, dual.least)
 
     def several(state: Any) -> Any:
         _, dual, _, _, done = state
         end = jnp.minimum(done + jnp.minimum(done + search.effort // 2, _UNMEASURED), most - 1)
-        done, dual = while_loop(
-            lambda s: s[0] < end, lambda s: (s[0] + 1, step(s[1])[1]), (done, dual)
-        )
+        unmeasured = lambda state: (state[0] + 1, step(state[1])[1])  # noqa: E731
+        done, dual = while_loop(lambda state: state[0] < end, unmeasured, (done, dual))
         x, new = step(dual)
         change = optax.tree.sub(new.p, dual.ahead)
         slack = weighted(inverse(metrics.W), change)
@@ -158,11 +173,13 @@ def _prox(
             tree.products(slack, optax.tree.sub(dual.p, new.p)),
             tree.squares(optax.tree.sub(x, y), metrics.R),
         )
-        new = replace(new, t=jnp.where(uphill > 0, 1, new.t))
+        restarts = (uphill > 0) | (squares > (_RELAPSE * dual.least) ** 2)
+        new = replace(new, least=jnp.minimum(dual.least, jnp.sqrt(squares)))
+        new = tree.select(restarts, Dual.at_rest(new.p), new)
         return x, new, jnp.sqrt(squares), jnp.sqrt(length), done + 1
 
     def goes_on(state: Any) -> Array:
         *_, slack, length, done = state
-        return (done == 0) | ((slack > share * jnp.maximum(length, aim)) & (done < most))
+        return (done == 0) | ((slack > jnp.maximum(share * length, 0.9 * aim)) & (done < most))
 
     return while_loop(goes_on, several, (y, search.dual, aim, aim, jnp.int32(0)))

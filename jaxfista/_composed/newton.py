@@ -36,6 +36,11 @@ def applies(problem: Problem, x: Tree) -> bool:
     return tree.ravel(x)[0].size <= _LARGEST and is_twice_differentiable(problem.smooth, x)
 
 
+def patience(size: int) -> int:
+    """Return how many steps of the first try cost about as much as this one, for so large an x."""
+    return min(500 + size**2 // 50, 30_000)
+
+
 class Candidate(Node):
     """The best point, and what it took."""
 
@@ -47,32 +52,36 @@ class Candidate(Node):
 
 
 def converge(
-    problem: Problem, evidence: Evidence, metrics: Metrics, best: Candidate, goal: Any, most: Array
+    best: Candidate,
+    problem: Problem,
+    evidence: Evidence,
+    metrics: Metrics,
+    tol: Array | None,
+    aim: Array,
+    most: Array,
 ) -> Candidate:
-    """Improve on `best` until it is as accurate as `goal`, which is `tol` and the miss to reach."""
-    smooth, eps, (tol, aim) = problem.smooth, tree.epsilon(best.x), goal
+    """Improve on `best` until its miss is at most `aim`, in at most so many steps."""
+    smooth, eps = problem.smooth, tree.epsilon(best.x)
     free = replace(problem, penalty=Piecewise(), blocks=(*problem.blocks, Block(problem.penalty)))
     metrics_of_all = replace(metrics, W=[*metrics.W, metrics.R])
 
     def one_round(state: Any) -> Any:
         count, x, p, rho, best = state
         left = jnp.minimum(_MOST_STEPS, most - best.steps)
-        x, (p, z), steps = _minimise(free, metrics_of_all, x, p, rho, left)
-        point = smooth._at(z[-1])
+        x, (new, z), steps = _minimise(free, metrics_of_all, x, p, rho, left)
+        point, solved = smooth._at(z[-1]), steps < left
         here = replace(evidence, point=point, gradient=smooth._gradient(point))
-        misses = judge(problem, here, Saddle(p[:-1], metrics), tol)
-        new = Candidate(z[-1], p[:-1], misses.worst, best.infeasible, best.steps)
-        best = replace(
-            tree.select(new.miss < best.miss, new, best),
-            infeasible=proves_infeasible(free, metrics_of_all, x),
-            steps=best.steps + steps,
-        )
-        # A larger ρ speeds up the multipliers, until its rounding is all that upsets their balance.
-        blurred = (rho * misses.rounding > misses.residual / 4) & (
-            misses.stationarity > misses.feasibility
-        )
-        rho = jnp.where(blurred, rho / _GROWTH, jnp.where(steps < left, rho * _GROWTH, rho))
-        return count + 1, x, p, jnp.clip(rho, 1, eps**-0.8), best
+        misses = judge(problem, here, Saddle(new[:-1], metrics), tol)
+        ends = (best.miss <= 1) & solved & (misses.worst > best.miss / 2) & (rho > eps**-0.4)
+        better = tree.select(misses.worst < best.miss, (z[-1], new[:-1]), (best.x, best.p))
+        infeasible = proves_infeasible(free, metrics_of_all, x)
+        best = Candidate(*better, jnp.fmin(misses.worst, best.miss), infeasible, best.steps + steps)
+        # A larger ρ speeds up the multipliers, until the rounding that it magnifies shows in them.
+        held = jax.tree.map(lambda a, b: jnp.where(a == 0, 0, b), new, z)
+        noisy = rho * eps * tree.norm(held, metrics_of_all.W) > misses.residual / 4
+        rho = jnp.where(noisy, rho / _GROWTH, jnp.where(solved, rho * _GROWTH, rho))
+        count = jnp.where(ends, _MOST_ROUNDS, count + 1)
+        return count, x, tree.select(solved, new, p), jnp.clip(rho, 1, eps**-0.75), best
 
     def goes_on(state: Any) -> Array:
         count, *_, best = state

@@ -45,7 +45,7 @@ def adjoint(problem: Problem, p: list[Tree], like: Tree) -> Tree:
 
 
 def ascent(problem: Problem, W: list[Tree], rows: list[Tree], p: list[Tree]) -> tuple[Tree, Tree]:
-    """Return the next multipliers given the rows Dx + c, and the z at which they are slopes of k."""
+    """Return the next multipliers given the rows Dx + c, and the z where they are slopes of k."""
     steps = inverse(W)
     v = optax.tree.add(rows, weighted(steps, p))
     z = [block.penalty._prox(*own) for block, *own in zip(problem.blocks, v, steps, strict=True)]

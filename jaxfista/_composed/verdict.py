@@ -49,7 +49,9 @@ def judge(problem: Problem, evidence: Evidence, saddle: Saddle, tol: Array | Non
     residual, rounding = jnp.maximum(imbalance, jnp.max(slacks)), eps * (size + slope)
     floor = max(tau / 1e5 / eps, 8) * rounding
     if tol is None:
-        allowed = tau * jnp.minimum(slope, size) + floor, tau * jnp.minimum(lengths, size) + floor
+        # Slack in the rows costs f in proportion, and an imbalance only its square.
+        of_rows = tau / 4 * jnp.minimum(lengths, size)
+        allowed = tau * jnp.minimum(slope, size) + floor, of_rows + floor
     else:  # A step too short to move x shows no residual.
         allowed, imbalance = (tol, tol), jnp.maximum(imbalance, eps / 2 * size)
     stationarity = _share(imbalance, allowed[0])

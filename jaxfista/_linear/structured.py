@@ -42,19 +42,15 @@ class Differences(LinearMap):
     axes: tuple[int, ...] = static()
 
     def apply(self, x: Array) -> Any:
-        return [jnp.where(_inside(x, axis), _shifted(x, axis, 1) - x, 0) for axis in self.axes]
+        return [_padded(jnp.diff(x, axis=axis), axis, 0, 1) for axis in self.axes]
 
     def adjoint(self, z: Any, like: Array) -> Array:
-        inner = [jnp.where(_inside(like, axis), a, 0) for a, axis in zip(z, self.axes, strict=True)]
-        parts = [_shifted(a, axis, -1) - a for a, axis in zip(inner, self.axes, strict=True)]
+        parts = []
+        for own, axis in zip(z, self.axes, strict=True):
+            inner = jax.lax.slice_in_dim(own, 0, -1, axis=axis)
+            parts.append(_padded(inner, axis, 1, 0) - _padded(inner, axis, 0, 1))
         return sum(parts[1:], parts[0])
 
 
-def _inside(x: Array, axis: int) -> Array:
-    return jax.lax.broadcasted_iota(jnp.int32, x.shape, axis) < x.shape[axis] - 1
-
-
-def _shifted(x: Array, axis: int, by: int) -> Array:
-    """Return x[i + by] along the axis, with zeros beyond its ends."""
-    padding = [(-by, by, 0) if own == axis else (0, 0, 0) for own in range(x.ndim)]
-    return jax.lax.pad(x, jnp.zeros((), x.dtype), padding)
+def _padded(x: Array, axis: int, before: int, after: int) -> Array:
+    return jnp.pad(x, [(before, after) if own == axis else (0, 0) for own in range(x.ndim)])

@@ -107,13 +107,13 @@ class _Lengths(Penalty):
     def prox(self, v: Tree, step: Tree) -> Tree:
         reach = step * self.weight
 
-        def shrunk(part: Array, square: Array) -> Array:
-            kept = square > reach**2
-            share = reach * jax.lax.rsqrt(jnp.where(kept, square, 1))
-            return tree.times(jnp.where(kept, 1 - share, (reach == 0).astype(share.dtype)), part)
+        # Both sides of each choice agree at the tie: XLA may round one test twice, differently.
+        def factor(square: Array) -> Array:
+            least = jnp.maximum(reach**2, float(jnp.finfo(square.dtype).tiny) ** 0.66)
+            return 1 - reach * jax.lax.rsqrt(jnp.where(square > least, square, least))
 
-        squares = self._squares(v) * (len(v) if self.isotropic else 1)
-        return [shrunk(*pair) for pair in zip(v, squares, strict=True)]
+        factors = [*map(factor, self._squares(v))] * (len(v) if self.isotropic else 1)
+        return jax.tree.map(tree.times, factors, v)
 
     def value(self, x: Tree) -> Array:
         return self.weight * tree.total(tree.safe_sqrt, self._squares(x))
