@@ -62,11 +62,11 @@ def nearest_first(centre: float) -> list[float]:
 
 grids = {
     "scico's PDHG": (primal_dual, [(tau,) for tau in nearest_first(0.002 / weight)]),
-    "scico's ADMM": (alternating, itertools.product(nearest_first(80 * weight), (4, 10))),
+    "scico's ADMM": (alternating, itertools.product(nearest_first(80 * weight), (2, 4, 8))),
 }
 results = {}
 for name, (build, grid) in grids.items():
-    best = 20.0
+    best = 12.0
     for parameters in grid:
         if (own := seconds(build(*parameters), best)) < best:
             best, results[name] = own, (own, parameters)

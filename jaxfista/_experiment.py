@@ -120,7 +120,7 @@ def table(test: int, outcome: Outcome) -> str:
     problems = len(outcome.iterations["LCR"])
     lines = [
         f"Test {test} (N = {height}, n = {width}, alpha = {alpha}): iterations over {problems} "
-        "problems, and (the paper's over 100)",
+        f"problem{'s' * (problems != 1)}, and (the paper's over 100)",
         " " * 6 + "".join(f"{scheme:>19}" for scheme in SCHEMES),
     ]
     for (name, statistic), published in zip(STATISTICS.items(), PUBLISHED[test], strict=True):

@@ -121,6 +121,16 @@ def test_mpc_and_qp_batches_under_shard_map():
     close([inputs, x], [np.maximum(-0.6 * starts, -1), starts / 2])
 
 
+def test_composed_terms_and_their_gradient_under_shard_map():
+    def last(s):
+        h = jf.smooth.LeastSquares(np.eye(2), jnp.array([3 * s, s]))
+        return jf.solve(h, jf.prox.Composed(jf.prox.NonNegative(), jnp.diff) + L1(0.0)).x[1]
+
+    both, s = jax.vmap(jax.value_and_grad(last)), jnp.linspace(-1, 1, 16)
+    x, slopes = jax.jit(jax.shard_map(both, mesh=mesh_of(), in_specs=P("d"), out_specs=P("d")))(s)
+    close([x, slopes], [np.maximum(s, 2 * s), np.where(s > 0, 2, 1)], 1e-6)
+
+
 WORKER = """
 import sys
 import jax, numpy as np

@@ -190,6 +190,40 @@ def test_a_quadratic_program(dtype, draws, size=6, count=9):
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
+def test_composed_terms(dtype, draws, size=8):
+    for rng, record in draws("composed terms in random units", dtype, 0.05):
+        A = rng.standard_normal((16, size)) + rng.choice([0, 3]) * rng.standard_normal((16, 1))
+        inside = rng.standard_normal(size) + rng.choice([0, 30])
+        b = A @ (inside + rng.standard_normal(size)) + rng.standard_normal(16)
+        rows, kinks, grouped = rng.standard_normal((3, 6, size)) * (rng.random((3, 6, size)) < 0.6)
+        rows[5], weights = rows[4], 10 ** rng.uniform(-2, 1, 3)
+        lower, upper = rows @ inside + rng.choice([0, 0.3, 1e3], 6) * [[-1], [1]]
+        x, offset = cp.Variable(size), -grouped @ inside
+        cost = cp.sum_squares(A @ x - b) / 32 + weights[0] * cp.norm1(kinks @ (x - inside))
+        cost += weights[1] * sum(cp.norm(grouped[i::2] @ x + offset[i::2]) for i in (0, 1))
+        clarabel(cost + weights[2] * cp.norm1(x), [rows @ x >= lower, rows @ x <= upper])
+
+        own, units = (10 ** (rng.choice([0, 3]) * rng.uniform(-1, 1, n)) for n in rows.shape)
+        level, one, other = 10 ** rng.uniform(-3, 3, 3)
+        weights *= level**2
+        terms = [
+            prox.Composed(prox.Box(lower * own, upper * own), rows * np.outer(own, units)),
+            prox.Composed(prox.L1(weights[0] / one), one * kinks * units, -one * kinks @ inside),
+            prox.Composed(
+                prox.GroupL2(weights[1] / other, [0, 1] * 3),
+                other * grouped * units,
+                other * offset,
+            ),
+        ]
+        h = smooth.LeastSquares((level * A * units).astype(dtype), (level * b).astype(dtype))
+        sol = quietly(jf.solve, h, sum(terms, prox.L1(weights[2] * units)))
+        assert sol.status != jf.Status.INFEASIBLE.value
+        if record(sol):
+            error = np.abs(np.float64(sol.x) * units - x.value).max()
+            assert error <= ACCURACY[dtype] * np.abs(x.value).max()
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("bounds", ["inputs", "states"])
 def test_a_plant(bounds, dtype, draws, n=3, m=2, horizon=8):
     for rng, record in draws("plants", dtype, 0.0375):

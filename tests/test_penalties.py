@@ -190,10 +190,10 @@ def test_long_signals_match_cvxpy():
         (prox.Simplex(), prox.Box(0, 0.5)),
     ],
 )
-def test_a_sum_with_no_exact_prox_is_refused(first, second):
+def test_a_sum_with_no_exact_prox_refuses_to_give_one(first, second):
     for left, right in ((first, second), (second, first)):
         with pytest.raises(ValueError, match="no exact prox"):
-            left + right
+            (left + right).prox(jnp.zeros(len(W)), 1.0)
 
 
 def test_a_pytree_of_penalties():

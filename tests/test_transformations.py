@@ -205,6 +205,7 @@ SOLVES = {
     "nuclear": lambda A, b: jf.solve(as_term(A, jnp.outer(b, b)), jf.prox.Nuclear(0.1)).x,
     "lasso": lambda A, b: jf.solve(as_term(A, b), L1(0.1)).x,
     "newton": lambda A, b: jf.solve(jf.smooth.Loss(lambda z, y: jnp.cosh(z - y), A, b), L1(0.1)).x,
+    "composed": lambda A, b: jf.solve(as_term(A, b), jf.prox.Composed(L1(0.1), A)).x,
     "qp": lambda A, b: jf.qp.solve(jnp.diag(A[0] ** 2), A[1], A, None, b).x,
     "mpc": plan,
 }
