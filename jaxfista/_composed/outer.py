@@ -27,7 +27,9 @@ from jaxfista.smooth._base import Point, at_origin
 from jaxfista.smooth._curvature import diagonal
 
 _FIRST_ROUND = 64
-_CHEAP = 2**19  # steps times entries of x, up to which a solve goes beyond what the verdict asks
+# By dtype: the share of the allowed residual that a solve aims for while that is cheap, and up to
+# how many steps times entries of x it is.
+_FURTHER = {"float64": (1e-5, 2**23), "float32": (0.02, 2**19)}
 _MOST_NEWTON = 3
 
 
@@ -120,8 +122,9 @@ def _round(
     milestone = tree.select(fell, (misses.residual, done), last.milestone)
     stalled = (misses.residual <= 64 * misses.rounding) & (done - _FIRST_ROUND >= 2 * milestone[1])
     stalled |= ~jnp.isfinite(search.scale)
-    finest = jnp.full_like(miss, 1 if tol is not None else max(1e-4, tree.epsilon(miss) ** 0.25))
-    goal = jnp.where((done >= _CHEAP // size) | (last.tries > 0), 1, finest)
+    share, cheap = _FURTHER[miss.dtype.name]
+    finest = jnp.full_like(miss, share if tol is None else 1)
+    goal = jnp.where((done >= cheap // size) | (last.tries > 0), 1, finest)
     no_further = stalled | spent | (misses.residual <= 4 * misses.rounding)
     finite = tree.every(jnp.isfinite, (smooth._value(point), metrics, misses.residual))
     endings = {

@@ -9,7 +9,7 @@ from jaxfista._jax import tree
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.tree import Tree
 from jaxfista._problem import Problem
-from jaxfista._verdict.optimality import Evidence, clear_of_poles, least_guarantee
+from jaxfista._verdict.optimality import Evidence, clear_of_poles
 from jaxfista._verdict.unbounded import is_unbounded
 from jaxfista.prox._base import Penalty, project
 
@@ -26,6 +26,11 @@ class Misses(Node):
     def worst(self) -> Array:
         """The larger miss."""
         return jnp.maximum(self.stationarity, self.feasibility)
+
+
+def guarantee(like: Tree) -> float:
+    """Return τ. Multipliers on an image converge sublinearly, so it is loose."""
+    return 1e-5 if tree.epsilon(like) < 1e-10 else 1e-3
 
 
 def judge(problem: Problem, evidence: Evidence, saddle: Saddle, tol: Array | None) -> Misses:
@@ -45,9 +50,9 @@ def judge(problem: Problem, evidence: Evidence, saddle: Saddle, tol: Array | Non
     imbalance, size, slope, *norms = map(jnp.sqrt, squares)
     slacks, lengths = jnp.split(jnp.stack(norms), 2)
 
-    eps, tau = tree.epsilon(x), least_guarantee(x)
+    eps, tau = tree.epsilon(x), guarantee(x)
     residual, rounding = jnp.maximum(imbalance, jnp.max(slacks)), eps * (size + slope)
-    floor = max(tau / 1e5 / eps, 8) * rounding
+    floor = max(1e-11 / eps, 8) * rounding
     if tol is None:
         # Slack in the rows costs f in proportion, and an imbalance only its square.
         of_rows = tau / 4 * jnp.minimum(lengths, size)

@@ -19,7 +19,9 @@ _LARGEST_DENSE = 4096
 def solve_indefinite(matrix: Linear, rhs: Array, tol: float | None, max_iter: int | None) -> Array:
     """Return a solution, or NaN if none was reached. `matrix` has a norm of about 1."""
     eps, size = tree.epsilon(rhs), jnp.max(jnp.abs(rhs))
-    tol = max(1e-10, 100 * eps) if tol is None else tol
+    small = rhs.size <= _LARGEST_DENSE
+    # The solution of a large problem is itself less accurate.
+    tol = tol or (max(1e-10, 100 * eps) if small else eps**0.4 / 2)
     rhs = rhs / jnp.where(size == 0, 1, size)
 
     def reaches(u: Array, share: float) -> Array:
@@ -30,7 +32,7 @@ def solve_indefinite(matrix: Linear, rhs: Array, tol: float | None, max_iter: in
         return tree.matmul(pinv(dense, rtol=10 * eps, hermitian=True), rhs)
 
     u = _minres(matrix, rhs, tol, max_iter or min(200 + 10 * rhs.size, 20_000))
-    if max_iter is None and rhs.size <= _LARGEST_DENSE:
+    if max_iter is None and small:
         u = when(~reaches(u, eps**0.5) & jnp.isfinite(size), directly, u)
     return tree.nan_unless(reaches(u, eps**0.3), size * u)
 

@@ -19,6 +19,7 @@ from jaxfista._derivatives.masking import masked, zero_unless
 from jaxfista._jax import tree
 from jaxfista._jax.node import replace
 from jaxfista._jax.precision import full_precision
+from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import Tree
 from jaxfista._problem import Problem, objective
 from jaxfista._solution import Solution
@@ -82,7 +83,7 @@ def _respond(options: Implicit, problem: Problem, x: Tree, saddle: Saddle, c: An
     def J(u: Array) -> Array:  # The metrics are constant on what a prox couples, so they commute.
         return tree.ravel(jacobian(unravel(u)))[0]
 
-    def H(u: Array) -> Array:
+    def coupled(u: Array) -> Array:
         dx, dp = weighted(units, unravel(u))
         rows = optax.tree.scale(-1, [block.linear(dx) for block in problem.blocks])
         forces = optax.tree.add(curve(dx), adjoint(problem, dp, x))
@@ -90,6 +91,9 @@ def _respond(options: Implicit, problem: Problem, x: Tree, saddle: Saddle, c: An
 
     flat = tree.ravel(weighted(inverse(units), c))[0]
     signs = jnp.where(jnp.arange(flat.size) < tree.ravel(x)[0].size, 1, -jnp.ones((), flat.dtype))
+
+    # Inside `shard_map`, a linear solve may close over nothing that varies less than it does.
+    H, signs = jax.linearize(coupled, jnp.zeros_like(flat))[1], varying_like(signs, lambda: x)
 
     def symmetric(u: Array) -> Array:
         projected = J(u)
