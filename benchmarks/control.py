@@ -1,7 +1,6 @@
-"""MPC beside DAQP, OSQP, qpax and MPAX. Accurate means every input within 1e-5 of Clarabel's."""
+"""MPC beside DAQP and OSQP. Accurate means every input within 1e-5 of Clarabel's."""
 
 import contextlib
-import dataclasses
 import functools
 import io
 import itertools
@@ -13,12 +12,10 @@ import clarabel
 import daqp
 import jax
 import jax.numpy as jnp
-import mpax
 import numpy as np
 import osqp
-import qpax
 import scipy.sparse as sp
-from harness import OURS, TOLERANCES, Entrant, Row, race, tuned
+from harness import OURS, Entrant, Row, race, tuned
 
 import jaxfista as jf
 
@@ -160,51 +157,6 @@ def daqp_at_its_best(program: Program, starts: Any, accurate: Any) -> Entrant:
     return tuned([with_daqp(program, starts, warm) for warm in (False, True)], accurate)
 
 
-def in_jax(program: Program, starts: Any) -> tuple[Any, Any]:
-    """Return qpax and MPAX, each vmapped, with the rows as Gx ≤ h."""
-    P, G, none = program.P, np.vstack([program.A, -program.A]), np.zeros((0, len(program.q)))
-    data = [(q, np.r_[upper, -lower]) for q, lower, upper in map(program.at, starts)]
-    q, h = jax.device_put([np.stack(part) for part in zip(*data, strict=True)])
-
-    def interior(q: Any, h: Any, tol: float) -> Any:
-        return qpax.solve_qp(
-            jnp.array(P),
-            q,
-            jnp.array(none),
-            jnp.zeros(0),
-            jnp.array(G),
-            h,
-            solver_tol=tol,
-            max_iter=60,
-        )[0]
-
-    def first_order(q: Any, h: Any, tol: float) -> Any:
-        count, half = len(q), len(h) // 2
-        rest = np.r_[count:half, half + count : 2 * half] if half > count else np.arange(1)
-        problem = mpax.create_qp(
-            P,
-            q,
-            none,
-            np.zeros(0),
-            -G[rest],
-            -h[rest],
-            -h[half : half + count],
-            h[:count],
-            use_sparse_matrix=False,
-        )
-        problem = dataclasses.replace(problem, is_lp=False)  # It must be known while tracing.
-        return (
-            mpax.raPDHG(eps_abs=tol, eps_rel=tol, iteration_limit=10_000)
-            .optimize(problem)
-            .primal_solution
-        )
-
-    return (
-        functools.partial(jax.jit(jax.vmap(interior, (0, 0, None))), q, h),
-        functools.partial(jax.jit(jax.vmap(first_order, (0, 0, None)), static_argnums=2), q, h),
-    )
-
-
 def ours(plant: Any, horizon: int, state_bounds: bool) -> jf.mpc.Problem:
     return jf.mpc.linear(
         *(plant[name] for name in "ABQR"),
@@ -245,13 +197,10 @@ def batch(data: Path) -> Iterator[Row]:
         solved = ((x0, z[:inputs]) for x0 in drawn if (z := with_clarabel(full, x0)) is not None)
         starts, expected = map(np.array, zip(*itertools.islice(solved, STATES), strict=True))
         accurate = functools.partial(matches, expected)
-        interior, first_order = in_jax(condensed(full, inputs), starts)
         entrants = {
             OURS: tuned([functools.partial(batched, problem, jnp.asarray(starts))], accurate),
             "DAQP": daqp_at_its_best(condensed(full, inputs), starts, accurate),
             "OSQP": _osqp_at_its_best(full, inputs, starts, accurate, warm=False),
-            "qpax": tuned([interior], accurate, TOLERANCES[16:48:2]),
-            "MPAX": tuned([first_order], accurate, [1e-7, 1e-8, 1e-9]),  # It compiles for each.
         }
         bounds = "state bounds too" if state_bounds else "input bounds"
         yield from race(f"{STATES} MPC states, {bounds}", entrants)

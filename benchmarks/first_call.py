@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from harness import once
 
 import jaxfista as jf
@@ -25,6 +26,9 @@ WORKS = {
     "logistic": "leukemia, logistic",
     "qp": "the QP HS118",
     "mpc": "MPC on oscillating_masses",
+    "layer": "256 QPs with their gradient",
+    "sparse": "a sparse logistic regression",
+    "image": "total variation on 512 × 512",
 }
 
 
@@ -42,6 +46,16 @@ def call(name: str, data: Path) -> tuple[Any, ...]:
         return solve, problem, plant["x0"]
 
     random, loss = np.random.default_rng(0), jf.smooth.LeastSquares
+    if name == "layer":
+        x = jax.vmap(lambda P, q, A: jf.qp.solve(P, q, A, -1.0, 1.0).x, (None, 0, None))
+        drawn = np.eye(20), random.standard_normal((256, 20)), random.standard_normal((30, 20))
+        return jax.grad(lambda data: jnp.sum(x(*data) ** 2)), drawn
+    if name == "image":
+        h = loss(lambda x: x, np.float32(random.random((512, 512))), reduction="sum")
+        return lambda x0: jf.solve(h, jf.prox.TotalVariation(0.1), x0).x, h.target
+    if name == "sparse":
+        X = scipy.sparse.random_array((5000, 8000), density=0.003, rng=random)
+        return jf.solve, jf.smooth.Logistic(X, random.random(5000) > 0.5), jf.prox.L1(5e-4)
     A, b = random.standard_normal((50, 200)), random.standard_normal(50)
     if name in ("lasso", "logistic"):
         file = np.load(data / "regression" / "leukemia.npz")

@@ -48,7 +48,7 @@ GROUPS = {
     "plants": (accuracy.plants, accuracy.HEADER, True),
     "sparse": (accuracy.sparse_sets, accuracy.HEADER, True),
 }
-PEERS = "jax", "jaxopt", "skglm", "celer", "scikit-learn", "osqp", "qpax", "mpax"
+PEERS = "jax", "jaxopt", "skglm", "celer", "scikit-learn", "osqp", "qpax"
 PEERS += "glum", "sortedl1", "daqp", "piqp", "scikit-image"
 
 
@@ -58,7 +58,7 @@ def draw(rows: list[harness.Row], file: Path) -> None:
     for row in rows:
         if row.accurate and not row.peer.startswith(("its", "the solve")):
             fastest[row.work] = min(row, fastest.get(row.work, row), key=lambda row: row.ratio)
-    works = [f"{work} ({row.peer})" for work, row in fastest.items()]
+    works = [f"{work} ({row.peer.split(' at ')[0]})" for work, row in fastest.items()]
     figure, ax = pyplot.subplots(figsize=(10, 1 + 0.22 * len(works)), layout="constrained")
     ax.plot([row.ratio for row in fastest.values()], range(len(works)), "o")
     ax.axvline(1, color="black", lw=1)

@@ -24,6 +24,7 @@ from jaxfista.smooth._base import Point
 _UNMEASURED = 7  # the most inner steps in a row that take no sums
 # Momentum adds up errors, rounding too. A run ends if its residual rises this far above its least.
 _RELAPSE = 2
+_EASY, _HARD = 16, 32  # inner steps for one prox
 
 
 class Dual(Node):
@@ -48,6 +49,7 @@ class Search(Node):
     stride: Point
     t: Array
     least: Array  # step of this run
+    care: Array  # the factor by which relapses have tightened the prox
     scale: Array  # of the metrics
     dual: Dual
     residual: Array
@@ -72,7 +74,7 @@ def begin(problem: Problem, x0: Tree, trace: int | None) -> Search:
     if trace is not None:
         blank = jnp.full(trace, jnp.nan, one.dtype)
         series = Trace(blank, blank, jnp.zeros(trace, bool))
-    rest = optax.tree.zeros_like(point), one, jnp.inf * one, one, Dual.at_rest(p)
+    rest = optax.tree.zeros_like(point), one, jnp.inf * one, one, one, Dual.at_rest(p)
     return Search(point, *rest, one, zero, zero, zero, jnp.bool_(False), series)
 
 
@@ -90,7 +92,7 @@ def _step(problem: Problem, natural: Metrics, search: Search, aim: Array, until:
     y = smooth._beyond(search.point, search.stride, (search.t - 1) / t)
     v = optax.tree.sub(y.x, weighted(inverse(metrics.R), smooth._gradient(y)))
     # Momentum adds up the errors of about t steps.
-    share, root = jnp.minimum(0.3, 2 / t), jnp.sqrt(search.scale)
+    share, root = search.care * jnp.minimum(0.3, 2 / t), jnp.sqrt(search.scale)
     most = jnp.minimum(until - search.iterations, 16 + search.iterations // 2)
     x, dual, slack, length, effort = _prox(
         problem, metrics, v, y.x, search, share, aim / root, most
@@ -107,10 +109,10 @@ def _step(problem: Problem, natural: Metrics, search: Search, aim: Array, until:
     excess = jnp.where(bend == 0, 0, 2 * bend / (length + noise) ** 2)
     finite = jnp.isfinite(excess + slack + length)
     accepted, coasting = finite & (excess <= 1.01), search.t > 1
-    # A longer step makes the prox harder, so it is tried only while that is easy.
-    relief = jnp.where(
-        (excess < 0.8) & (effort <= 32) & (length > 16 * noise), 0.97, jnp.ones_like(t)
-    )
+    # A longer step makes the prox harder. Where h allows any length, that alone sets it.
+    roomy = (excess < 0.8) & (share * length * root > aim) & (length > 16 * noise)
+    relief = jnp.where(roomy & (effort <= _EASY), 0.97, jnp.ones_like(t))
+    relief = jnp.where((excess < 0.01) & (effort > _HARD), 1.2, relief)
     growth = jnp.where(finite, jnp.clip(1.1 * excess, 1.1, 32), jnp.where(coasting, 1, 32 + 0 * t))
     relapsed = length > _RELAPSE * search.least
     restarts = coasting & jnp.where(accepted, (uphill > 0) | relapsed, ~(excess < 4))
@@ -128,6 +130,7 @@ def _step(problem: Problem, natural: Metrics, search: Search, aim: Array, until:
         *tree.select(accepted, (point, stride), (search.point, search.stride)),
         t=jnp.where(restarts, 1, jnp.where(accepted, t, search.t)),
         least=jnp.where(restarts | ~accepted, jnp.inf, jnp.minimum(search.least, length)),
+        care=jnp.where(coasting & relapsed, jnp.maximum(search.care / 2, 0.01), search.care),
         scale=search.scale * jnp.where(accepted, relief, growth),
         dual=tree.select(accepted, dual, search.dual),
         residual=jnp.where(accepted, residual, jnp.inf),
@@ -180,6 +183,8 @@ def _prox(
 
     def goes_on(state: Any) -> Array:
         *_, slack, length, done = state
-        return (done == 0) | ((slack > jnp.maximum(share * length, 0.9 * aim)) & (done < most))
+        return (done == 0) | (
+            (slack > jnp.maximum(share * length, 0.9 * search.care * aim)) & (done < most)
+        )
 
     return while_loop(goes_on, several, (y, search.dual, aim, aim, jnp.int32(0)))

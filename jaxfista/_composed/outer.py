@@ -48,7 +48,12 @@ class _Curvature(Node):
     @classmethod
     def at(cls, problem: Problem, point: Point) -> Self:
         entries, concave = diagonal(problem.smooth, point)
-        R = choose_metric(problem, point, problem.smooth._gradient(point), entries)
+        x, gradient = point.x, problem.smooth._gradient(point)
+        # With no curvature to tell the units, the penalties' size does.
+        size = jnp.abs(problem.value(point) - problem.smooth._value(point))
+        size = size / tree.dot(x, x) + jnp.sqrt(tree.dot(gradient, gradient) / tree.dot(x, x))
+        floor = jnp.where(tree.largest(entries) > 0, 0, size)
+        R = choose_metric(problem, point, gradient, jax.tree.map(lambda d: d + floor, entries))
         return cls(entries, Metrics.of(problem, R, point.x), concave)
 
 

@@ -9,6 +9,7 @@ from jax import Array
 from jaxfista._input import Checks, cast
 from jaxfista._jax import tree
 from jaxfista._jax.node import Node, replace
+from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import Tree
 from jaxfista._linear import LinearMap
 from jaxfista.prox._base import Penalty
@@ -71,7 +72,8 @@ class Block(Node):
     def like_image(self, x: Tree) -> Tree:
         """Return zeros of the type of Dx + c, without computing it."""
         shapes = jax.eval_shape(lambda x: self._cast(x).image(x), x)
-        return jax.tree.map(jnp.zeros_like, shapes)
+        zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+        return varying_like(zeros, lambda: (x, self.maps))
 
     def _cast(self, x: Tree) -> Self:
         dtype = tree.real_dtype(x)
