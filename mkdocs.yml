@@ -7,6 +7,7 @@ nav:
   - Getting started: index.md
   - The method: method.md
   - Catalogue: catalogue.md
+  - Penalties on Dx: composed.md
   - Derivatives: derivatives.md
   - QP and MPC: control.md
   - Accelerators and sharding: accelerators.md

@@ -1,17 +1,16 @@
 """The first try: FISTA on h, whose prox is found by FISTA on the multipliers.
 
-The inner loop multiplies only by D, so a costly h is evaluated seldom. It keeps its multipliers and
-their momentum from one prox to the next, which makes denoising one long run of it.
+So a costly h is evaluated seldom. The multipliers keep their momentum from one prox to the next,
+which makes denoising one long run of the inner loop.
 """
-
-from typing import Any
 
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxfista._composed.saddle import Metrics, adjoint, ascent, images, inverse, weighted
-from jaxfista._fista.loop import recorded
+from jaxfista._composed.inner import RELAPSE, Accuracy, Dual, prox_step
+from jaxfista._composed.saddle import Metrics, images, weighted
+from jaxfista._fista.loop import blank_trace, recorded
 from jaxfista._fista.step import next_t
 from jaxfista._jax import tree
 from jaxfista._jax.batching import while_loop
@@ -21,25 +20,7 @@ from jaxfista._problem import Problem
 from jaxfista._solution import Trace
 from jaxfista.smooth._base import Point
 
-_UNMEASURED = 7  # the most inner steps in a row that take no sums
-# Momentum adds up errors, rounding too. A run ends if its residual rises this far above its least.
-_RELAPSE = 2
 _EASY, _HARD = 16, 32  # inner steps for one prox
-
-
-class Dual(Node):
-    """The inner loop's state."""
-
-    p: list[Tree]
-    ahead: list[Tree]
-    t: Array
-    least: Array  # slack of this run
-
-    @classmethod
-    def at_rest(cls, p: list[Tree]) -> "Dual":
-        """Return the state before a run from p."""
-        one = jnp.ones((), tree.real_dtype(p))
-        return cls(p, p, one, jnp.inf * one)
 
 
 class Search(Node):
@@ -70,12 +51,9 @@ class Search(Node):
 def begin(problem: Problem, x0: Tree, trace: int | None) -> Search:
     """Return the search before its first step, with room for a trace of that length."""
     point, one, zero = problem.smooth._at(x0), jnp.ones((), tree.real_dtype(x0)), jnp.int32(0)
-    p, series = optax.tree.zeros_like(images(problem, x0)), None
-    if trace is not None:
-        blank = jnp.full(trace, jnp.nan, one.dtype)
-        series = Trace(blank, blank, jnp.zeros(trace, bool))
-    rest = optax.tree.zeros_like(point), one, jnp.inf * one, one, one, Dual.at_rest(p)
-    return Search(point, *rest, one, zero, zero, zero, jnp.bool_(False), series)
+    dual = Dual.at_rest(optax.tree.zeros_like(images(problem, x0)))
+    rest = optax.tree.zeros_like(point), one, jnp.inf * one, one, one, dual, one
+    return Search(point, *rest, zero, zero, zero, jnp.bool_(False), blank_trace(trace, one))
 
 
 def run(problem: Problem, metrics: Metrics, search: Search, aim: Array, until: Array) -> Search:
@@ -90,13 +68,12 @@ def run(problem: Problem, metrics: Metrics, search: Search, aim: Array, until: A
 def _step(problem: Problem, natural: Metrics, search: Search, aim: Array, until: Array) -> Search:
     smooth, metrics, t = problem.smooth, natural.scaled(search.scale), next_t(search.t)
     y = smooth._beyond(search.point, search.stride, (search.t - 1) / t)
-    v = optax.tree.sub(y.x, weighted(inverse(metrics.R), smooth._gradient(y)))
     # Momentum adds up the errors of about t steps.
     share, root = search.care * jnp.minimum(0.3, 2 / t), jnp.sqrt(search.scale)
     most = jnp.minimum(until - search.iterations, 16 + search.iterations // 2)
-    x, dual, slack, length, effort = _prox(
-        problem, metrics, v, y.x, search, share, aim / root, most
-    )
+    accuracy = Accuracy(share, 0.9 * search.care * aim / root, most, search.effort)
+    found = prox_step(problem, metrics, y.x, smooth._gradient(y), search.dual, accuracy)
+    x, slack, length, effort = found.x, found.slack, found.length, found.steps
 
     point = smooth._at(x)
     stride = optax.tree.sub(point, search.point)
@@ -114,7 +91,7 @@ def _step(problem: Problem, natural: Metrics, search: Search, aim: Array, until:
     relief = jnp.where(roomy & (effort <= _EASY), 0.97, jnp.ones_like(t))
     relief = jnp.where((excess < 0.01) & (effort > _HARD), 1.2, relief)
     growth = jnp.where(finite, jnp.clip(1.1 * excess, 1.1, 32), jnp.where(coasting, 1, 32 + 0 * t))
-    relapsed = length > _RELAPSE * search.least
+    relapsed = length > RELAPSE * search.least
     restarts = coasting & jnp.where(accepted, (uphill > 0) | relapsed, ~(excess < 4))
 
     iterations = search.iterations + effort
@@ -132,7 +109,7 @@ def _step(problem: Problem, natural: Metrics, search: Search, aim: Array, until:
         least=jnp.where(restarts | ~accepted, jnp.inf, jnp.minimum(search.least, length)),
         care=jnp.where(coasting & relapsed, jnp.maximum(search.care / 2, 0.01), search.care),
         scale=search.scale * jnp.where(accepted, relief, growth),
-        dual=tree.select(accepted, dual, search.dual),
+        dual=tree.select(accepted, found.dual, search.dual),
         residual=jnp.where(accepted, residual, jnp.inf),
         effort=effort,
         iterations=iterations,
@@ -140,51 +117,3 @@ def _step(problem: Problem, natural: Metrics, search: Search, aim: Array, until:
         concave=search.concave | (concave & (not smooth._is_convex)),
         trace=trace,
     )
-
-
-def _prox(
-    problem: Problem,
-    metrics: Metrics,
-    v: Tree,
-    y: Tree,
-    search: Search,
-    share: Array,
-    aim: Array,
-    most: Array,
-) -> tuple[Tree, Dual, Array, Array, Array]:
-    """Return the prox at v, the multipliers, the rows' slack, the distance from y and the steps.
-
-    It is accurate enough once that slack is a `share` of that distance, or below `aim`.
-    """
-    steps = inverse(metrics.R)
-
-    def step(dual: Dual) -> tuple[Tree, Dual]:
-        x = problem.forward_backward(v, adjoint(problem, dual.ahead, v), steps)[0]
-        p, t = ascent(problem, metrics.W, images(problem, x), dual.ahead)[0], next_t(dual.t)
-        return x, Dual(p, tree.beyond(p, dual.p, (dual.t - 1) / t), t, dual.least)
-
-    def several(state: Any) -> Any:
-        _, dual, _, _, done = state
-        end = jnp.minimum(done + jnp.minimum(done + search.effort // 2, _UNMEASURED), most - 1)
-        unmeasured = lambda state: (state[0] + 1, step(state[1])[1])  # noqa: E731
-        done, dual = while_loop(lambda state: state[0] < end, unmeasured, (done, dual))
-        x, new = step(dual)
-        change = optax.tree.sub(new.p, dual.ahead)
-        slack = weighted(inverse(metrics.W), change)
-        squares, uphill, length = tree.totals(
-            tree.products(slack, change),
-            tree.products(slack, optax.tree.sub(dual.p, new.p)),
-            tree.squares(optax.tree.sub(x, y), metrics.R),
-        )
-        restarts = (uphill > 0) | (squares > (_RELAPSE * dual.least) ** 2)
-        new = replace(new, least=jnp.minimum(dual.least, jnp.sqrt(squares)))
-        new = tree.select(restarts, Dual.at_rest(new.p), new)
-        return x, new, jnp.sqrt(squares), jnp.sqrt(length), done + 1
-
-    def goes_on(state: Any) -> Array:
-        *_, slack, length, done = state
-        return (done == 0) | (
-            (slack > jnp.maximum(share * length, 0.9 * search.care * aim)) & (done < most)
-        )
-
-    return while_loop(goes_on, several, (y, search.dual, aim, aim, jnp.int32(0)))

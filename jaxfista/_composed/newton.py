@@ -4,6 +4,7 @@ A step costs a dense factorisation, but few are needed however ill conditioned D
 penalty becomes one more block, so each round minimises a smooth function with no constraint.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -51,6 +52,14 @@ class Candidate(Node):
     steps: Array
 
 
+class _Round(Node):
+    count: Array
+    x: Tree
+    p: list[Tree]
+    rho: Array
+    best: Candidate
+
+
 def converge(
     best: Candidate,
     problem: Problem,
@@ -65,10 +74,10 @@ def converge(
     free = replace(problem, penalty=Piecewise(), blocks=(*problem.blocks, Block(problem.penalty)))
     metrics_of_all = replace(metrics, W=[*metrics.W, metrics.R])
 
-    def one_round(state: Any) -> Any:
-        count, x, p, rho, best = state
+    def one_round(state: _Round) -> _Round:
+        p, rho, best = state.p, state.rho, state.best
         left = jnp.minimum(_MOST_STEPS, most - best.steps)
-        x, (new, z), steps = _minimise(free, metrics_of_all, x, p, rho, left)
+        x, (new, z), steps = _minimise(free, metrics_of_all, state.x, p, rho, left)
         point, solved = smooth._at(z[-1]), steps < left
         here = replace(evidence, point=point, gradient=smooth._gradient(point))
         misses = judge(problem, here, Saddle(new[:-1], metrics), tol)
@@ -80,16 +89,16 @@ def converge(
         held = jax.tree.map(lambda a, b: jnp.where(a == 0, 0, b), new, z)
         noisy = rho * eps * tree.norm(held, metrics_of_all.W) > misses.residual / 4
         rho = jnp.where(noisy, rho / _GROWTH, jnp.where(solved, rho * _GROWTH, rho))
-        count = jnp.where(ends, _MOST_ROUNDS, count + 1)
-        return count, x, tree.select(solved, new, p), jnp.clip(rho, 1, eps**-0.75), best
+        count = jnp.where(ends, _MOST_ROUNDS, state.count + 1)
+        return _Round(count, x, tree.select(solved, new, p), jnp.clip(rho, 1, eps**-0.75), best)
 
-    def goes_on(state: Any) -> Array:
-        count, *_, best = state
-        return (count < _MOST_ROUNDS) & (best.miss > aim) & ~best.infeasible & (best.steps < most)
+    def goes_on(state: _Round) -> Array:
+        open_ended = (state.best.miss > aim) & ~state.best.infeasible
+        return open_ended & (state.count < _MOST_ROUNDS) & (state.best.steps < most)
 
     rest = optax.tree.scale(-1, optax.tree.add(evidence.gradient, adjoint(problem, best.p, best.x)))
-    first = jnp.int32(0), best.x, [*best.p, rest], jnp.full_like(best.miss, 10), best
-    return while_loop(goes_on, one_round, varying_like(first, lambda: problem))[-1]
+    first = _Round(jnp.int32(0), best.x, [*best.p, rest], jnp.full_like(best.miss, 10), best)
+    return while_loop(goes_on, one_round, varying_like(first, lambda: problem)).best
 
 
 def _minimise(
@@ -118,12 +127,7 @@ def _minimise(
         g, product = jax.linearize(gradient, u)
         identity = jnp.eye(len(u), dtype=u.dtype) + origin[None]
         width = max(1, _MOST_NUMBERS // optax.tree.size((rows, smooth._at(start))))
-        columns = (
-            jax.vmap(product)
-            if width >= len(u)
-            else lambda v: jax.lax.map(product, v, batch_size=width)
-        )
-        H = columns(identity)
+        H = jax.lax.map(product, identity, batch_size=min(width, len(u)))
         factor = cholesky(H + identity * (8 * eps * jnp.max(jnp.diag(H))))
         direction = -cho_solve((factor, True), g)
         direction = jnp.where(tree.dot(direction, g) < 0, direction, -g)
@@ -141,22 +145,24 @@ def _minimise(
     return *at(u), steps
 
 
-def _line_search(slope: Any, fall: Array) -> Array:
+class _Bracket(Node):
+    length: Array
+    low: Array
+    high: Array
+    trials: Array
+
+
+def _line_search(slope: Callable[[Array], Array], fall: Array) -> Array:
     """Return a length, at most 1, where the slope has nearly vanished. It starts at −`fall`."""
 
-    def trial(state: Any) -> Any:
-        length, low, high, count = state
-        here = slope(length)
-        low, high = tree.select(here < 0, (length, high), (low, length))
+    def trial(last: _Bracket) -> _Bracket:
+        here, trials = slope(last.length), last.trials + 1
+        low, high = tree.select(here < 0, (last.length, last.high), (last.low, last.length))
+        length = jnp.where(low == 0, high / 4, (low + high) / 2)
+        new = _Bracket(jnp.where(trials == _MOST_TRIALS, low, length), low, high, trials)
         found = (jnp.abs(here) <= fall / 10) | (low == 1)
-        following = jnp.where(low == 0, high / 4, (low + high) / 2)
-        following = jnp.where(count + 1 == _MOST_TRIALS, low, following)
-        return (
-            jnp.where(found, length, following),
-            low,
-            high,
-            jnp.where(found, _MOST_TRIALS, count + 1),
-        )
+        return tree.select(found, replace(last, trials=jnp.int32(_MOST_TRIALS)), new)
 
     one = jnp.ones_like(fall)
-    return while_loop(lambda s: s[3] < _MOST_TRIALS, trial, (one, 0 * one, one, jnp.int32(0)))[0]
+    first = _Bracket(one, 0 * one, one, jnp.int32(0))
+    return while_loop(lambda last: last.trials < _MOST_TRIALS, trial, first).length

@@ -1,7 +1,6 @@
 """A symmetric system that may be indefinite and singular, with the answer checked."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +8,7 @@ from jax import Array
 
 from jaxfista._jax import tree
 from jaxfista._jax.batching import when, while_loop
+from jaxfista._jax.node import Node
 from jaxfista._linear.factor import pinv
 
 Linear = Callable[[Array], Array]
@@ -37,25 +37,48 @@ def solve_indefinite(matrix: Linear, rhs: Array, tol: float | None, max_iter: in
     return tree.nan_unless(reaches(u, eps**0.3), size * u)
 
 
-def _minres(matrix: Linear, rhs: Array, tol: float, max_iter: int) -> Array:
-    """Paige and Saunders' method: Lanczos vectors v, and a rotation for each that keeps R upper."""
+class _Minres(Node):
+    """Each pair holds the latest and the one before."""
 
-    def advance(state: Any) -> Any:
-        count, residual, u, (v, v_old), (w, w_old), beta, (c, s), (c_old, s_old) = state
+    count: Array
+    residual: Array  # its length, with a sign
+    u: Array
+    lanczos: tuple[Array, Array]
+    directions: tuple[Array, Array]
+    beta: Array  # the latest entry beside the diagonal
+    cosines: tuple[Array, Array]
+    sines: tuple[Array, Array]
+
+
+def _minres(matrix: Linear, rhs: Array, tol: float, max_iter: int) -> Array:
+    """Paige and Saunders' method: Lanczos vectors, with a rotation for each that keeps R upper."""
+
+    def advance(old: _Minres) -> _Minres:
+        (v, v_old), (w, w_old), beta = old.lanczos, old.directions, old.beta
+        (c, c_old), (s, s_old) = old.cosines, old.sines
         image = matrix(v) - beta * v_old
         alpha = tree.dot(v, image)
         image -= alpha * v
-        following = jnp.sqrt(tree.dot(image, image))
-        pivot = c * alpha - s * c_old * beta
+        following, pivot = jnp.sqrt(tree.dot(image, image)), c * alpha - s * c_old * beta
         length = jnp.hypot(pivot, following)
         length = jnp.where(length == 0, jnp.inf, length)
-        new = (v - (s * alpha + c * c_old * beta) * w - s_old * beta * w_old) * (1 / length)
-        turn = pivot / length, following / length
-        vectors = image * (1 / jnp.where(following == 0, 1, following)), v
-        u += turn[0] * residual * new
-        return count + 1, -turn[1] * residual, u, vectors, (new, w), following, turn, (c, s)
+        direction = (v - (s * alpha + c * c_old * beta) * w - s_old * beta * w_old) * (1 / length)
+        return _Minres(
+            count=old.count + 1,
+            residual=-following / length * old.residual,
+            u=old.u + pivot / length * old.residual * direction,
+            lanczos=(image * (1 / jnp.where(following == 0, 1, following)), v),
+            directions=(direction, w),
+            beta=following,
+            cosines=(pivot / length, c),
+            sines=(following / length, s),
+        )
+
+    def goes_on(state: _Minres) -> Array:
+        return (state.count < max_iter) & (jnp.abs(state.residual) > tol * norm)
 
     norm, zeros = jnp.linalg.norm(rhs), jnp.zeros_like(rhs)
-    level, vectors = (jnp.ones_like(norm), 0 * norm), (rhs / jnp.where(norm == 0, 1, norm), zeros)
-    first = jnp.int32(0), norm, zeros, vectors, (zeros, zeros), 0 * norm, level, level
-    return while_loop(lambda s: (s[0] < max_iter) & (jnp.abs(s[1]) > tol * norm), advance, first)[2]
+    zero, one, unit = jnp.zeros_like(norm), jnp.ones_like(norm), rhs / jnp.where(norm == 0, 1, norm)
+    vectors = zeros, (unit, zeros), (zeros, zeros)
+    first = _Minres(jnp.int32(0), norm, *vectors, zero, (one, one), (zero, zero))
+    return while_loop(goes_on, advance, first).u

@@ -100,10 +100,7 @@ class Search(Node):
 def begin(problem: Problem, point: Point, trace: int | None) -> Search:
     """Return the search before its first step, with room for a trace of that length."""
     iterate, zero, no = start(problem, point), jnp.int32(0), jnp.bool_(False)
-    infinity, series = jnp.full_like(iterate.t, jnp.inf), None
-    if trace is not None:
-        blank = jnp.full(trace, jnp.nan, infinity.dtype)
-        series = Trace(blank, blank, jnp.zeros(trace, bool))
+    infinity, series = jnp.full_like(iterate.t, jnp.inf), blank_trace(trace, iterate.t)
     best = Best(point.x, infinity, -infinity)
     return Search(iterate, zero, zero, zero, zero, zero, series, best, infinity, iterate.t, no, no)
 
@@ -180,6 +177,14 @@ def _traced(trace: Trace, outcome: Outcome, iterations: Array, goes_on: Array) -
         trace, shown, iterations, residual=outcome.run.residual, value=outcome.run.value
     )
     return recorded(trace, outcome.ends_run & goes_on, iterations, restarts=True)
+
+
+def blank_trace(length: int | None, like: Array) -> Trace | None:
+    """Return a trace with no entries yet, if one is wanted."""
+    if length is None:
+        return None
+    blank = jnp.full(length, jnp.nan, like.dtype)
+    return Trace(blank, blank, jnp.zeros(length, bool))
 
 
 def recorded(trace: Trace, wanted: Array, iterations: Array, **entries: Any) -> Trace:

@@ -11,7 +11,7 @@ from jaxfista._problem import Problem
 from jaxfista.smooth._base import Point
 from jaxfista.smooth._curvature import diagonal
 
-_DAMPING = 0.1
+DAMPING = 0.1
 
 
 def choose_metric(problem: Problem, point: Point, gradient: Tree, measured: Tree = None) -> Tree:
@@ -23,7 +23,7 @@ def choose_metric(problem: Problem, point: Point, gradient: Tree, measured: Tree
     entries = diagonal(smooth, point)[0] if measured is None else measured
     if not smooth._is_quadratic:
         # Otherwise a column whose rows are all flat here would get an endless step.
-        entries = tree.along(entries, _DAMPING, smooth._usual_diagonal(point))
+        entries = tree.along(entries, DAMPING, smooth._usual_diagonal(point))
     if not smooth._has_minimum:
         # With no curvature at all, aim for a first step about as long as x.
         guess = tree.largest_modulus(gradient) / jnp.maximum(tree.largest_modulus(point.x), 1)

@@ -15,14 +15,14 @@ from jaxfista.smooth._quadratic import Gram
 
 # Forming the matrix costs about as much as one iteration for every three columns. Up to the first
 # width the Newton finish that it allows repays that even for a wide A. A batch pays only once.
-_ALWAYS, _ALONE, _SHARED = 128, 512, 4096
+CHEAP, ALONE, _SHARED = 128, 512, 4096
 
 
 def gram_pays(A: Matrix, outputs: int, most: int) -> bool:
     """Say whether a Hessian for this many outputs, of at most this size, is worth forming."""
     height, size = A.shape[0], A.shape[1] * outputs
     most = min(2 * height * outputs - 1, most) if isinstance(A, Dense) else 0
-    return size <= max(_ALWAYS, most)
+    return size <= max(CHEAP, most)
 
 
 class GramMatrix(Surrogate):
@@ -34,7 +34,7 @@ class GramMatrix(Surrogate):
         if term is None or not term._is_quadratic or plan.spread:
             return False
         shared = plan.shares_matrix and term.sample_weight is None and plan.batch >= 8
-        return gram_pays(term.A, 1, _SHARED if shared else _ALONE)
+        return gram_pays(term.A, 1, _SHARED if shared else ALONE)
 
     @classmethod
     def prepare(cls, problem: Problem, x: Tree) -> Array:

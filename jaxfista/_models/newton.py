@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfista._fista.loop import Best, Goal, Halt, Search, recorded
-from jaxfista._fista.scaling import choose_metric
+from jaxfista._fista.scaling import DAMPING, choose_metric
 from jaxfista._fista.step import Move, descend, position
 from jaxfista._jax import tree
 from jaxfista._jax.batching import while_loop
@@ -16,14 +16,13 @@ from jaxfista._jax.node import Node, replace
 from jaxfista._jax.slices import member_by_member
 from jaxfista._jax.tree import Tree
 from jaxfista._linear import Dense, Matrix, by_row
-from jaxfista._models.gram import Expansion, gram_pays
+from jaxfista._models.gram import ALONE, CHEAP, Expansion, gram_pays
 from jaxfista._models.model import Model, Plan, Task, pose
 from jaxfista._problem import Problem
 from jaxfista._status import first_of
 from jaxfista.smooth._base import Point, Smooth
 from jaxfista.smooth._data import regression
 
-_CHEAP, _WIDEST = 128, 512
 # A Hessian of this many products is formed in float32, until the steps show that it is not enough.
 _LARGE, _ROUGH_STEPS = 2**24, 16
 _FORCING = 0.1  # the most of the residual that a step may leave in its quadratic
@@ -43,11 +42,11 @@ class ProximalNewton(Model):
         if term is None or term._is_quadratic or plan.spread:
             return False
         # Plain steps of a batch that shares A are one fast product, and its Hessians are not.
-        return gram_pays(term.A, x.size // len(x), 0 if plan.shares_matrix else _WIDEST)
+        return gram_pays(term.A, x.size // len(x), 0 if plan.shares_matrix else ALONE)
 
     def advance(self, task: Task, search: Search) -> Search:
         search, gradient, size = search.at(task.point), task.gradient, search.x.size
-        if _CHEAP < size < task.point.cache.size // 2:
+        if CHEAP < size < task.point.cache.size // 2:
             # Plain steps may well be done in the time of a few such Hessians, so they go first.
             until = jnp.minimum(search.passes + size // 2 - search.iterations, search.until)
             plain = super().advance(task, replace(search, until=until))
@@ -148,7 +147,7 @@ def _hessian(problem: Problem, point: Point, damping: Array, rough: Array) -> Ar
     z = term._image(point)
     change = jax.vjp(functools.partial(term._weighted, type(term)._slope), z)[1]
     usual = by_row(term._weights(), z) * term._usual_curvature(point)
-    floor = damping * (term._curvatures(point) + usual / 10)
+    floor = damping * (term._curvatures(point) + DAMPING * usual)
     if z.ndim == 1:
         return _gram(term.A, jnp.abs(change(jnp.ones_like(z))[0]) + floor, problem.metric, rough)
 

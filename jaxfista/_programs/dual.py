@@ -105,6 +105,16 @@ def _fista(dual: Dual, bounds: Bounds, y: Array, steps: Array) -> Array:
     return while_loop(lambda state: anywhere(state[0] < steps), step, (jnp.int32(0), y, y))[1]
 
 
+class _Conjugate(Node):
+    y: Array
+    z: Array  # the rows
+    direction: Array
+    before: Array  # `within` a step ago, or infinity for a fresh start
+    within: Array  # the squared slack of the active rows
+    beyond: Array  # and of the others
+    count: Array
+
+
 def _finish(dual: Dual, bounds: Bounds, y: Array, aim: Array, most: Array) -> Ascent:
     """Take conjugate gradient steps in the active rows' multipliers, as Polyak and Dostál do.
 
@@ -116,14 +126,15 @@ def _finish(dual: Dual, bounds: Bounds, y: Array, aim: Array, most: Array) -> As
         squares, active = bounds.slack(z, y) ** 2, bounds.active(y)
         return jnp.sum(jnp.where(active, squares, 0)), jnp.sum(jnp.where(active, 0, squares))
 
-    def running(state: Any) -> Array:
-        *_, within, beyond, count = state
-        return (within + beyond > aim**2) & (count < most)
+    def running(state: _Conjugate) -> Array:
+        return (state.within + state.beyond > aim**2) & (state.count < most)
 
-    def step(state: Any) -> Any:
-        y, z, direction, before, within, beyond, count = state
+    def step(state: _Conjugate) -> _Conjugate:
+        y, z, within, beyond = state.y, state.z, state.within, state.beyond
         gradient, widens = bounds.slack(z, y), beyond > within
-        conjugate = jnp.where(bounds.active(y), gradient, 0) + within / before * direction
+        conjugate = (
+            jnp.where(bounds.active(y), gradient, 0) + within / state.before * state.direction
+        )
         direction = jnp.where(widens, gradient, conjugate)
         change = dual.product(direction)
 
@@ -143,9 +154,10 @@ def _finish(dual: Dual, bounds: Bounds, y: Array, aim: Array, most: Array) -> As
         before = jnp.where(widens | (nearest <= best) | ~goes_on, jnp.inf, within)
         within, beyond = tree.select(goes_on, measured(y, z), (within, beyond))
         beyond = jnp.where(goes_on & ~bounded, jnp.nan, beyond)
-        return y, z, direction, before, within, beyond, count + goes_on.astype(jnp.int32)
+        count = state.count + goes_on.astype(jnp.int32)
+        return _Conjugate(y, z, direction, before, within, beyond, count)
 
-    z = -dual.product(y)
-    first = y, z, jnp.zeros_like(y), jnp.full_like(aim, jnp.inf), *measured(y, z), jnp.int32(0)
-    y, *_, within, beyond, count = while_loop(lambda s: anywhere(running(s)), step, first)
-    return Ascent(y, jnp.sqrt(within + beyond), count)
+    z, never = -dual.product(y), jnp.full_like(aim, jnp.inf)
+    first = _Conjugate(y, z, jnp.zeros_like(y), never, *measured(y, z), jnp.int32(0))
+    last = while_loop(lambda state: anywhere(running(state)), step, first)
+    return Ascent(last.y, jnp.sqrt(last.within + last.beyond), last.count)

@@ -30,9 +30,9 @@ class Composed(Penalty):
 
     Examples:
         >>> rising = jf.prox.Composed(jf.prox.NonNegative(), jnp.diff)
-        >>> h = jf.smooth.LeastSquares(jnp.eye(3), jnp.array([1.0, 4.0, 2.0]))
+        >>> h = jf.smooth.LeastSquares(jnp.eye(3), jnp.array([1.0, 3.0, 1.0]))
         >>> jf.solve(h, rising).x.round(3).tolist()
-        [1.0, 3.0, 3.0]
+        [1.0, 2.0, 2.0]
     """
 
     penalty: Penalty
