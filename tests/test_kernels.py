@@ -46,5 +46,5 @@ def test_a_pass_of_the_loop_has_few_kernels(metric):
         re.search(rf"^%?{re.escape(name)} \(.*?^}}", text, re.S | re.M)[0]
         for name in re.findall(r" while\(.*body=%?([\w.-]+)", text)
     ]
-    (innermost,) = (body for body in bodies if " while(" not in body)
+    innermost = max(bodies, key=lambda body: max(n.count("while/body") for n in body.split("\n")))
     assert 5 < len(re.findall(r" (fusion|copy|dot|reduce|call|custom-call)\(", innermost)) <= 25
