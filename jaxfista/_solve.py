@@ -10,8 +10,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfista._composed.outer import with_multipliers
-from jaxfista._derivatives.implicit import Implicit, differentiable
-from jaxfista._derivatives.saddle import differentiable_saddle
+from jaxfista._derivatives.implicit import Implicit, ProxStep
+from jaxfista._derivatives.saddle import SaddleStep
 from jaxfista._derivatives.unrolled import Unrolled, unroll
 from jaxfista._input import Checks, all_hold, as_count, as_scalar, is_traced
 from jaxfista._intercept import centre
@@ -159,13 +159,12 @@ def solve_gathered(problem: Problem, x0: Tree, options: Options) -> Solution:
         solution = unroll(problem, x0, limits, valid, adjoint.steps, bool(options.trace))
     elif problem.blocks and problem.adaptive:
         solution, saddle = with_multipliers(problem, x0, limits, valid, options.plan, options.trace)
-        solution = differentiable_saddle(adjoint, problem, saddle, solution)
+        solution = SaddleStep(adjoint, saddle.metrics).attach(problem, solution, saddle.p)
     else:
         problem = exactly(problem, "a given `metric`")
         solution, metric = minimise(problem, x0, limits, valid, options.plan, options.trace)
-        solution = differentiable(
-            adjoint, options.plan.spread, replace(problem, metric=metric), solution
-        )
+        problem = replace(problem, metric=metric)
+        solution = ProxStep(adjoint, options.plan.spread).attach(problem, solution)
     if options.plan.progress and isinstance(adjoint, Implicit):
         close(*jax.lax.stop_gradient((solution.iterations, solution.residual)))
     x, value = tree.nan_unless(

@@ -9,7 +9,7 @@ from jax import Array
 from jaxfista._composed.saddle import Metrics, adjoint, ascent, images, inverse, weighted
 from jaxfista._fista.step import next_t
 from jaxfista._jax import tree
-from jaxfista._jax.batching import while_loop
+from jaxfista._jax.batching import repeat, while_loop
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.tree import Tree
 from jaxfista._problem import Problem
@@ -67,12 +67,8 @@ def prox_step(
 
     def several(last: Prox) -> Prox:
         count = jnp.minimum(last.steps + accuracy.expected // 2, _UNMEASURED)
-        end = jnp.minimum(last.steps + count, accuracy.most - 1)
-        done, dual = while_loop(
-            lambda pair: pair[0] < end,
-            lambda pair: (pair[0] + 1, step(pair[1])[1]),
-            (last.steps, last.dual),
-        )
+        count = jnp.clip(accuracy.most - 1 - last.steps, 0, count)
+        dual = repeat(count, lambda _, dual: step(dual)[1], last.dual)
         x, new = step(dual)
         change = optax.tree.sub(new.p, dual.ahead)
         rows = weighted(inverse(metrics.W), change)
@@ -84,7 +80,8 @@ def prox_step(
         slack, length = jnp.sqrt(slack), jnp.sqrt(length)
         restarts = (uphill > 0) | (slack > RELAPSE * dual.least)
         new = replace(new, least=jnp.minimum(dual.least, slack))
-        return Prox(x, tree.select(restarts, Dual.at_rest(new.p), new), slack, length, done + 1)
+        new = tree.select(restarts, Dual.at_rest(new.p), new)
+        return Prox(x, new, slack, length, last.steps + count + 1)
 
     def goes_on(last: Prox) -> Array:
         rough = last.slack > jnp.maximum(accuracy.share * last.length, accuracy.floor)

@@ -101,6 +101,12 @@ def converge(
     return while_loop(goes_on, one_round, varying_like(first, lambda: problem)).best
 
 
+class _Descent(Node):
+    u: Array
+    steps: Array
+    solved: Array
+
+
 def _minimise(
     problem: Problem, metrics: Metrics, start: Tree, p: list[Tree], rho: Array, most: Array
 ) -> tuple[Tree, Any, Array]:
@@ -122,8 +128,8 @@ def _minimise(
         flat = tree.ravel(weighted(roots, total))[0] + sigma * u
         return tree.nan_unless(jnp.isfinite(smooth._value(point)), flat)
 
-    def newton_step(state: Any) -> Any:
-        u, steps, _ = state
+    def newton_step(last: _Descent) -> _Descent:
+        u = last.u
         g, product = jax.linearize(gradient, u)
         identity = jnp.eye(len(u), dtype=u.dtype) + origin[None]
         width = max(1, _MOST_NUMBERS // optax.tree.size((rows, smooth._at(start))))
@@ -138,11 +144,11 @@ def _minimise(
         # The decrement is small beside the round's own progress, as Rockafellar asks.
         moved = tree.dual_norm(change, W) ** 2 + sigma * tree.dot(u, u)
         stuck = length * jnp.linalg.norm(direction) <= 4 * eps * tree.norm(start, metrics.R)
-        return u, steps + 1, ((fall <= moved / 100) & (length > 0.5)) | stuck
+        return _Descent(u, last.steps + 1, ((fall <= moved / 100) & (length > 0.5)) | stuck)
 
-    first = varying_like((origin, jnp.int32(0), jnp.bool_(False)), lambda: (problem, start))
-    u, steps, _ = while_loop(lambda state: ~state[2] & (state[1] < most), newton_step, first)
-    return *at(u), steps
+    first = varying_like(_Descent(origin, jnp.int32(0), jnp.bool_(False)), lambda: (problem, start))
+    last = while_loop(lambda last: ~last.solved & (last.steps < most), newton_step, first)
+    return *at(last.u), last.steps
 
 
 class _Bracket(Node):

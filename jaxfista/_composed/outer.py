@@ -20,7 +20,7 @@ from jaxfista._jax.tree import Tree
 from jaxfista._models.model import Plan
 from jaxfista._problem import Limits, Problem
 from jaxfista._solution import Solution, Trace
-from jaxfista._status import RUNNING, Status, first_of, has_status
+from jaxfista._status import RUNNING, Status, first_of, has_point, has_status
 from jaxfista._verdict.optimality import Evidence
 from jaxfista.prox._base import project
 from jaxfista.smooth._base import Point, at_origin
@@ -65,7 +65,8 @@ class _Round(Node):
     status: Array
     residual: Array
     previous: Tree  # x a round ago, if f may be unbounded
-    milestone: tuple[Array, Array]  # the last residual that was clearly the least, and when
+    least: Array  # the last residual that was clearly the least
+    least_at: Array
     aim: Array  # of the search
     tries: Array  # of Newton's method
 
@@ -85,7 +86,8 @@ def _minimise(
         status=first_of(faults, RUNNING),
         residual=one,
         previous=None if smooth._has_minimum else x0,
-        milestone=(jnp.inf * one, jnp.int32(0)),
+        least=jnp.inf * one,
+        least_at=jnp.int32(0),
         aim=0 * one,
         tries=jnp.int32(0),
     )
@@ -108,7 +110,9 @@ def _minimise(
         search.restarts,
         search.trace and _filled(search.trace, search.iterations),
     )
-    return solution, Saddle(search.dual.p, last.metrics)
+    # A failed member's metrics must not bring NaN into the derivatives of a batch.
+    metrics = tree.select(has_point(solution.status), last.metrics, blank)
+    return solution, Saddle(search.dual.p, metrics)
 
 
 def _round(
@@ -123,9 +127,9 @@ def _round(
     if plan.progress:
         progress.show(jnp.int32(0), done, misses.residual, limits.max_iter)
 
-    fell = misses.residual < 0.9 * last.milestone[0]
-    milestone = tree.select(fell, (misses.residual, done), last.milestone)
-    stalled = (misses.residual <= 64 * misses.rounding) & (done - _FIRST_ROUND >= 2 * milestone[1])
+    fell = misses.residual < 0.9 * last.least
+    least, least_at = tree.select(fell, (misses.residual, done), (last.least, last.least_at))
+    stalled = (misses.residual <= 64 * misses.rounding) & (done - _FIRST_ROUND >= 2 * least_at)
     stalled |= ~jnp.isfinite(search.scale)
     share, cheap = _FURTHER[miss.dtype.name]
     finest = jnp.full_like(miss, share if tol is None else 1)
@@ -165,7 +169,8 @@ def _round(
         status=status,
         residual=misses.residual,
         previous=None if smooth._has_minimum else point.x,
-        milestone=milestone,
+        least=least,
+        least_at=least_at,
         aim=aim,
         tries=last.tries + slow.astype(jnp.int32),
     )

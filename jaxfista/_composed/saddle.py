@@ -5,7 +5,7 @@ v. D stacks every block, and p, W, v and z are lists with an entry for each.
 """
 
 import functools
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,11 @@ import optax
 from jax import Array
 
 from jaxfista._jax import tree
-from jaxfista._jax.batching import while_loop
+from jaxfista._jax.batching import repeat
 from jaxfista._jax.node import Node
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import Tree
+from jaxfista._linear.power import largest_eigenvalue
 from jaxfista._problem import Problem
 
 _PROBES, _POWER_STEPS = 8, 12
@@ -66,31 +67,20 @@ class Metrics(Node):
         def rows(v: Tree) -> list[Tree]:
             return [block.linear(weighted(roots, v)) for block in problem.blocks]
 
-        def probed(state: Any) -> Any:
-            z = rows(tree.probe(like, state[0]))
-            return state[0] + 1, optax.tree.add(state[1], tree.products(z, z))
+        def probed(k: Array, squares: list[Tree]) -> list[Tree]:
+            z = rows(tree.probe(like, k))
+            return optax.tree.add(squares, tree.products(z, z))
 
-        first = varying_like((jnp.int32(0), optax.tree.real(blank)), lambda: (problem, R))
-        squares = while_loop(lambda state: state[0] < _PROBES, probed, first)[1]
-        W = inverse(
-            [
-                b.penalty._pooled(_levelled(own))
-                for b, own in zip(problem.blocks, squares, strict=True)
-            ]
+        squares = repeat(
+            _PROBES, probed, varying_like(optax.tree.real(blank), lambda: (problem, R))
         )
+        pairs = zip(problem.blocks, squares, strict=True)
+        W = inverse([block.penalty._pooled(_levelled(own)) for block, own in pairs])
 
-        def power(state: Any) -> Any:
-            v = weighted(roots, adjoint(problem, weighted(W, rows(state[1])), like))
-            length = jnp.sqrt(tree.dot(v, v))
-            return (
-                state[0] + 1,
-                weighted(tree.fill(v, 1 / jnp.where(length == 0, 1, length)), v),
-                length,
-            )
+        def normal(v: Tree) -> Tree:
+            return weighted(roots, adjoint(problem, weighted(W, rows(v)), like))
 
-        start = jnp.int32(0), tree.probe(like, _PROBES), jnp.ones((), tree.real_dtype(like))
-        start = varying_like(start, lambda: (problem, R))
-        norm = while_loop(lambda state: state[0] < _POWER_STEPS, power, start)[2]
+        norm = largest_eigenvalue(normal, tree.probe(like, _PROBES), _POWER_STEPS)
         return cls(R, optax.tree.scale(1 / jnp.where(norm == 0, 1, 1.05 * norm), W))
 
     def scaled(self, scale: Array) -> Self:
@@ -111,9 +101,3 @@ class Saddle(Node):
 
     p: list[Tree]
     metrics: Metrics
-
-    def step(self, problem: Problem, x: Tree, gradient: Tree) -> tuple[Tree, list[Tree]]:
-        """Return the right-hand sides of the two conditions."""
-        total = optax.tree.add(gradient, adjoint(problem, self.p, x))
-        new = problem.forward_backward(x, total, inverse(self.metrics.R))[0]
-        return new, ascent(problem, self.metrics.W, images(problem, x), self.p)[0]

@@ -38,13 +38,13 @@ def judge(problem: Problem, evidence: Evidence, saddle: Saddle, tol: Array | Non
     x, R, W = evidence.point.x, saddle.metrics.R, saddle.metrics.W
     rows, steps = images(problem, x), inverse(R)
     p, z = ascent(problem, W, rows, saddle.p)
-    forces = adjoint(problem, p, x)
-    new = problem.forward_backward(x, optax.tree.add(evidence.gradient, forces), steps)[0]
+    coupling = adjoint(problem, p, x)
+    new = problem.forward_backward(x, optax.tree.add(evidence.gradient, coupling), steps)[0]
     step, slack = optax.tree.sub(new, x), optax.tree.sub(rows, z)
     squares = tree.totals(
         tree.squares(step, R),
         tree.squares(x, R),
-        (tree.squares(evidence.gradient, steps), tree.squares(forces, steps)),
+        (tree.squares(evidence.gradient, steps), tree.squares(coupling, steps)),
         *(tree.squares(*pair) for v in (slack, z) for pair in zip(v, W, strict=True)),
     )
     imbalance, size, slope, *norms = map(jnp.sqrt, squares)

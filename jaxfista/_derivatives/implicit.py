@@ -10,28 +10,23 @@ That matrix is symmetric and positive semidefinite for any convex penalty.
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxfista import _support
-from jaxfista._derivatives.masking import masked, zero_unless
+from jaxfista._derivatives.fixed_point import FixedPoint, Pair
 from jaxfista._derivatives.semidefinite import solve_semidefinite
 from jaxfista._input import as_count
 from jaxfista._jax import tree
 from jaxfista._jax.batching import when
-from jaxfista._jax.closure import programs
-from jaxfista._jax.node import Node, assign, replace, static
-from jaxfista._jax.precision import full_precision
+from jaxfista._jax.node import Node, assign, static
 from jaxfista._jax.slices import member_by_member
 from jaxfista._jax.tree import Tree
-from jaxfista._problem import Problem, objective
-from jaxfista._solution import Solution
-from jaxfista._status import has_point
+from jaxfista._problem import Problem
 from jaxfista.smooth._base import gradient
-from jaxfista.smooth._curvature import hessian, is_twice_differentiable
+from jaxfista.smooth._curvature import hessian
 
 Linear = Callable[[Array], Array]
 
@@ -58,53 +53,17 @@ class Implicit(Node):
         assign(self, max_iter=None if max_iter is None else as_count(max_iter, "max_iter"))
 
 
-def differentiable(
-    options: Implicit, spread: bool, problem: Problem, solution: Solution
-) -> Solution:
-    """Make x and f(x) functions of the problem's terms."""
-    ok = has_point(solution.status)
-    x, value = _solved(options, spread, problem, zero_unless(ok, solution.x), solution.value, ok)
-    return replace(solution, x=x, value=value)
+class ProxStep(FixedPoint):
+    """The fixed point of a solution that has no multipliers."""
 
+    options: Implicit
+    spread: bool = static()
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _solved(
-    options: Implicit, spread: bool, problem: Problem, x: Tree, value: Array, ok: Array
-) -> tuple[Tree, Array]:
-    return x, value
+    def step(self, problem: Problem, z: Pair) -> Pair:
+        return _prox_step(problem, z[0])[0], None
 
-
-@functools.partial(_solved.defjvp, symbolic_zeros=True)
-@full_precision
-def _solved_jvp(options: Implicit, spread: bool, primals: Any, tangents: Any) -> Any:
-    problem, ok, d_problem = primals[0], primals[-1], tangents[0]
-    x, value = _solved(options, spread, *primals)  # for the higher orders
-    if not tree.moves(d_problem):
-        return (x, value), jax.tree.map(jnp.zeros_like, (x, value))
-    refuse_impossible(problem, x)
-    safe = masked(ok, x)
-    c = tree.jvp(lambda problem: _prox_step(masked(ok, problem), safe)[0], problem, d_problem)
-    dx = zero_unless(
-        ok, _respond(options, spread, _Fixed(masked(ok, problem), safe), zero_unless(ok, c))
-    )
-    d_value = tree.jvp(
-        lambda pair: objective(masked(ok, pair[0]), pair[1]), (problem, safe), (d_problem, dx)
-    )
-    return (x, value), (dx, zero_unless(ok, d_value))
-
-
-def refuse_impossible(problem: Problem, x: Tree) -> None:
-    """Raise if JAX cannot take the derivatives that are needed."""
-    if any(program.unchecked_axes for program in programs(problem)):
-        raise NotImplementedError(
-            "JAX's linear solver cannot differentiate a `smooth` that holds psum or pmean. Give it "
-            "the whole data, sharded with jax.device_put if that is large."
-        )
-    if not is_twice_differentiable(problem.smooth, x):
-        raise NotImplementedError(
-            "The derivative of a solution needs the Hessian of `smooth`, and JAX cannot "
-            "differentiate its gradient. Give the callback for the gradient a jax.custom_jvp."
-        )
+    def respond(self, problem: Problem, z: Pair, c: Pair) -> Pair:
+        return _respond(self.options, self.spread, _Fixed(problem, z[0]), c[0]), None
 
 
 def _prox_step(problem: Problem, x: Tree) -> tuple[Tree, Tree]:

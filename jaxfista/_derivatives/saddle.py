@@ -4,7 +4,6 @@ It is that of `implicit`, on the pair (x, p): J holds the Jacobians of the prox 
 conjugate, and H is [[∇²h, Dᵀ], [−D, 0]]. Changing the sign of p's rows makes the matrix symmetric.
 """
 
-import functools
 from typing import Any
 
 import jax
@@ -12,65 +11,36 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxfista._composed.saddle import Saddle, adjoint, ascent, images, inverse, weighted
-from jaxfista._derivatives.implicit import Implicit, refuse_impossible
+from jaxfista._composed.saddle import Metrics, adjoint, ascent, images, inverse, weighted
+from jaxfista._derivatives.fixed_point import FixedPoint, Pair
+from jaxfista._derivatives.implicit import Implicit
 from jaxfista._derivatives.indefinite import solve_indefinite
-from jaxfista._derivatives.masking import masked, zero_unless
 from jaxfista._jax import tree
-from jaxfista._jax.node import replace
-from jaxfista._jax.precision import full_precision
 from jaxfista._jax.sharding import varying_like
-from jaxfista._jax.tree import Tree
-from jaxfista._problem import Problem, objective
-from jaxfista._solution import Solution
-from jaxfista._status import has_point
+from jaxfista._problem import Problem
 from jaxfista.smooth._base import gradient
 from jaxfista.smooth._curvature import hessian
 
 
-def differentiable_saddle(
-    options: Implicit, problem: Problem, saddle: Saddle, solution: Solution
-) -> Solution:
-    """Make x and f(x) functions of the problem's terms."""
-    ok = has_point(solution.status)
-    pair = zero_unless(ok, (solution.x, saddle.p))
-    (x, _), value = _solved(options, problem, saddle.metrics, pair, solution.value, ok)
-    return replace(solution, x=x, value=value)
+class SaddleStep(FixedPoint):
+    """The fixed point of a solution and its multipliers."""
+
+    options: Implicit
+    metrics: Metrics
+
+    def step(self, problem: Problem, z: Pair) -> Pair:
+        (x, p), metrics = z, self.metrics
+        total = optax.tree.add(gradient(problem.smooth, x), adjoint(problem, p, x))
+        new = problem.forward_backward(x, total, inverse(metrics.R))[0]
+        return new, ascent(problem, metrics.W, images(problem, x), p)[0]
+
+    def respond(self, problem: Problem, z: Pair, c: Pair) -> Pair:
+        return _respond(self.options, problem, self.metrics, z, c)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solved(
-    options: Implicit, problem: Problem, metrics: Any, pair: Any, value: Array, ok: Array
-) -> Any:
-    return pair, value
-
-
-@functools.partial(_solved.defjvp, symbolic_zeros=True)
-@full_precision
-def _solved_jvp(options: Implicit, primals: Any, tangents: Any) -> Any:
-    (problem, metrics, *_, ok), d_problem = primals, tangents[0]
-    result = _solved(options, *primals)  # for the higher orders
-    if not tree.moves(d_problem):
-        return result, optax.tree.zeros_like(result)
-    x, p = masked(ok, result[0])
-    refuse_impossible(problem, x)
-    saddle = Saddle(p, jax.tree.map(lambda a: jnp.where(ok, a, 1), metrics))
-
-    def step(problem: Problem) -> Any:
-        problem = masked(ok, problem)
-        return saddle.step(problem, x, gradient(problem.smooth, x))
-
-    c = zero_unless(ok, tree.jvp(step, problem, d_problem))
-    change = zero_unless(ok, _respond(options, masked(ok, problem), x, saddle, c))
-    d_value = tree.jvp(
-        lambda own: objective(masked(ok, own[0]), own[1]), (problem, x), (d_problem, change[0])
-    )
-    return result, (change, zero_unless(ok, d_value))
-
-
-def _respond(options: Implicit, problem: Problem, x: Tree, saddle: Saddle, c: Any) -> Any:
+def _respond(options: Implicit, problem: Problem, metrics: Metrics, z: Pair, c: Pair) -> Any:
     """Return (dx, dp). The operators act on real vectors, in units that make both metrics I."""
-    R, W, p = saddle.metrics.R, saddle.metrics.W, saddle.p
+    (x, p), R, W = z, metrics.R, metrics.W
     units, unravel = jax.tree.map(jnp.sqrt, (inverse(R), W)), tree.ravel((x, p))[1]
     total = optax.tree.add(gradient(problem.smooth, x), adjoint(problem, p, x))
 
@@ -86,8 +56,8 @@ def _respond(options: Implicit, problem: Problem, x: Tree, saddle: Saddle, c: An
     def coupled(u: Array) -> Array:
         dx, dp = weighted(units, unravel(u))
         rows = optax.tree.scale(-1, [block.linear(dx) for block in problem.blocks])
-        forces = optax.tree.add(curve(dx), adjoint(problem, dp, x))
-        return tree.ravel(weighted(units, (forces, rows)))[0]
+        balance = optax.tree.add(curve(dx), adjoint(problem, dp, x))
+        return tree.ravel(weighted(units, (balance, rows)))[0]
 
     flat = tree.ravel(weighted(inverse(units), c))[0]
     signs = jnp.where(jnp.arange(flat.size) < tree.ravel(x)[0].size, 1, -jnp.ones((), flat.dtype))

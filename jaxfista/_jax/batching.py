@@ -11,6 +11,7 @@ from jax.custom_batching import custom_vmap
 
 from jaxfista._jax.closure import programs
 from jaxfista._jax.kernels import with_few_kernels
+from jaxfista._jax.node import Node
 from jaxfista._jax.precision import full_precision
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import Tree, flatten
@@ -27,6 +28,19 @@ def while_loop(goes_on: Callable[[S], Array], body: Callable[[S], S], state: S) 
     """Like `lax.while_loop`, and inside `shard_map` each part of the state may depend on any."""
     state = varying_like(state, lambda: state)
     return jax.lax.while_loop(goes_on, lambda old: varying_like(body(old), lambda: old), state)
+
+
+class _Counted(Node):
+    k: Array
+    state: Any
+
+
+def repeat(count: Any, body: Callable[[Array, S], S], state: S) -> S:
+    """Like `while_loop`, with `body(k, state)` for each k below `count`."""
+    first = varying_like(_Counted(jnp.int32(0), state), lambda: count)
+    return while_loop(
+        lambda old: old.k < count, lambda old: _Counted(old.k + 1, body(old.k, old.state)), first
+    ).state
 
 
 def packed_loop(goes_on: Callable[[S], Array], body: Callable[[S], S], state: S) -> S:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista._jax.batching import over_members, when, while_loop, widened, with_batch_rule
+from jaxfista._jax.batching import over_members, repeat, when, widened, with_batch_rule
 from jaxfista._jax.kernels import with_few_kernels
 from jaxfista._jax.sharding import spans_devices
 from jaxfista._jax.tree import Tree, fill, flatten
@@ -71,15 +71,14 @@ def where_needed(
 
             order, wanted = jnp.argsort(-need).astype(jnp.int32), jnp.sum(need > 0, dtype=jnp.int32)
 
-            def one_slice(carry: tuple[Array, T]) -> tuple[Array, T]:
-                done, state = carry
-                chosen = order[jnp.minimum(done + jnp.arange(count, dtype=jnp.int32), wanted - 1)]
+            def one_slice(k: Array, state: T) -> T:
+                places = k * count + jnp.arange(count, dtype=jnp.int32)
+                chosen = order[jnp.minimum(places, wanted - 1)]
                 own = jax.tree.map(lambda a, flag: a[chosen] if flag else a, (data, state), flags)
                 parts = with_few_kernels(over_members(change, flags), [(count,)], *own)
-                state = jax.tree.map(lambda whole, part: whole.at[chosen].set(part), state, parts)
-                return done + count, state
+                return jax.tree.map(lambda whole, part: whole.at[chosen].set(part), state, parts)
 
-            return while_loop(lambda carry: carry[0] < wanted, one_slice, (jnp.int32(0), state))[1]
+            return repeat(jax.lax.div(wanted + (count - 1), jnp.int32(count)), one_slice, state)
 
         wide = functools.partial(in_slices, _most_members(numbers))
         if not isinstance(size, int) or size <= few:

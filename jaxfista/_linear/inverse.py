@@ -70,17 +70,23 @@ def _shift(like: Array) -> float:
     return tree.epsilon(like) ** 0.7
 
 
+class _Sweep(Node):
+    matrix: Array  # before the update by u
+    u: Array
+    waiting: Array
+
+
 def _swept(matrix: Array, free: Array) -> Array:
     """Invert by symmetric Gauss–Jordan sweeps, each of which is one rank-one update."""
 
-    def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        matrix, u, waiting = state
-        matrix, j = matrix - jnp.outer(u, u), jax.lax.argmax(waiting, 0, jnp.int32)
+    def sweep(last: _Sweep) -> _Sweep:
+        matrix = last.matrix - jnp.outer(last.u, last.u)
+        j = jax.lax.argmax(last.waiting, 0, jnp.int32)
         pivot = jnp.maximum(matrix[j, j], _shift(matrix))
         # With pivot − 1 in its place, the update also divides row and column j by the pivot.
-        u = jnp.where(only(j, u), pivot - 1, matrix[j]) * jax.lax.rsqrt(pivot)
-        return matrix, u, waiting & ~only(j, u)
+        u = jnp.where(only(j, free), pivot - 1, matrix[j]) * jax.lax.rsqrt(pivot)
+        return _Sweep(matrix, u, last.waiting & ~only(j, free))
 
-    first = matrix, jnp.zeros_like(matrix[0]), free
-    matrix, u, _ = while_loop(lambda state: jnp.any(state[2]), sweep, first)
-    return 2 * jnp.eye(len(free), dtype=matrix.dtype) - (matrix - jnp.outer(u, u))
+    first = _Sweep(matrix, jnp.zeros_like(matrix[0]), free)
+    last = while_loop(lambda last: jnp.any(last.waiting), sweep, first)
+    return 2 * jnp.eye(len(free), dtype=matrix.dtype) - (last.matrix - jnp.outer(last.u, last.u))

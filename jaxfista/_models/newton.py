@@ -185,6 +185,11 @@ class _Coupled(Expansion):
         return jnp.diag(self.P).reshape(point.x.shape)
 
 
+class _Trial(Node):
+    length: Array
+    excess: Array  # the remainder over what is allowed
+
+
 def _line_search(term: Smooth, start: Point, end: Point, bend: Array) -> tuple[Point, Array]:
     """Return a point towards `end` at which f has fallen, and the share of the way to it.
 
@@ -197,14 +202,11 @@ def _line_search(term: Smooth, start: Point, end: Point, bend: Array) -> tuple[P
         (remainder,) = tree.totals(term._divergence(tree.along(start, length, stride), start))
         return jnp.where(remainder <= 0, 0, remainder / (0.75 * length * jnp.abs(bend)))
 
-    def shorten(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        length = state[0] / jnp.fmin(jnp.maximum(state[1], 2), 16)
-        return length, excess(length)
+    def shorten(last: _Trial) -> _Trial:
+        length = last.length / jnp.fmin(jnp.maximum(last.excess, 2), 16)
+        return _Trial(length, excess(length))
 
-    length, _ = while_loop(
-        lambda state: ~(state[1] <= 1) & (state[0] > _SHORTEST),
-        shorten,
-        (jnp.full_like(bend, 2), jnp.full_like(bend, 2)),
-    )
+    first = _Trial(jnp.full_like(bend, 2), jnp.full_like(bend, 2))
+    length = while_loop(lambda t: ~(t.excess <= 1) & (t.length > _SHORTEST), shorten, first).length
     shorter = tree.select(length > _SHORTEST, tree.along(start, length, stride), start)
     return tree.select(length == 1, end, shorter), jnp.where(length > _SHORTEST, length, 0)

@@ -16,7 +16,7 @@ from jaxfista._fista.loop import Goal, Halt, Search, begin
 from jaxfista._jax import tree
 from jaxfista._jax.batching import batch_sizes, known, over_members, while_loop, with_batch_rule
 from jaxfista._jax.kernels import with_few_kernels
-from jaxfista._jax.node import replace
+from jaxfista._jax.node import Node, replace
 from jaxfista._jax.tree import Tree
 from jaxfista._models import MODELS
 from jaxfista._models.model import Model, Plan, Task, pose
@@ -43,6 +43,11 @@ def minimise(
     return with_batch_rule(alone, together, *args)
 
 
+class _Round(Node):
+    review: Review
+    search: Search
+
+
 def _minimise(
     plan: Plan, trace: int | None, problem: Problem, x0: Tree, limits: Limits, valid: Array
 ) -> tuple[Solution, Tree]:
@@ -56,11 +61,12 @@ def _minimise(
     blank = replace(optax.tree.zeros_like(reviewer.origin), x=x0)
     point = model.point(Task(problem, blank, x0, Goal(one, one, one, limits.max_iter)))
     search = begin(problem, point, trace)
-    review, search = while_loop(
-        lambda state: state[0].status == RUNNING,
-        lambda state: _round(reviewer, model, *state),
-        (reviewer.first(search), search),
+    last = while_loop(
+        lambda last: last.review.status == RUNNING,
+        functools.partial(_round, reviewer, model),
+        _Round(reviewer.first(search), search),
     )
+    review, search = last.review, last.search
     solution = Solution(
         reviewer.diagnosis(review, search),
         search.x,
@@ -73,17 +79,16 @@ def _minimise(
     return solution, reviewer.natural if review.metric is None else review.metric
 
 
-def _round(
-    reviewer: Reviewer, model: Model, review: Review, search: Search
-) -> tuple[Review, Search]:
-    review, evidence, stale = reviewer.review(review, search)
+def _round(reviewer: Reviewer, model: Model, last: _Round) -> _Round:
+    review, evidence, stale = reviewer.review(last.review, last.search)
     task = Task(reviewer.posed(review), evidence.point, evidence.gradient, reviewer.goal(review))
     running, point = review.status == RUNNING, model.point(task)
-    search = search.at(point)
+    search = last.search.at(point)
     if reviewer.refreshes:
         anew = search.moved(task.problem, point, jnp.ones_like(search.least))
         anew = replace(anew, least=jnp.full_like(search.least, jnp.inf))
         search = tree.select(stale & running, anew, search)
     length = jnp.clip(search.passes, 32 if reviewer.refreshes else 256, 2**27)
     until = search.passes + jnp.where(running, length, 0)
-    return review, model.advance(task, replace(search, halt=jnp.int32(Halt.NONE), until=until))
+    search = replace(search, halt=jnp.int32(Halt.NONE), until=until)
+    return _Round(review, model.advance(task, search))

@@ -24,7 +24,7 @@ def proves_infeasible(
     dy = jnp.where(hard if bounds.ceiling is None else hard & jnp.isinf(bounds.ceiling), dy, 0)
     support = dot(jnp.where(dy == 0, 0, bound), dy)
     radius = 10 * peak(x) + epsilon(x) ** -0.3 * length
-    return support + radius * peak(program.matrices.forces(dy)) < -ignored * peak(dy)
+    return support + radius * peak(program.matrices.adjoint(dy)) < -ignored * peak(dy)
 
 
 def is_ray(program: Program, dx: Array) -> Array:

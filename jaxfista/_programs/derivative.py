@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfista._jax.batching import anywhere, while_loop
+from jaxfista._jax.node import Node
 from jaxfista._jax.precision import full_precision
 from jaxfista._jax.slices import where_needed
 from jaxfista._jax.tree import epsilon, jvp, matmul, nan_unless
@@ -55,8 +56,14 @@ differentiable.defjvp(_differentiable_jvp, symbolic_zeros=True)
 def _product(matrices: Matrices, active: Array, v: Array) -> Array:
     """Multiply by the matrix of the conditions. An inactive row's says that its dy is zero."""
     dx, dy = jnp.split(v, [len(v) - len(active)])
-    balance = matrices.curvature(dx) + matrices.forces(jnp.where(active, dy, 0))
+    balance = matrices.curvature(dx) + matrices.adjoint(jnp.where(active, dy, 0))
     return jnp.concatenate([balance, jnp.where(active, matrices.rows(dx), -dy)])
+
+
+class _Refined(Node):
+    step: Array
+    residual: Array
+    count: Array
 
 
 def _solve(matrices: Matrices, active: Array, rhs: Array) -> Array:
@@ -69,23 +76,23 @@ def _solve(matrices: Matrices, active: Array, rhs: Array) -> Array:
     def nearly(rhs: Array) -> Array:
         """Solve with springs of stiffness ρ in place of the active rows."""
         balance, slack = jnp.split(rhs, [len(rhs) - len(active)])
-        dx = inverse(balance + fixed.forces(jnp.where(active, rho * slack, 0)))
+        dx = inverse(balance + fixed.adjoint(jnp.where(active, rho * slack, 0)))
         return jnp.concatenate([dx, jnp.where(active, rho * (fixed.rows(dx) - slack), -slack)])
 
     def solve(product: Any, rhs: Array) -> Array:
-        def unsolved(step: Array, residual: Array) -> Array:
-            return ~(peak(residual) <= eps**0.8 * peak(rhs) + 16 * eps * peak(step))
+        def unsolved(last: _Refined) -> Array:
+            return ~(peak(last.residual) <= eps**0.8 * peak(rhs) + 16 * eps * peak(last.step))
 
-        def refine(state: Any) -> Any:
-            count, step, residual = state
-            step = jnp.where(unsolved(step, residual), step + nearly(residual), step)
-            return count + 1, step, rhs - product(step)
+        def refine(last: _Refined) -> _Refined:
+            step = jnp.where(unsolved(last), last.step + nearly(last.residual), last.step)
+            return _Refined(step, rhs - product(step), last.count + 1)
 
-        _, step, residual = while_loop(
-            lambda state: (state[0] < _MOST_REFINEMENTS) & anywhere(unsolved(*state[1:])),
+        last = while_loop(
+            lambda last: (last.count < _MOST_REFINEMENTS) & anywhere(unsolved(last)),
             refine,
-            (jnp.int32(0), jnp.zeros_like(rhs), rhs),
+            _Refined(jnp.zeros_like(rhs), rhs, jnp.int32(0)),
         )
+        step, residual = last.step, last.residual
         if not matrices.stored:
             return nan_unless(peak(residual) <= eps**0.3 * peak(rhs), step)
         # Dependent rows, or flat directions, can leave the conditions with no exact solution.

@@ -14,8 +14,8 @@ from jax import Array
 from jaxfista._jax import tree
 from jaxfista._jax.batching import anywhere, while_loop
 from jaxfista._jax.node import Node, replace
-from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.slices import where_needed
+from jaxfista._linear.power import largest_eigenvalue
 from jaxfista._programs.matrices import Dense, Matrices
 from jaxfista._programs.program import Bounds
 
@@ -40,21 +40,13 @@ class Dual(Node):
         if isinstance(fixed, Dense) and len(fixed.A) <= 2 * fixed.A.shape[1]:
             hessian = tree.matmul(fixed.A, fixed.A.T)
         bare = cls(fixed, hessian, jnp.ones((), like.dtype))
-
-        def power(state: Any) -> Any:
-            v = bare.product(state[1])
-            length = jnp.maximum(jnp.linalg.norm(v), tree.epsilon(v))
-            return state[0] + 1, v / length, length
-
-        first = jnp.int32(0), tree.probe(like, 0), bare.lipschitz
-        first = varying_like(first, lambda: bare)
-        length = while_loop(lambda state: state[0] < _POWER_STEPS, power, first)[2]
+        length = largest_eigenvalue(bare.product, tree.probe(like, 0), _POWER_STEPS)
         return cls(matrices, hessian, 1.1 * jnp.maximum(length, 1))
 
     def product(self, y: Array) -> Array:
         """Multiply by the Hessian."""
         if self.hessian is None:
-            return self.matrices.rows(self.matrices.forces(y))
+            return self.matrices.rows(self.matrices.adjoint(y))
         return tree.matmul(y, self.hessian)
 
 
@@ -66,6 +58,11 @@ class Ascent(Node):
     iterations: Array
 
 
+class _Runs(Node):
+    ascent: Ascent
+    length: Array  # of the next
+
+
 def ascend(dual: Dual, bounds: Bounds, y: Array, aim: Array, max_iter: Array) -> Ascent:
     """Go on from y until the residual is at most `aim`, or progress is too slow."""
     y = bounds.capped(y)
@@ -75,15 +72,17 @@ def ascend(dual: Dual, bounds: Bounds, y: Array, aim: Array, max_iter: Array) ->
     def running(ascent: Ascent) -> Array:
         return (ascent.residual > aim) & (ascent.iterations < max_iter)
 
-    def one_run(state: tuple[Array, Ascent]) -> tuple[Array, Ascent]:
-        length, ascent = state
+    def one_run(last: _Runs) -> _Runs:
         # Members with like residuals take like numbers of passes, and so go well together.
-        need = jnp.where(running(ascent), ascent.residual, 0)
-        data = dual, bounds, length, aim, max_iter
-        return 2 * length, where_needed(need, _run, data, ascent, few=_TOGETHER)
+        need = jnp.where(running(last.ascent), last.ascent.residual, 0)
+        data = dual, bounds, last.length, aim, max_iter
+        return _Runs(where_needed(need, _run, data, last.ascent, few=_TOGETHER), 2 * last.length)
 
-    first = jnp.int32(_SHORTEST), Ascent(y, residual, jnp.int32(0))
-    return while_loop(lambda s: (s[0] <= _LONGEST) & anywhere(running(s[1])), one_run, first)[1]
+    def goes_on(last: _Runs) -> Array:
+        return (last.length <= _LONGEST) & anywhere(running(last.ascent))
+
+    first = _Runs(Ascent(y, residual, jnp.int32(0)), jnp.int32(_SHORTEST))
+    return while_loop(goes_on, one_run, first).ascent
 
 
 def _run(data: Any, ascent: Ascent) -> Ascent:
@@ -94,15 +93,21 @@ def _run(data: Any, ascent: Ascent) -> Ascent:
     return replace(finished, iterations=ascent.iterations + steps + finished.iterations)
 
 
-def _fista(dual: Dual, bounds: Bounds, y: Array, steps: Array) -> Array:
-    def step(state: Any) -> Any:
-        k, y, ahead = state
-        v = dual.lipschitz * ahead - dual.product(ahead)
-        new = bounds.capped((v - jnp.clip(v, bounds.lower, bounds.upper)) * (1 / dual.lipschitz))
-        new = jnp.where(k < steps, new, y)
-        return k + 1, new, new + k.astype(y.dtype) / (k + 3).astype(y.dtype) * (new - y)
+class _Momentum(Node):
+    k: Array
+    y: Array
+    ahead: Array
 
-    return while_loop(lambda state: anywhere(state[0] < steps), step, (jnp.int32(0), y, y))[1]
+
+def _fista(dual: Dual, bounds: Bounds, y: Array, steps: Array) -> Array:
+    def step(last: _Momentum) -> _Momentum:
+        k, v = last.k, dual.lipschitz * last.ahead - dual.product(last.ahead)
+        new = bounds.capped((v - jnp.clip(v, bounds.lower, bounds.upper)) * (1 / dual.lipschitz))
+        new = jnp.where(k < steps, new, last.y)
+        beta = k.astype(y.dtype) / (k + 3).astype(y.dtype)
+        return _Momentum(k + 1, new, tree.beyond(new, last.y, beta))
+
+    return while_loop(lambda last: anywhere(last.k < steps), step, _Momentum(jnp.int32(0), y, y)).y
 
 
 class _Conjugate(Node):

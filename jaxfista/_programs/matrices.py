@@ -33,7 +33,7 @@ class Matrices(Node):
         """Return Ax."""
         raise NotImplementedError
 
-    def forces(self, y: Array) -> Array:
+    def adjoint(self, y: Array) -> Array:
         """Return Aᵀy."""
         raise NotImplementedError
 
@@ -58,7 +58,7 @@ class Dense(Matrices):
     def rows(self, x: Array) -> Array:
         return x if self.A is None else matmul(x, self.A.T)
 
-    def forces(self, y: Array) -> Array:
+    def adjoint(self, y: Array) -> Array:
         return y if self.A is None else matmul(y, self.A)
 
     def inverse(self, weights: Array, shift: Array) -> Callable[[Array], Array]:
@@ -102,8 +102,8 @@ class Scaled(Matrices):
     def rows(self, x: Array) -> Array:
         return self.scaling.rows * self.matrices.rows(self.scaling.columns * x)
 
-    def forces(self, y: Array) -> Array:
-        return self.scaling.columns * self.matrices.forces(self.scaling.rows * y)
+    def adjoint(self, y: Array) -> Array:
+        return self.scaling.columns * self.matrices.adjoint(self.scaling.rows * y)
 
     def inverse(self, weights: Array, shift: Array) -> Callable[[Array], Array]:
         columns, rows, cost = self.scaling.columns, self.scaling.rows, self.scaling.cost

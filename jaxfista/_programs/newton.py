@@ -31,7 +31,7 @@ Judge = Callable[[Array, Array], tuple[Array, Array]]
 
 class _Round(Node):
     last: Progress
-    best: tuple[Array, Array]
+    best: Progress
     miss: Array  # of the best
     rho: Array
     sigma: Array
@@ -48,8 +48,9 @@ def converge(
     def one_round(state: _Round) -> _Round:
         last = state.last
         most = jnp.minimum(_MOST_STEPS, max_iter - last.iterations)
-        dx, y, steps, solved = _minimise(program, last, state.rho, state.sigma, most)
-        x, iterations = last.x + dx, last.iterations + steps
+        inner = _minimise(program, last, state.rho, state.sigma, most)
+        dx, y = inner.point.dx, inner.point.multipliers(program.bounds)
+        x, iterations = last.x + dx, last.iterations + inner.steps
         of_rows, of_balance = judge(x, y)
         miss = jnp.maximum(of_rows, of_balance)
         least = jnp.fmin(miss, state.miss)
@@ -67,7 +68,7 @@ def converge(
         # A larger ρ speeds up the rows, and a smaller σ stationarity. Where there is no room for
         # both, the one that lags has it. Along a ray, a small σ would carry x so far that rounding
         # hid whether the rows can be met.
-        growth = jnp.where(solved, _GROWTH, jnp.ones_like(length))
+        growth = jnp.where(inner.solved, _GROWTH, jnp.ones_like(length))
         rho, sigma = state.rho * growth, state.sigma / growth
         if whitened:
             rho = jnp.minimum(rho, widest)
@@ -76,26 +77,15 @@ def converge(
             rows_lag = (runs_away | (of_rows > of_balance)) & (rho < widest)
             too_slack = rho < excess**2 * eps**0.25  # The rows would no longer be felt.
             rho, sigma = select(rows_lag | too_slack, (rho, sigma * excess), (rho / excess, sigma))
-        return _Round(
-            Progress(x, y, first_of(endings, RUNNING), iterations),
-            select(miss <= state.miss, (x, y), state.best),
-            least,
-            rho,
-            sigma,
-            state.count + 1,
-        )
+        new = Progress(x, y, first_of(endings, RUNNING), iterations)
+        best = select(miss <= state.miss, replace(state.best, x=x, y=y), state.best)
+        return _Round(new, best, least, rho, sigma, state.count + 1)
 
     one = jnp.ones_like(length)
-    start = _Round(
-        first,
-        (first.x, first.y),
-        jnp.inf * one,
-        10 * one,
-        one * (0 if whitened else 0.01),
-        jnp.int32(0),
-    )
+    sigma = one * (0 if whitened else 0.01)
+    start = _Round(first, first, jnp.inf * one, 10 * one, sigma, jnp.int32(0))
     end = while_loop(lambda state: state.last.status == RUNNING, one_round, start)
-    return replace(end.last, x=end.best[0], y=end.best[1])
+    return replace(end.last, x=end.best.x, y=end.best.y)
 
 
 class _Point(Node):
@@ -110,15 +100,20 @@ class _Point(Node):
         return bounds.capped(jnp.maximum(self.above, 0) + jnp.minimum(self.below, 0))
 
 
-def _minimise(
-    program: Program, start: Progress, rho: Array, sigma: Array, most: Array
-) -> tuple[Array, Array, Array, Array]:
-    """Return the change of x, the new multipliers, the steps taken, and whether they sufficed."""
+class _Descent(Node):
+    point: _Point
+    gradient: Array  # of the augmented Lagrangian
+    steps: Array
+    solved: Array
+
+
+def _minimise(program: Program, start: Progress, rho: Array, sigma: Array, most: Array) -> _Descent:
+    """Minimise the augmented Lagrangian, in at most so many steps."""
     matrices, bounds = program.matrices, program.bounds
     modulus = jnp.ones_like(sigma) if matrices.whitened else sigma
 
-    def newton_step(state: Any) -> Any:
-        point, gradient, steps, _ = state
+    def newton_step(last: _Descent) -> _Descent:
+        point, gradient = last.point, last.gradient
         active = bounds.active(point.multipliers(bounds))
         dx = -matrices.inverse(jnp.where(active, rho, 0), sigma)(gradient)
         dx = jnp.where(dot(dx, gradient) < 0, dx, -gradient)  # in case the factorisation failed
@@ -127,37 +122,45 @@ def _minimise(
         point = along(point, _line_search(bounds, point, step, rows, dot(dx, gradient)), step)
 
         y = point.multipliers(bounds)
-        new, dy = point.gradient + matrices.forces(y), y - start.y
+        new, dy = point.gradient + matrices.adjoint(y), y - start.y
         # Rockafellar's test, or else rounding has stopped the progress on one piece.
         moved = modulus * dot(point.dx, point.dx) + dot(dy, dy) / rho
         rounding = (4 * epsilon(y)) ** 2 * dot(point.gradient, point.gradient)
         stuck = jnp.all(bounds.active(y) == active) & (dot(new, new) > dot(gradient, gradient) / 4)
-        return point, new, steps + 1, stuck | ~(dot(new, new) > modulus * moved / 2 + rounding)
+        solved = stuck | ~(dot(new, new) > modulus * moved / 2 + rounding)
+        return _Descent(point, new, last.steps + 1, solved)
 
     rows, gradient = matrices.rows(start.x), matrices.curvature(start.x) + program.q
     above, below = (start.y + rho * (rows - bound) for bound in (bounds.upper, bounds.lower))
     point = _Point(jnp.zeros_like(gradient), gradient, above, below)
-    gradient += matrices.forces(point.multipliers(bounds))
-    first = point, gradient, jnp.int32(0), jnp.bool_(False)
-    point, _, steps, solved = while_loop(lambda s: ~s[3] & (s[2] < most), newton_step, first)
-    return point.dx, point.multipliers(bounds), steps, solved
+    gradient += matrices.adjoint(point.multipliers(bounds))
+    first = _Descent(point, gradient, jnp.int32(0), jnp.bool_(False))
+    return while_loop(lambda last: ~last.solved & (last.steps < most), newton_step, first)
+
+
+class _Bracket(Node):
+    length: Array
+    low: Array
+    high: Array
+    trials: Array
 
 
 def _line_search(bounds: Bounds, point: _Point, step: _Point, rows: Array, slope: Array) -> Array:
     """Return the length at which the slope, piecewise linear, is zero: by Newton and bisection."""
     y, smooth = point.multipliers(bounds), dot(step.dx, step.gradient)
 
-    def trial(state: Any) -> Any:
-        length, low, high, count = state
+    def trial(last: _Bracket) -> _Bracket:
+        length = last.length
         new = along(point, length, step).multipliers(bounds)
         here = slope + length * smooth + dot(rows, new - y)
         curvature = smooth + dot(jnp.where(bounds.active(new), rows, 0), step.above)
-        low, high = select(here < 0, (length, high), (low, length))
+        low, high = select(here < 0, (length, last.high), (last.low, length))
         guess = length - here / curvature
         guess = jnp.where((low < guess) & (guess < high), guess, (low + high) / 2)
         found = ~(jnp.abs(here) > -1e-4 * slope) | ~((low < guess) & (guess < high))
-        return jnp.where(found, length, guess), low, high, jnp.where(found, _MOST_TRIALS, count + 1)
+        trials = jnp.where(found, _MOST_TRIALS, last.trials + 1)
+        return _Bracket(jnp.where(found, length, guess), low, high, trials)
 
-    first = jnp.ones_like(slope), jnp.zeros_like(slope), jnp.full_like(slope, jnp.inf), jnp.int32(0)
-    first = varying_like(first, lambda: (point, step))
-    return while_loop(lambda state: state[3] < _MOST_TRIALS, trial, first)[0]
+    one = jnp.ones_like(slope)
+    first = varying_like(_Bracket(one, 0 * one, jnp.inf * one, jnp.int32(0)), lambda: (point, step))
+    return while_loop(lambda last: last.trials < _MOST_TRIALS, trial, first).length

@@ -69,7 +69,7 @@ class Program(Node):
 
     def stationarity(self, x: Array, y: Array) -> Array:
         """Return Px + q + Aᵀy."""
-        return self.matrices.curvature(x) + self.q + self.matrices.forces(y)
+        return self.matrices.curvature(x) + self.q + self.matrices.adjoint(y)
 
     def violation(self, x: Array) -> Array:
         """Return how far each row lies outside its bounds."""

@@ -86,7 +86,7 @@ class Plan(Node):
         rows = self.rows(path)
         nearest = jnp.clip(rows, *self.intervals(y))
         allowed += tau * jnp.maximum(jnp.abs(nearest), jnp.max(jnp.abs(rows), axis=0)[None] / 16)
-        imbalance = each(root, (w + problem._dual.matrices.forces(y)).reshape(horizon, -1))
+        imbalance = each(root, (w + problem._dual.matrices.adjoint(y)).reshape(horizon, -1))
         imbalance = jnp.abs(imbalance) + jnp.abs(path.inputs - path.asked)
         of_inputs += 4 * tau * jnp.max(jnp.abs(path.inputs), axis=0)
         return _share(rows - nearest, allowed), _share(imbalance, of_inputs[None])
@@ -107,7 +107,7 @@ def search(
     aim = max(1e-12, 2 * epsilon(y)) * size if tol is None else tol
     ascent = ascend(dual, program.bounds, y, aim, jnp.where(status == RUNNING, max_iter, 0))
     y = jnp.where(jnp.isfinite(peak(ascent.y)), ascent.y, 0)
-    w, settled = -dual.matrices.forces(y), ascent.residual <= aim
+    w, settled = -dual.matrices.adjoint(y), ascent.residual <= aim
 
     path = plan.follow(w, jnp.where(settled, y, 0))
     of_rows, of_inputs = plan.misses(path, w, y, tol)

@@ -30,7 +30,7 @@ class Staged(Matrices):
         w = x.reshape(len(self.B), -1)
         return (each(self.C, _states(self.A, each(self.B, w))) + each(self.D, w)).ravel()
 
-    def forces(self, y: Array) -> Array:
+    def adjoint(self, y: Array) -> Array:
         y = y.reshape(len(self.C), -1)
         slopes = _states(self.A.mT, each(self.C.mT, y), reverse=True)
         return (each(self.B.mT, slopes) + each(self.D.mT, y)).ravel()
@@ -58,8 +58,8 @@ class Staged(Matrices):
         return Dense(None, jax.vmap(self.rows, out_axes=1)(columns))
 
 
-def _states(A: Array, pushes: Array, reverse: bool = False) -> Array:
-    """Return the state before each step of s⁺ = As + push, from rest."""
-    at_rest = varying_like(jnp.zeros_like(pushes[0]), lambda: (A, pushes))
+def _states(A: Array, b: Array, reverse: bool = False) -> Array:
+    """Return the state before each step of s⁺ = As + b, from rest."""
+    at_rest = varying_like(jnp.zeros_like(b[0]), lambda: (A, b))
     advance = lambda s, step: (step[0] @ s + step[1], s)  # noqa: E731
-    return jax.lax.scan(advance, at_rest, (A, pushes), reverse=reverse)[1]
+    return jax.lax.scan(advance, at_rest, (A, b), reverse=reverse)[1]

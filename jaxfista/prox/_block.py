@@ -63,7 +63,7 @@ class Block(Node):
 
     def bound(self, x: Tree) -> tuple[Self, Checks]:
         """Return the block at the precision of x, and what must hold of it."""
-        *inputs, z = (block := self._cast(x))._stages(x)
+        *inputs, z = (block := self.cast(x))._stages(x)
         message = "`D` must be linear. Move a constant into `offset`."
         pairs = zip(block.maps, inputs, strict=True)
         checks = [(message, holds) for own, given in pairs for _, holds in own.D.checks(given)]
@@ -71,11 +71,11 @@ class Block(Node):
 
     def like_image(self, x: Tree) -> Tree:
         """Return zeros of the type of Dx + c, without computing it."""
-        shapes = jax.eval_shape(lambda x: self._cast(x).image(x), x)
+        shapes = jax.eval_shape(lambda x: self.cast(x).image(x), x)
         zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
         return varying_like(zeros, lambda: (x, self.maps))
 
-    def _cast(self, x: Tree) -> Self:
+    def cast(self, x: Tree) -> Self:
         dtype = tree.real_dtype(x)
         return replace(
             self, maps=tuple(Affine(a.D.cast(dtype), cast(a.offset, dtype)) for a in self.maps)

@@ -53,7 +53,7 @@ class Composed(Penalty):
     def value(self, x: Tree) -> Array:
         x = as_tree(x, "x")
         x = cast(x, working_dtype(x))
-        return Block(self.penalty, (self._map(x),))._cast(x).value(x)
+        return Block(self.penalty, (self._map(x),)).cast(x).value(x)
 
     def _split(self, x: Tree) -> tuple[Penalty, list[Block]]:
         first = self._map(x)

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxfista._input import Checks, as_real, cast
 from jaxfista._jax.batching import while_loop
-from jaxfista._jax.node import assign, replace
+from jaxfista._jax.node import Node, assign, replace
 from jaxfista._jax.tree import Tree
 from jaxfista.prox._base import Penalty, non_negative, one_array
 
@@ -101,6 +101,11 @@ def _shrink(v: Array, thresholds: Array) -> Array:
     return jnp.where(v < 0, -sizes, sizes)
 
 
+class _Pools(Node):
+    starts: Array
+    changed: Array
+
+
 def _pool_violators(values: Array) -> Array:
     """Mark where the blocks of the nearest non-increasing sequence start, as far as it is positive.
 
@@ -109,9 +114,10 @@ def _pool_violators(values: Array) -> Array:
     places = jnp.arange(len(values), dtype=jnp.int32)
     open_ = (places > 0) & (places <= jnp.max(jnp.where(values > 0, places, 0)))
 
-    def pool(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        means = block_means(values, state[0])
+    def pool(last: _Pools) -> _Pools:
+        means = block_means(values, last.starts)
         rises = open_ & (jnp.roll(means, 1) < means)
-        return state[0] & ~rises, jnp.any(rises)
+        return _Pools(last.starts & ~rises, jnp.any(rises))
 
-    return while_loop(lambda state: state[1], pool, (jnp.ones_like(open_), jnp.any(open_)))[0]
+    first = _Pools(jnp.ones_like(open_), jnp.any(open_))
+    return while_loop(lambda last: last.changed, pool, first).starts

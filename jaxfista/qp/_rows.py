@@ -58,7 +58,7 @@ def _by_the_dual(
     size = jnp.linalg.norm(jnp.clip(z, bounds.lower, bounds.upper))
     aim = tol / 1000 * size + 2 * eps * (size + jnp.linalg.norm(z))
     ascent = ascend(dual, bounds.shifted(z), first.y / units, aim, jnp.where(definite, max_iter, 0))
-    x, y = matmul(free - dual.matrices.forces(ascent.y), root), units * ascent.y
+    x, y = matmul(free - dual.matrices.adjoint(ascent.y), root), units * ascent.y
     tried = definite & jnp.isfinite(peak(x))
     x, y = select(tried, (x, y), (first.x, first.y))
     return Progress(x, y, first.status, ascent.iterations), tried

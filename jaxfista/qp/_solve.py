@@ -199,8 +199,8 @@ def _with_bounds(program: Program, first: Progress, tol: Array, max_iter: Array)
     )
     x, y = jnp.where(has_point(inner.status), inner.x, 0), first.y
     if box is not None:
-        push = -program.stationarity(x, jnp.zeros_like(y))
-        y = jnp.where(((x == upper) & (push > 0)) | ((x == lower) & (push < 0)), push, 0)
+        slope = program.stationarity(x, jnp.zeros_like(y))
+        y = jnp.where(((x == upper) & (slope < 0)) | ((x == lower) & (slope > 0)), -slope, 0)
     terms = jax.tree.map(jnp.abs, program).stationarity(jnp.abs(x), jnp.abs(y))
     missed = inner.converged & (
         peak(program.stationarity(x, y)) > tol * jnp.maximum(peak(terms), 1)

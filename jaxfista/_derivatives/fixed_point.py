@@ -1,0 +1,75 @@
+"""The rule that makes a solution a function of its problem, given a map that it is fixed by."""
+
+from typing import Any
+
+import jax
+import optax
+from jax import Array
+
+from jaxfista._derivatives.masking import masked, zero_unless
+from jaxfista._jax import tree
+from jaxfista._jax.closure import programs
+from jaxfista._jax.node import Node, replace
+from jaxfista._jax.precision import full_precision
+from jaxfista._jax.tree import Tree
+from jaxfista._problem import Problem, objective
+from jaxfista._solution import Solution
+from jaxfista._status import has_point
+from jaxfista.smooth._curvature import is_twice_differentiable
+
+Pair = tuple[Tree, Tree]  # x, and its multipliers or None
+
+
+class FixedPoint(Node):
+    """A map T for which the solution z has z = T(z)."""
+
+    def step(self, problem: Problem, z: Pair) -> Pair:
+        """Return T(z)."""
+        raise NotImplementedError
+
+    def respond(self, problem: Problem, z: Pair, c: Pair) -> Pair:
+        """Return the change of z, if a change of the problem moves T(z) by c."""
+        raise NotImplementedError
+
+    def attach(self, problem: Problem, solution: Solution, p: Tree = None) -> Solution:
+        """Make x and f(x) functions of the problem's terms."""
+        ok = has_point(solution.status)
+        (x, _), value = _solved(problem, self, zero_unless(ok, (solution.x, p)), solution.value, ok)
+        return replace(solution, x=x, value=value)
+
+
+@jax.custom_jvp
+def _solved(problem: Problem, T: FixedPoint, z: Pair, value: Array, ok: Array) -> Any:
+    return z, value
+
+
+@full_precision
+def _solved_jvp(primals: Any, tangents: Any) -> Any:
+    (problem, T, *_, ok), d_problem = primals, tangents[0]
+    result = _solved(*primals)  # for the higher orders
+    if not tree.moves(d_problem):
+        return result, optax.tree.zeros_like(result)
+    z = masked(ok, result[0])
+    _refuse_impossible(problem, z[0])
+    c = zero_unless(ok, tree.jvp(lambda own: T.step(masked(ok, own), z), problem, d_problem))
+    change = zero_unless(ok, T.respond(masked(ok, problem), z, c))
+    d_value = tree.jvp(
+        lambda own: objective(masked(ok, own[0]), own[1]), (problem, z[0]), (d_problem, change[0])
+    )
+    return result, (change, zero_unless(ok, d_value))
+
+
+_solved.defjvp(_solved_jvp, symbolic_zeros=True)
+
+
+def _refuse_impossible(problem: Problem, x: Tree) -> None:
+    if any(program.unchecked_axes for program in programs(problem)):
+        raise NotImplementedError(
+            "JAX's linear solver cannot differentiate a `smooth` that holds psum or pmean. Give it "
+            "the whole data, sharded with jax.device_put if that is large."
+        )
+    if not is_twice_differentiable(problem.smooth, x):
+        raise NotImplementedError(
+            "The derivative of a solution needs the Hessian of `smooth`, and JAX cannot "
+            "differentiate its gradient. Give the callback for the gradient a jax.custom_jvp."
+        )
