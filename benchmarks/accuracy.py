@@ -8,7 +8,7 @@ from typing import Any
 import control
 import jax
 import numpy as np
-from lasso import load
+from regression_sets import load
 
 import jaxfista as jf
 
@@ -69,7 +69,7 @@ def _plant(name: str, plant: Any, horizon: int) -> str:
 
 def sparse_sets(data: Path) -> Iterator[str]:
     for name in ("sms_spam", "a1a"):
-        X, y, _ = load(data, name)
+        X, y = load(data, name)
         for h in (jf.smooth.LeastSquares(X, y), jf.smooth.Logistic(X, y > 0)):
             penalty = jf.prox.L1(0.01 * jf.lambda_max(h))
             sol = jf.solve(h, penalty)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from harness import once
+from regression_sets import labelled, lambda_max
 
 import jaxfista as jf
 
@@ -58,11 +59,9 @@ def call(name: str, data: Path) -> tuple[Any, ...]:
         return jf.solve, jf.smooth.Logistic(X, random.random(5000) > 0.5), jf.prox.L1(5e-4)
     A, b = random.standard_normal((50, 200)), random.standard_normal(50)
     if name in ("lasso", "logistic"):
-        file = np.load(data / "regression" / "leukemia.npz")
-        A = (file["X"] - file["X"].mean(0, dtype=float)) / file["X"].std(0)
-        b = np.sign(file["y"] - file["y"].mean())
+        A, b = labelled(data, "leukemia")
         loss = jf.smooth.Logistic if name == "logistic" else loss
-    weight = 0.1 * np.abs(A.T @ b).max() / len(b)
+    weight = 0.1 * lambda_max(A, b)
 
     def solve(A: Any, b: Any, weight: Any) -> Any:
         h = (lambda x: jnp.mean((A @ x - b) ** 2) / 2) if name == "function" else loss(A, b)

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import lasso_solvers as solvers
 import numpy as np
-import scipy.sparse
 from harness import OURS, TOLERANCES, Entrant, Row, loosest, once, race, tuned
+from regression_sets import lambda_max, load
 from sklearn import linear_model
 
 import jaxfista as jf
@@ -42,20 +42,6 @@ def has_small_gap(A: Any, b: Any, weight: float, x: Any) -> bool:
     return gap <= 1e-6 * (b @ b) / 2
 
 
-def load(data: Path, name: str) -> tuple[Any, Any, float]:
-    """Return X, with dense columns standardised, y centred, and λ_max."""
-    file = np.load(data / "regression" / f"{name}.npz")
-    y = file["y"] - file["y"].mean()
-    if "X" in file:
-        X = file["X"] - file["X"].mean(0, dtype=float)
-        X /= np.where(X.std(0) > 0, X.std(0), 1)
-    else:
-        X = scipy.sparse.csr_matrix(
-            (file["data"], file["indices"], file["indptr"]), file["shape"], float
-        )
-    return X, y, float(np.abs(X.T @ y).max() / len(y))
-
-
 def paper(data: Path) -> Iterator[Row]:
     for test in (1, 2):
         problem = draw_problem(test, seed=0, index=0)
@@ -74,7 +60,8 @@ def paper(data: Path) -> Iterator[Row]:
 def real(data: Path) -> Iterator[Row]:
     dense = []
     for name in DENSE_SETS:
-        X, y, largest = load(data, name)
+        X, y = load(data, name)
+        largest = lambda_max(X, y)
         for share in (0.1, 0.01):
             problem, work = (X, y, share * largest), f"{name}, {share} λ_max"
             accurate = functools.partial(has_small_gap, *problem)
@@ -96,7 +83,8 @@ def real(data: Path) -> Iterator[Row]:
 
 
 def path(data: Path) -> Iterator[Row]:
-    X, y, largest = load(data, "leukemia")
+    X, y = load(data, "leukemia")
+    largest = lambda_max(X, y)
     weights = largest * np.geomspace(1, 0.01, 100)
     on_device, fortran = jnp.asarray(X), np.asfortranarray(X)
 
@@ -173,7 +161,10 @@ def gradient(data: Path) -> Iterator[Row]:
         print(f"{name}: relative error of the gradient {error(run(tol)):.1e}", file=sys.stderr)
         return Entrant([functools.partial(run, tol)], passes), tol
 
-    ours, tol = through(OURS, solvers.our_solve, 1e-7)
+    def solve(A: Any, b: Any, weight: Any, tol: float) -> Any:
+        return jf.solve(jf.smooth.LeastSquares(A, b), jf.prox.L1(weight), tol=tol).x
+
+    ours, tol = through(OURS, solve, 1e-7)
     alone, steps = functools.partial(solvers.ours(A, b, weight)[0], tol), solvers.jaxopt_steps(A)
     entrants = {OURS: ours, "the solve alone": Entrant([alone])}
     for peer, step in steps.items():

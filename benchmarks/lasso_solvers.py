@@ -4,6 +4,7 @@ Data is put in the layout that the solver likes best before any clock starts.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import celer
@@ -27,14 +28,17 @@ def _gram_may_pay(A: Any) -> bool:
     return isinstance(A, np.ndarray) and A.shape[1] < 2 * A.shape[0]
 
 
-def our_solve(A: Any, b: Any, weight: Any, tol: Any) -> Any:
-    return jf.solve(jf.smooth.LeastSquares(A, b), jf.prox.L1(weight), tol=tol).x
+def our_fit(term: Callable, X: Any, y: Any, penalty: jf.prox.Penalty, **options: Any) -> Setup:
+    def solve(X: Any, y: Any, penalty: Any, tol: Any) -> Any:
+        return jf.solve(term(X, y, **options), penalty, tol=tol).x
+
+    if scipy.sparse.issparse(X):  # Laying it out is set-up, so it happens on the clock.
+        return functools.partial(solve, X, y, penalty)
+    return functools.partial(jax.jit(solve), *jax.device_put((X, y, penalty)))
 
 
 def ours(A: Any, b: Any, weight: Any) -> list[Setup]:
-    if scipy.sparse.issparse(A):  # Laying it out is set-up, so it happens on the clock.
-        return [functools.partial(our_solve, A, b, weight)]
-    return [functools.partial(jax.jit(our_solve), *jax.device_put((A, b, weight)))]
+    return [our_fit(jf.smooth.LeastSquares, A, b, jf.prox.L1(weight))]
 
 
 def _skglm_penalty(weight: Any) -> Any:

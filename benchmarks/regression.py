@@ -15,6 +15,8 @@ import numpy as np
 import scipy.sparse
 import sortedl1
 from harness import OURS, Entrant, Row, Setup, least_times, race, tuned
+from lasso_solvers import our_fit
+from regression_sets import labelled, lambda_max
 from scipy.stats import norm
 from skglm import datafits, penalties, solvers
 from sklearn import linear_model
@@ -23,28 +25,6 @@ import jaxfista as jf
 
 SHARES = 0.1, 0.01
 DEFAULT = "itself at the default tolerance"
-
-
-def load(data: Path, name: str) -> tuple[Any, Any]:
-    """Return X, with dense columns standardised and word counts damped, and labels ±1."""
-    file = np.load(next(data.glob(f"*/{name}.npz")))
-    y = np.sign(file["y"] - file["y"].mean())
-    if "X" in file:
-        X = file["X"] - file["X"].mean(0, dtype=float)
-        return X / np.where(X.std(0) > 0, X.std(0), 1), y
-    values = np.log1p(file["data"], dtype=float) if name == "basehock" else file["data"]
-    return scipy.sparse.csr_matrix(
-        (values, file["indices"], file["indptr"]), file["shape"], float
-    ), y
-
-
-def ours(term: Callable, X: Any, y: Any, penalty: jf.prox.Penalty, **options: Any) -> Setup:
-    def solve(X: Any, y: Any, penalty: Any, tol: Any) -> Any:
-        return jf.solve(term(X, y, **options), penalty, tol=tol).x
-
-    if scipy.sparse.issparse(X):  # Laying it out is set-up, so it happens on the clock.
-        return functools.partial(solve, X, y, penalty)
-    return functools.partial(jax.jit(solve), *jax.device_put((X, y, penalty)))
 
 
 def compare(
@@ -67,11 +47,11 @@ def logistic(
 ) -> Iterator[Row]:
     for name in names:
         for share in SHARES:
-            yield from _logistic(f"logistic, {name}, {share} λ_max", *load(data, name), share)
+            yield from _logistic(f"logistic, {name}, {share} λ_max", *labelled(data, name), share)
 
 
 def _logistic(work: str, X: Any, y: Any, share: float) -> list[Row]:
-    weight, columns = share * np.abs(X.T @ y).max() / len(y) / 2, lasso_solvers.by_columns(X)
+    weight, columns = share * lambda_max(X, y) / 2, lasso_solvers.by_columns(X)
 
     def f(x: Any) -> float:
         return np.logaddexp(0, -y * (X @ np.asarray(x))).mean() + weight * np.abs(x).sum()
@@ -85,7 +65,7 @@ def _logistic(work: str, X: Any, y: Any, share: float) -> list[Row]:
         model = linear_model.LogisticRegression(C=1 / weight / len(y), tol=tol, **options)
         return model.fit(X, y).coef_[0]
 
-    own = ours(jf.smooth.Logistic, X, y, jf.prox.L1(weight))
+    own = our_fit(jf.smooth.Logistic, X, y, jf.prox.L1(weight))
     return compare(work, f, np.zeros(X.shape[1]), own, {"skglm": [skglm], "liblinear": [liblinear]})
 
 
@@ -108,27 +88,29 @@ def poisson(data: Path) -> Iterator[Row]:
 
     layouts = X, np.asfortranarray(X), scipy.sparse.csc_matrix(X)
     peers = {"glum": [functools.partial(with_glum, layout) for layout in layouts]}
-    own = ours(jf.smooth.Poisson, X, y, jf.prox.L1(1e-4), offset=offset, intercept=True)
+    own = our_fit(jf.smooth.Poisson, X, y, jf.prox.L1(1e-4), offset=offset, intercept=True)
     yield from compare("Poisson, car_claims", f, (np.zeros(X.shape[1]), 0), own, peers)
 
 
 def text(data: Path) -> Iterator[Row]:
     for name in ("basehock", "sms_spam"):
         for share in SHARES:
-            yield from _lasso(f"Lasso, {name}, {share} λ_max", *load(data, name), share)
+            yield from _lasso(f"Lasso, {name}, {share} λ_max", *labelled(data, name), share)
 
 
 def _lasso(work: str, X: Any, y: Any, share: float) -> list[Row]:
     y = y - y.mean()
-    weight = share * np.abs(X.T @ y).max() / len(y)
+    weight = share * lambda_max(X, y)
     f = lambda x: squares(X, y, x) + weight * np.abs(x).sum()
-    own = ours(jf.smooth.LeastSquares, X, y, jf.prox.L1(weight))
+    own = our_fit(jf.smooth.LeastSquares, X, y, jf.prox.L1(weight))
     return compare(work, f, np.zeros(X.shape[1]), own, {"skglm": lasso_solvers.skglm(X, y, weight)})
 
 
 def groups(data: Path) -> Iterator[Row]:
     for share in SHARES:
-        yield from _groups(f"groups of ten, arcene, {share} λ_max", *load(data, "arcene"), share)
+        yield from _groups(
+            f"groups of ten, arcene, {share} λ_max", *labelled(data, "arcene"), share
+        )
 
 
 def _groups(work: str, X: Any, y: Any, share: float) -> list[Row]:
@@ -143,13 +125,13 @@ def _groups(work: str, X: Any, y: Any, share: float) -> list[Row]:
         return solver.solve(columns, y, datafits.QuadraticGroup(*layout), penalty)[0]
 
     f = lambda x: squares(X, y, x) + weight * lengths(np.asarray(x)).sum()
-    own = ours(jf.smooth.LeastSquares, X, y, jf.prox.GroupL2(weight, np.arange(width) // 10))
+    own = our_fit(jf.smooth.LeastSquares, X, y, jf.prox.GroupL2(weight, np.arange(width) // 10))
     return compare(work, f, np.zeros(width), own, {"skglm": [skglm]})
 
 
 def slope(data: Path) -> Iterator[Row]:
     for share in SHARES:
-        yield from _slope(f"SLOPE, leukemia, {share} λ_max", *load(data, "leukemia"), share)
+        yield from _slope(f"SLOPE, leukemia, {share} λ_max", *labelled(data, "leukemia"), share)
 
 
 def _slope(work: str, X: Any, y: Any, share: float) -> list[Row]:
@@ -163,7 +145,7 @@ def _slope(work: str, X: Any, y: Any, share: float) -> list[Row]:
         return np.ravel(model.fit(columns, y).coef_)
 
     f = lambda x: squares(X, y, x) + weights @ ranked(x)
-    own = ours(jf.smooth.LeastSquares, X, y, jf.prox.SortedL1(weights))
+    own = our_fit(jf.smooth.LeastSquares, X, y, jf.prox.SortedL1(weights))
     return compare(work, f, np.zeros(width), own, {"sortedl1": [theirs]})
 
 
@@ -174,12 +156,12 @@ def paths(data: Path) -> Iterator[Row | str]:
         return
     for name in ("leukemia", "arcene"):
         for loss in ("Lasso", "logistic"):
-            yield _path(f"{loss} path of 100, {name}", *load(data, name), loss == "logistic")
+            yield _path(f"{loss} path of 100, {name}", *labelled(data, name), loss == "logistic")
 
 
 def _path(work: str, X: Any, y: Any, logistic: bool) -> Row:
     y, term = (y, jf.smooth.Logistic) if logistic else (y - y.mean(), jf.smooth.LeastSquares)
-    weights = np.abs(X.T @ y).max() / len(y) / (1 + logistic) * np.geomspace(1, 0.01, 100)
+    weights = lambda_max(X, y) / (1 + logistic) * np.geomspace(1, 0.01, 100)
     path = jax.jit(lambda X, y, tol: jf.path(term(X, y), jf.prox.L1(1.0), weights, tol=tol).x)
     own = functools.partial(path, *jax.device_put((X, y)))
 

@@ -62,7 +62,7 @@ def nearest_first(centre: float) -> list[float]:
 
 grids = {
     "scico's PDHG": (primal_dual, [(tau,) for tau in nearest_first(0.002 / weight)]),
-    "scico's ADMM": (alternating, itertools.product(nearest_first(80 * weight), (2, 4, 8))),
+    "scico's ADMM": (alternating, itertools.product(nearest_first(80 * weight), (1, 2, 4, 8))),
 }
 results = {}
 for name, (build, grid) in grids.items():
