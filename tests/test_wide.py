@@ -13,6 +13,7 @@ from scipy.special import expit, softmax
 
 import jaxfista as jf
 from jaxfista import prox, smooth
+from jaxfista._linear import Dense
 
 pytestmark = pytest.mark.x64
 HEIGHT, WIDTH = 60, 1030
@@ -136,3 +137,31 @@ def test_a_tall_sparse_matrix_is_never_made_dense():
         return lowered.compile().memory_analysis().temp_size_in_bytes
 
     assert memory(100_000) < 8 * 100_000 * 120
+
+
+def test_a_sparse_working_set_grows_with_the_rows():
+    groups = prox.GroupL2(1e-3, np.arange(4000) // 10)
+
+    def memory(height):
+        A = scipy.sparse.random_array((height, 4000), density=0.01, rng=0)
+        h = smooth.LeastSquares(A, np.ones(height))
+        return jax.jit(jf.solve).lower(h, groups).compile().memory_analysis().temp_size_in_bytes
+
+    assert memory(20_000) < 12 * memory(2_000)
+
+
+@pytest.mark.parametrize("height", [2**15, 40_001])
+def test_a_large_matrix_is_taken_in_blocks_that_count_each_row_once(height):
+    rng = np.random.default_rng(0)
+    A, weights, x = 5 + rng.normal(size=(height, 32)), rng.random(height), rng.random(32)
+
+    def measured(A, weights):
+        A = Dense(A)
+        sums = A.squared().adjoint(weights, weights), A.centred(weights / weights.sum())[1]
+        return A.squared().apply(x), A.gram(weights), *sums
+
+    program = jax.jit(measured).lower(A, weights).compile()
+    expected = A**2 @ x, A.T * weights @ A, weights @ A**2, np.average(A, 0, weights)
+    for got, want in zip(program(A, weights), expected, strict=True):
+        np.testing.assert_allclose(got, want, 1e-12)
+    assert program.memory_analysis().temp_size_in_bytes < 0.75 * A.nbytes

@@ -9,8 +9,10 @@ from jax import Array
 from jaxfista._input import Checks, cast
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.tree import Tree, matmul, product
+from jaxfista._linear import blocks
 
 _BLOCK = 16
+FLOAT32_ERROR = 16 * float(jnp.finfo(jnp.float32).eps)  # of a product with `Dense.in_float32`
 
 
 def by_row(values: Array, like: Array) -> Array:
@@ -71,8 +73,8 @@ class Matrix(LinearMap):
             return self.adjoint(self.columns(indices).array * weights[:, None], weights).T
 
         count = -(-width // _BLOCK)
-        blocks = jnp.arange(count * _BLOCK, dtype=jnp.int32).reshape(count, _BLOCK) % width
-        return jax.lax.map(rows, blocks[:, :width]).reshape(-1, width)[:width]
+        indices = jnp.arange(count * _BLOCK, dtype=jnp.int32).reshape(count, _BLOCK) % width
+        return jax.lax.map(rows, indices[:, :width]).reshape(-1, width)[:width]
 
     def varies(self) -> Array:
         """Say which columns hold two different numbers."""
@@ -99,7 +101,11 @@ def square(values: Array) -> Array:
 def mean(rows: Array, shares: Array) -> Array:
     """Return the weighted mean of the rows. It is exact for a constant, whatever its size."""
     heaviest = rows[jnp.argmax(shares)]
-    return heaviest + jnp.tensordot(shares.astype(rows.dtype), rows - heaviest[None], 1)
+
+    def excess(rows: Array, shares: Array) -> Array:
+        return jnp.tensordot(shares.astype(rows.dtype), rows - heaviest[None], 1)
+
+    return heaviest + blocks.summed(excess, rows, shares)
 
 
 class Dense(Matrix):
@@ -130,10 +136,17 @@ class Dense(Matrix):
         return replace(self, array=cast(self.array, dtype))
 
     def squared(self) -> LinearMap:
-        return Dense(square(self.array))
+        return _Squared(self.array)
 
     def gram(self, weights: Array) -> Array:
-        return matmul(self.array.T * weights[None, :], self.array)
+        def part(A: Array, weights: Array) -> Array:
+            return matmul(A.T * weights[None, :], A)
+
+        return blocks.summed(part, self.array, weights, least=4 * self.shape[1])
+
+    def in_float32(self, weights: Array, units: Array) -> "Dense":
+        """Return diag(weights)^½·A·diag(units)⁻¹, for units that keep its columns in range."""
+        return Dense((self.array * jnp.outer(jnp.sqrt(weights), 1 / units)).astype(jnp.float32))
 
     def varies(self) -> Array:
         return jnp.any(self.array != self.array[:1], axis=0)
@@ -148,3 +161,15 @@ class Dense(Matrix):
     def cleaned(self) -> tuple[Self, Array]:
         finite = jnp.isfinite(self.array)
         return replace(self, array=jnp.where(finite, self.array, 0)), ~jnp.all(finite, axis=1)
+
+
+class _Squared(LinearMap):
+    """The squared moduli of a dense matrix's entries."""
+
+    array: Array
+
+    def apply(self, x: Array) -> Array:
+        return blocks.stacked(lambda A: matmul(square(A), x), self.array)
+
+    def adjoint(self, z: Array, like: Array) -> Array:
+        return blocks.summed(lambda A, z: Dense(square(A)).adjoint(z, like), self.array, z)

@@ -11,13 +11,13 @@ from jax import Array
 from jaxfista._jax import tree
 from jaxfista._jax.tree import Tree
 from jaxfista._linear import Dense, by_row
+from jaxfista._linear.maps import FLOAT32_ERROR
 from jaxfista._models.model import Plan, Surrogate, Task
 from jaxfista._problem import Problem
 from jaxfista.smooth._base import Composite, Point, Smooth
 from jaxfista.smooth._data import regression
 
 _SMALLEST = 2**17  # A smaller matrix sits in the cache either way.
-_ERROR = 16 * float(np.finfo(np.float32).eps)
 
 
 class Anchored(Surrogate):
@@ -35,8 +35,7 @@ class Anchored(Surrogate):
         """Return the weighted matrix in float32, and the units that keep its columns in range."""
         term = regression(problem.smooth, x)
         units = jnp.sqrt(jnp.broadcast_to(problem.metric, x.shape).reshape(len(x), -1)[:, 0])
-        scaled = term.A.array * jnp.outer(jnp.sqrt(term._weights()), 1 / units)
-        return Dense(scaled.astype(jnp.float32)), by_row(units, x)
+        return term.A.in_float32(term._weights(), units), by_row(units, x)
 
     def surrogate(self, task: Task) -> tuple[Smooth, Point]:
         (matrix, units), x = self.prepared, task.point.x
@@ -75,4 +74,4 @@ class _Expansion(Composite):
         return (point.cache - base.cache) ** 2 / 2
 
     def _model_error(self, point: Point) -> Tree:
-        return (_ERROR * self.units * (point.x - self.anchor)) ** 2
+        return (FLOAT32_ERROR * self.units * (point.x - self.anchor)) ** 2

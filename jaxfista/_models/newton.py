@@ -15,7 +15,8 @@ from jaxfista._jax.batching import while_loop
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.slices import member_by_member
 from jaxfista._jax.tree import Tree
-from jaxfista._linear import Dense, Matrix, by_row
+from jaxfista._linear import Dense, Matrix, blocks, by_row
+from jaxfista._linear.maps import FLOAT32_ERROR
 from jaxfista._models.gram import ALONE, CHEAP, Expansion, gram_pays
 from jaxfista._models.model import Model, Plan, Task, pose
 from jaxfista._problem import Problem
@@ -151,12 +152,12 @@ def _hessian(problem: Problem, point: Point, damping: Array, rough: Array) -> Ar
     if z.ndim == 1:
         return _gram(term.A, jnp.abs(change(jnp.ones_like(z))[0]) + floor, problem.metric, rough)
 
-    def blocks(output: Array) -> Array:
+    def column(output: Array) -> Array:
         unit = jnp.zeros_like(z) + output[None, :]
         (rows,) = change(unit)
         return jax.lax.map(term.A.gram, jnp.where(unit > 0, jnp.abs(rows) + floor, rows).T)
 
-    hessian = jax.lax.map(blocks, jnp.eye(z.shape[1], dtype=z.dtype))
+    hessian = jax.lax.map(column, jnp.eye(z.shape[1], dtype=z.dtype))
     return hessian.transpose(2, 0, 3, 1).reshape(point.x.size, -1)
 
 
@@ -165,12 +166,16 @@ def _gram(A: Matrix, rows: Array, metric: Array, rough: Array) -> Array:
     if not isinstance(A, Dense) or rows.dtype == jnp.float32 or A.cost * A.shape[1] < _LARGE:
         return A.gram(rows)
 
+    units = jnp.sqrt(jnp.broadcast_to(metric, A.shape[1:]))
+
+    def part(array: Array, rows: Array) -> Array:
+        scaled = Dense(array).in_float32(rows, units).array
+        return tree.matmul(scaled.T, scaled).astype(rows.dtype)
+
     def in_float32(rows: Array) -> Array:
-        units = jnp.sqrt(jnp.broadcast_to(metric, A.shape[1:]))
-        scaled = (A.array * jnp.outer(jnp.sqrt(rows), 1 / units)).astype(jnp.float32)
-        gram = tree.matmul(scaled.T, scaled).astype(rows.dtype) * jnp.outer(units, units)
+        gram = blocks.summed(part, A.array, rows, 4 * len(units)) * jnp.outer(units, units)
         # Made symmetric, and kept semidefinite in spite of its rounding.
-        return (gram + gram.T) / 2 + jnp.diag(16 * tree.epsilon(scaled) * jnp.diag(gram))
+        return (gram + gram.T) / 2 + jnp.diag(FLOAT32_ERROR * jnp.diag(gram))
 
     return jax.lax.cond(rough, in_float32, A.gram, rows)
 
