@@ -11,6 +11,7 @@ from sklearn.isotonic import isotonic_regression
 
 import jaxfista as jf
 from jaxfista import Status, prox
+from jaxfista._linear.banded import BAND, solve_banded
 from jaxfista.prox import L1, Box, Composed, NonNegative, TotalVariation
 from jaxfista.smooth import LeastSquares
 
@@ -99,6 +100,29 @@ def test_trend_filtering():
     sol = jf.solve(h, Composed(L1(30.0), lambda x: jnp.diff(x, 2)), np.zeros(200))
     close(sol.x, x.value, 1e-6)
     assert sol.iterations < 5000
+
+
+@pytest.mark.parametrize(("size", "periodic"), [(2500, False), (520, True)])
+def test_a_long_trend_whether_or_not_it_is_banded(size, periodic):
+    noise = np.random.default_rng(0).standard_normal(size)
+    signal, x = np.abs(np.linspace(-1, 1, size)) + 0.1 * noise, cp.Variable(size)
+    order = np.arange(size + 2 * periodic) % size
+    clarabel(cp.sum_squares(x - signal) / 2 + 30 * cp.norm1(cp.diff(x[order], 2)))
+    bends = Composed(L1(30.0), lambda x: jnp.diff(x[order], 2))
+    sol = jf.solve(LeastSquares(lambda x: x, signal, reduction="sum"), bends, np.zeros(size))
+    assert sol.converged
+    close(sol.x, x.value, 1e-5)
+
+
+@pytest.mark.parametrize("size", [48, 101])
+def test_the_banded_solver_knows_when_it_is_right(size):
+    solve = jax.jit(lambda H, b: solve_banded(lambda v: H @ v, b))
+    rng = np.random.default_rng(0)
+    for band in (1, BAND, 2 * BAND + 1, size):
+        root, b = np.triu(np.tril(rng.normal(size=(size, size)), band)), rng.normal(size=size)
+        H = root.T @ root + np.eye(size)
+        x, banded = solve(H, b)
+        assert banded == (band <= BAND) == np.allclose(x, np.linalg.solve(H, b))
 
 
 def test_a_long_isotonic_regression():

@@ -1,6 +1,6 @@
-"""The second try, for a small problem: the method of multipliers, with semismooth Newton steps.
+"""The second try, for a small or banded problem: the method of multipliers, with Newton steps.
 
-A step costs a dense factorisation, but few are needed however ill conditioned D is. The exact
+A step costs a factorisation, but few are needed however ill conditioned D is. The exact
 penalty becomes one more block, so each round minimises a smooth function with no constraint.
 """
 
@@ -16,10 +16,11 @@ from jax.scipy.linalg import cho_solve
 from jaxfista._composed.saddle import Metrics, Saddle, adjoint, ascent, images, weighted
 from jaxfista._composed.verdict import judge, proves_infeasible
 from jaxfista._jax import tree
-from jaxfista._jax.batching import while_loop
+from jaxfista._jax.batching import when, while_loop
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import Tree
+from jaxfista._linear.banded import BAND, solve_banded
 from jaxfista._linear.factor import cholesky
 from jaxfista._problem import Problem
 from jaxfista._verdict.optimality import Evidence
@@ -27,14 +28,23 @@ from jaxfista.prox._block import Block
 from jaxfista.prox._piecewise import Piecewise
 from jaxfista.smooth._curvature import is_twice_differentiable
 
-_LARGEST, _MOST_NUMBERS = 2048, 2**22  # entries of x; numbers in the products taken at once
-_MOST_ROUNDS, _MOST_STEPS, _MOST_TRIALS = 40, 50, 40
+# Entries of x: up to which a dense Hessian is fast, or possible, and up to which a banded one is.
+_SMALL, _LARGEST, _LONGEST = 512, 2048, 2**17
+_MOST_NUMBERS = 2**22  # in the products taken at once
+_MOST_ROUNDS, _MOST_STEPS, _MOST_TRIALS = 80, 50, 40
 _GROWTH = 5
 
 
 def applies(problem: Problem, x: Tree) -> bool:
     """Say whether the Hessian can be formed."""
-    return tree.ravel(x)[0].size <= _LARGEST and is_twice_differentiable(problem.smooth, x)
+    fits = tree.ravel(x)[0].size <= _LARGEST or _may_be_banded(x)
+    return fits and is_twice_differentiable(problem.smooth, x)
+
+
+def _may_be_banded(x: Tree) -> bool:
+    """Say whether x is one long signal, perhaps with a few channels."""
+    leaves, size = jax.tree.leaves(x), tree.ravel(x)[0].size
+    return len(leaves) == 1 and _SMALL < size <= min(_LONGEST, BAND // 2 * len(leaves[0]))
 
 
 def patience(size: int) -> int:
@@ -77,7 +87,8 @@ def converge(
     def one_round(state: _Round) -> _Round:
         p, rho, best = state.p, state.rho, state.best
         left = jnp.minimum(_MOST_STEPS, most - best.steps)
-        x, (new, z), steps = _minimise(free, metrics_of_all, state.x, p, rho, left)
+        x, (new, z), inner = _minimise(free, metrics_of_all, state.x, p, rho, left)
+        steps = inner.steps
         point, solved = smooth._at(z[-1]), steps < left
         here = replace(evidence, point=point, gradient=smooth._gradient(point))
         misses = judge(problem, here, Saddle(new[:-1], metrics), tol)
@@ -89,7 +100,7 @@ def converge(
         held = jax.tree.map(lambda a, b: jnp.where(a == 0, 0, b), new, z)
         noisy = rho * eps * tree.norm(held, metrics_of_all.W) > misses.residual / 4
         rho = jnp.where(noisy, rho / _GROWTH, jnp.where(solved, rho * _GROWTH, rho))
-        count = jnp.where(ends, _MOST_ROUNDS, state.count + 1)
+        count = jnp.where(ends | ~inner.factorised, _MOST_ROUNDS, state.count + 1)
         return _Round(count, x, tree.select(solved, new, p), jnp.clip(rho, 1, eps**-0.75), best)
 
     def goes_on(state: _Round) -> Array:
@@ -105,15 +116,18 @@ class _Descent(Node):
     u: Array
     steps: Array
     solved: Array
+    factorised: Array
 
 
 def _minimise(
     problem: Problem, metrics: Metrics, start: Tree, p: list[Tree], rho: Array, most: Array
-) -> tuple[Tree, Any, Array]:
-    """Minimise the augmented Lagrangian. Return x, what `ascent` does there, and the steps."""
+) -> tuple[Tree, Any, _Descent]:
+    """Minimise the augmented Lagrangian. Return x, what `ascent` does there, and the end."""
     smooth, eps, sigma = problem.smooth, tree.epsilon(rho), 0.01 / rho
     W, roots = optax.tree.scale(rho, metrics.W), jax.tree.map(jax.lax.rsqrt, metrics.R)
     (origin, unravel), rows = tree.ravel(optax.tree.zeros_like(start)), images(problem, start)
+
+    numbers = optax.tree.size((rows, smooth._at(start)))
 
     # u is the change of x, in units that make R the identity. As a change, ρ magnifies no rounding.
     def at(u: Array) -> tuple[Tree, Any]:
@@ -131,11 +145,7 @@ def _minimise(
     def newton_step(last: _Descent) -> _Descent:
         u = last.u
         g, product = jax.linearize(gradient, u)
-        identity = jnp.eye(len(u), dtype=u.dtype) + origin[None]
-        width = max(1, _MOST_NUMBERS // optax.tree.size((rows, smooth._at(start))))
-        H = jax.lax.map(product, identity, batch_size=min(width, len(u)))
-        factor = cholesky(H + identity * (8 * eps * jnp.max(jnp.diag(H))))
-        direction = -cho_solve((factor, True), g)
+        direction, factorised = _solve(product, -g, start, numbers)
         direction = jnp.where(tree.dot(direction, g) < 0, direction, -g)
         fall = -tree.dot(direction, g)
         length = _line_search(lambda t: tree.dot(gradient(u + t * direction), direction), fall)
@@ -144,11 +154,34 @@ def _minimise(
         # The decrement is small beside the round's own progress, as Rockafellar asks.
         moved = tree.dual_norm(change, W) ** 2 + sigma * tree.dot(u, u)
         stuck = length * jnp.linalg.norm(direction) <= 4 * eps * tree.norm(start, metrics.R)
-        return _Descent(u, last.steps + 1, ((fall <= moved / 100) & (length > 0.5)) | stuck)
+        solved = ((fall <= moved / 100) & (length > 0.5)) | stuck | ~factorised
+        return _Descent(u, last.steps + 1, solved, factorised)
 
-    first = varying_like(_Descent(origin, jnp.int32(0), jnp.bool_(False)), lambda: (problem, start))
+    first = _Descent(origin, jnp.int32(0), jnp.bool_(False), jnp.bool_(True))
+    first = varying_like(first, lambda: (problem, start))
     last = while_loop(lambda last: ~last.solved & (last.steps < most), newton_step, first)
-    return *at(last.u), last.steps
+    return *at(last.u), last
+
+
+def _solve(
+    product: Callable[[Array], Array], rhs: Array, x: Tree, numbers: int
+) -> tuple[Array, Array]:
+    """Solve with the Hessian, if it can be factorised. A product needs room for `numbers`."""
+
+    def densely(_: Array) -> Array:
+        identity = varying_like(jnp.eye(len(rhs), dtype=rhs.dtype), lambda: rhs)
+        H = jax.lax.map(
+            product, identity, batch_size=max(1, min(_MOST_NUMBERS // numbers, len(rhs)))
+        )
+        factor = cholesky(H + identity * (8 * tree.epsilon(rhs) * jnp.max(jnp.diag(H))))
+        return cho_solve((factor, True), rhs)
+
+    if not _may_be_banded(x):
+        return densely(rhs), jnp.bool_(True)
+    step, banded = solve_banded(product, rhs)
+    if len(rhs) > _LARGEST:
+        return step, banded
+    return when(~banded, densely, step), jnp.bool_(True)
 
 
 class _Bracket(Node):
