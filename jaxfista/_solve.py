@@ -158,8 +158,10 @@ def solve_gathered(problem: Problem, x0: Tree, options: Options) -> Solution:
         problem = exactly(problem, "`adjoint=Unrolled`")
         solution = unroll(problem, x0, limits, valid, adjoint.steps, bool(options.trace))
     elif problem.blocks and problem.adaptive:
-        solution, saddle = with_multipliers(problem, x0, limits, valid, options.plan, options.trace)
-        solution = SaddleStep(adjoint, saddle.metrics).attach(problem, solution, saddle.p)
+        solution, saddle, stiff = with_multipliers(
+            problem, x0, limits, valid, options.plan, options.trace
+        )
+        solution = SaddleStep(adjoint, saddle.metrics, stiff).attach(problem, solution, saddle.p)
     else:
         problem = exactly(problem, "a given `metric`")
         solution, metric = minimise(problem, x0, limits, valid, options.plan, options.trace)

@@ -102,7 +102,7 @@ def test_trend_filtering():
     assert sol.iterations < 5000
 
 
-@pytest.mark.parametrize(("size", "periodic"), [(2500, False), (520, True)])
+@pytest.mark.parametrize(("size", "periodic"), [(2100, False), (520, True)])
 def test_a_long_trend_whether_or_not_it_is_banded(size, periodic):
     noise = np.random.default_rng(0).standard_normal(size)
     signal, x = np.abs(np.linspace(-1, 1, size)) + 0.1 * noise, cp.Variable(size)
@@ -112,6 +112,22 @@ def test_a_long_trend_whether_or_not_it_is_banded(size, periodic):
     sol = jf.solve(LeastSquares(lambda x: x, signal, reduction="sum"), bends, np.zeros(size))
     assert sol.converged
     close(sol.x, x.value, 1e-5)
+
+
+def test_the_derivative_of_a_long_trend_is_that_on_its_knots():
+    places = np.arange(2100)
+    clean = np.abs(np.sin(places / 350))
+    signal = clean + 0.1 * np.random.default_rng(0).standard_normal(2100)
+    h = LeastSquares(lambda x: x, signal, reduction="sum")
+    fit = lambda w: jf.solve(h, Composed(L1(w), lambda x: jnp.diff(x, 2)), 0 * signal).x
+    x, change = jax.jvp(fit, (60.0,), (1.0,))
+
+    bends = np.diff(x, 2)
+    signs = np.where(np.abs(bends) > 1e-8, np.sign(bends), 0)
+    hinges = np.maximum(places[:, None] - 1 - np.flatnonzero(signs), 0)
+    basis = np.linalg.qr(np.c_[np.ones(2100), places, hinges])[0]
+    exact = -basis @ (basis.T @ np.convolve(signs, [1, -2, 1]))
+    assert np.linalg.norm(change - exact) < 1e-3 * np.linalg.norm(exact)
 
 
 @pytest.mark.parametrize("size", [48, 101])

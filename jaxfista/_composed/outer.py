@@ -35,8 +35,8 @@ _MOST_NEWTON = 3
 
 def with_multipliers(
     problem: Problem, x0: Tree, limits: Limits, valid: Array, plan: Plan, trace: int | None
-) -> tuple[Solution, Saddle]:
-    """Return a solution and its multipliers. Nothing is differentiated."""
+) -> tuple[Solution, Saddle, Array]:
+    """Return a solution, its multipliers, and whether it was stiff. Nothing is differentiated."""
     return undifferentiated(functools.partial(_minimise, plan, trace), problem, x0, limits, valid)
 
 
@@ -69,11 +69,12 @@ class _Round(Node):
     least_at: Array
     aim: Array  # of the search
     tries: Array  # of Newton's method
+    stiff: Array  # It was needed, and could run.
 
 
 def _minimise(
     plan: Plan, trace: int | None, problem: Problem, x0: Tree, limits: Limits, valid: Array
-) -> tuple[Solution, Saddle]:
+) -> tuple[Solution, Saddle, Array]:
     smooth, search = problem.smooth, nested.begin(problem, project(problem.penalty, x0), trace)
     faults = {Status.INVALID_INPUT: ~valid, Status.NON_FINITE: ~tree.every(jnp.isfinite, x0)}
     slope, one = smooth._gradient(at_origin(smooth, x0)), jnp.ones_like(search.t)
@@ -90,6 +91,7 @@ def _minimise(
         least_at=jnp.int32(0),
         aim=0 * one,
         tries=jnp.int32(0),
+        stiff=jnp.bool_(False),
     )
     last = while_loop(
         lambda last: last.status == RUNNING,
@@ -112,7 +114,7 @@ def _minimise(
     )
     # A failed member's metrics must not bring NaN into the derivatives of a batch.
     metrics = tree.select(has_point(solution.status), last.metrics, blank)
-    return solution, Saddle(search.dual.p, metrics)
+    return solution, Saddle(search.dual.p, metrics), last.stiff
 
 
 def _round(
@@ -173,6 +175,7 @@ def _round(
         least_at=least_at,
         aim=aim,
         tries=last.tries + slow.astype(jnp.int32),
+        stiff=last.stiff | (search.iterations > done + 1),
     )
 
 

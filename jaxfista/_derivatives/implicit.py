@@ -41,6 +41,8 @@ class Implicit(Node):
         tol: The relative residual that the linear solve aims for. By default 1e-11 in float64 and
             1e-6 in float32.
         max_iter: Its iteration limit. By default 200 + 10 times the size of x, at most 20,000.
+
+    A penalty with no exact prox has [defaults of its own](derivatives.md).
     """
 
     tol: float | None = static()

@@ -5,7 +5,9 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
+from jaxfista._derivatives.implicit import Implicit
 from jaxfista._jax import tree
 from jaxfista._jax.batching import when, while_loop
 from jaxfista._jax.node import Node
@@ -16,23 +18,31 @@ Linear = Callable[[Array], Array]
 _LARGEST_DENSE = 4096
 
 
-def solve_indefinite(matrix: Linear, rhs: Array, tol: float | None, max_iter: int | None) -> Array:
-    """Return a solution, or NaN if none was reached. `matrix` has a norm of about 1."""
-    eps, size = tree.epsilon(rhs), jnp.max(jnp.abs(rhs))
-    small = rhs.size <= _LARGEST_DENSE
+def solve_indefinite(matrix: Linear, rhs: Array, options: Implicit, stiff: Array) -> Array:
+    """Return a solution, or NaN if none was reached. `matrix` has a norm of about 1.
+
+    If it is `stiff`, a residual says little of the error, and must be near its rounding.
+    """
+    eps, size, small = tree.epsilon(rhs), jnp.max(jnp.abs(rhs)), rhs.size <= _LARGEST_DENSE
+    rhs, one = rhs / jnp.where(size == 0, 1, size), jnp.ones_like(size)
     # The solution of a large problem is itself less accurate.
-    tol = tol or (max(1e-10, 100 * eps) if small else eps**0.4 / 2)
-    rhs = rhs / jnp.where(size == 0, 1, size)
+    usual = max(1e-10, 100 * eps) if small else eps**0.4 / 2
+    tol = options.tol or jnp.where(stiff, max(1e-12, 100 * eps), usual * one)
+    limits = jnp.int32(min(100 * rhs.size, 10**6)), jnp.int32(min(200 + 10 * rhs.size, 20_000))
 
     def reaches(u: Array, share: float) -> Array:
-        return jnp.linalg.norm(matrix(u) - rhs) <= max(share, 10 * tol) * jnp.linalg.norm(rhs)
+        allowed = jnp.maximum(share * one, 10 * tol)
+        return jnp.linalg.norm(matrix(u) - rhs) <= allowed * jnp.linalg.norm(rhs)
 
     def directly(_: Array) -> Array:
         dense = jax.lax.map(matrix, jnp.eye(len(rhs), dtype=rhs.dtype) + 0 * rhs[None])
         return tree.matmul(pinv(dense, rtol=10 * eps, hermitian=True), rhs)
 
-    u = _minres(matrix, rhs, tol, max_iter or min(200 + 10 * rhs.size, 20_000))
-    if max_iter is None and small:
+    last = _minres(matrix, rhs, tol, options.max_iter or jnp.where(stiff, *limits))
+    u = tree.nan_unless(
+        ~stiff | (jnp.abs(last.residual) <= 100 * tol * jnp.linalg.norm(rhs)), last.u
+    )
+    if options.max_iter is None and small:
         u = when(~reaches(u, eps**0.5) & jnp.isfinite(size), directly, u)
     return tree.nan_unless(reaches(u, eps**0.3), size * u)
 
@@ -50,7 +60,7 @@ class _Minres(Node):
     sines: tuple[Array, Array]
 
 
-def _minres(matrix: Linear, rhs: Array, tol: float, max_iter: int) -> Array:
+def _minres(matrix: Linear, rhs: Array, tol: ArrayLike, max_iter: ArrayLike) -> _Minres:
     """Paige and Saunders' method: Lanczos vectors, with a rotation for each that keeps R upper."""
 
     def advance(old: _Minres) -> _Minres:
@@ -81,4 +91,4 @@ def _minres(matrix: Linear, rhs: Array, tol: float, max_iter: int) -> Array:
     zero, one, unit = jnp.zeros_like(norm), jnp.ones_like(norm), rhs / jnp.where(norm == 0, 1, norm)
     vectors = zeros, (unit, zeros), (zeros, zeros)
     first = _Minres(jnp.int32(0), norm, *vectors, zero, (one, one), (zero, zero))
-    return while_loop(goes_on, advance, first).u
+    return while_loop(goes_on, advance, first)

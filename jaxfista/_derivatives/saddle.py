@@ -27,6 +27,7 @@ class SaddleStep(FixedPoint):
 
     options: Implicit
     metrics: Metrics
+    stiff: Array
 
     def step(self, problem: Problem, z: Pair) -> Pair:
         (x, p), metrics = z, self.metrics
@@ -35,12 +36,12 @@ class SaddleStep(FixedPoint):
         return new, ascent(problem, metrics.W, images(problem, x), p)[0]
 
     def respond(self, problem: Problem, z: Pair, c: Pair) -> Pair:
-        return _respond(self.options, problem, self.metrics, z, c)
+        return _respond(self, problem, z, c)
 
 
-def _respond(options: Implicit, problem: Problem, metrics: Metrics, z: Pair, c: Pair) -> Any:
+def _respond(T: SaddleStep, problem: Problem, z: Pair, c: Pair) -> Any:
     """Return (dx, dp). The operators act on real vectors, in units that make both metrics I."""
-    (x, p), R, W = z, metrics.R, metrics.W
+    (x, p), R, W = z, T.metrics.R, T.metrics.W
     units, unravel = jax.tree.map(jnp.sqrt, (inverse(R), W)), tree.ravel((x, p))[1]
     total = optax.tree.add(gradient(problem.smooth, x), adjoint(problem, p, x))
 
@@ -70,7 +71,7 @@ def _respond(options: Implicit, problem: Problem, metrics: Metrics, z: Pair, c: 
         return signs * (projected + J(H(projected) - projected))
 
     def solve(rhs: Array) -> Array:
-        return J(solve_indefinite(symmetric, rhs, options.tol, options.max_iter))
+        return J(solve_indefinite(symmetric, rhs, T.options, T.stiff))
 
     def transposed(_: Any, v: Array) -> Array:
         response = solve(J(v))
