@@ -115,6 +115,7 @@ def test_the_prox(case):
     points = 2 * np.random.default_rng(0).standard_normal((40, *case.shape))
     batched = jax.jit(jax.vmap(lambda v: penalty.prox(v, step)))
     images = np.asarray(batched(points))
+    close(jax.jit(lambda: penalty.prox(points[0], step))(), images[0])  # of a NumPy array
     for v, image in zip(points[:3], images, strict=False):
         x = cp.Variable(case.shape)
         best = clarabel(case.value(x) + cp.sum_squares(x - v) / (2 * step), case.constraints(x))

@@ -59,6 +59,7 @@ class TotalVariation(Penalty):
     def prox(self, v: Tree, step: Tree) -> Tree:
         if self._split(v)[1]:
             raise no_exact_prox("`prox`")
+        v = jnp.asarray(v)
         (axis,), reach = self._axes(v), step * self.weight
         if v.ndim == 1:
             return _on_a_line(v, reach)
