@@ -147,6 +147,19 @@ def test_a_long_isotonic_regression():
     close(sol.x, isotonic_regression(signal), 1e-5)
 
 
+def test_the_derivative_of_a_long_isotonic_regression_in_float32():
+    noise, v = np.random.default_rng(1).standard_normal((2, 3000), np.float32)
+    signal, rising = (
+        np.linspace(0, 3, 3000, dtype=np.float32) + noise,
+        Composed(NonNegative(), jnp.diff),
+    )
+    fit = lambda y: jf.solve(LeastSquares(lambda x: x, y), rising, 0 * y).x
+    pieces = np.unique(isotonic_regression(np.float64(signal)), return_inverse=True)[1]
+    means = (np.bincount(pieces, v) / np.bincount(pieces))[pieces]
+    change = np.asarray(jax.jvp(fit, (signal,), (v,))[1])
+    assert np.linalg.norm(change - means) < 0.1 * np.linalg.norm(means)
+
+
 @pytest.mark.parametrize("risk", [1.0, 0.0], ids=["quadratic", "linear"])
 def test_a_portfolio(risk):
     P, q, held = risk * 1e-4 * A.T @ A / 40, -1e-4 * A[0], np.full(12, 1 / 12)

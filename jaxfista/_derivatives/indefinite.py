@@ -25,23 +25,22 @@ def solve_indefinite(matrix: Linear, rhs: Array, options: Implicit, stiff: Array
     """
     eps, size, small = tree.epsilon(rhs), jnp.max(jnp.abs(rhs)), rhs.size <= _LARGEST_DENSE
     rhs, one = rhs / jnp.where(size == 0, 1, size), jnp.ones_like(size)
+    fine = options.tol or jnp.maximum(jnp.where(stiff, 1e-12, 1e-10 * one), 100 * eps)
     # The solution of a large problem is itself less accurate.
-    usual = max(1e-10, 100 * eps) if small else eps**0.4 / 2
-    tol = options.tol or jnp.where(stiff, max(1e-12, 100 * eps), usual * one)
+    coarse = fine if small or options.tol else jnp.where(stiff, fine, eps**0.4 / 2)
     limits = jnp.int32(min(100 * rhs.size, 10**6)), jnp.int32(min(200 + 10 * rhs.size, 20_000))
 
     def reaches(u: Array, share: float) -> Array:
-        allowed = jnp.maximum(share * one, 10 * tol)
+        allowed = jnp.maximum(share * one, 10 * coarse)
         return jnp.linalg.norm(matrix(u) - rhs) <= allowed * jnp.linalg.norm(rhs)
 
     def directly(_: Array) -> Array:
         dense = jax.lax.map(matrix, jnp.eye(len(rhs), dtype=rhs.dtype) + 0 * rhs[None])
         return tree.matmul(pinv(dense, rtol=10 * eps, hermitian=True), rhs)
 
-    last = _minres(matrix, rhs, tol, options.max_iter or jnp.where(stiff, *limits))
-    u = tree.nan_unless(
-        ~stiff | (jnp.abs(last.residual) <= 100 * tol * jnp.linalg.norm(rhs)), last.u
-    )
+    last = _minres(matrix, rhs, fine, coarse, options.max_iter or jnp.where(stiff, *limits))
+    ended = jnp.abs(last.residual) <= 100 * fine * jnp.linalg.norm(rhs)
+    u = tree.nan_unless(ended | ~stiff, last.u)
     if options.max_iter is None and small:
         u = when(~reaches(u, eps**0.5) & jnp.isfinite(size), directly, u)
     return tree.nan_unless(reaches(u, eps**0.3), size * u)
@@ -53,6 +52,7 @@ class _Minres(Node):
     count: Array
     residual: Array  # its length, with a sign
     u: Array
+    gain: Array  # the longest direction, which bounds the norm of the inverse from below
     lanczos: tuple[Array, Array]
     directions: tuple[Array, Array]
     beta: Array  # the latest entry beside the diagonal
@@ -60,8 +60,13 @@ class _Minres(Node):
     sines: tuple[Array, Array]
 
 
-def _minres(matrix: Linear, rhs: Array, tol: ArrayLike, max_iter: ArrayLike) -> _Minres:
-    """Paige and Saunders' method: Lanczos vectors, with a rotation for each that keeps R upper."""
+def _minres(
+    matrix: Linear, rhs: Array, fine: ArrayLike, coarse: ArrayLike, max_iter: ArrayLike
+) -> _Minres:
+    """Paige and Saunders' method: Lanczos vectors, with a rotation for each that keeps R upper.
+
+    It stops between the two tolerances, once the residual times the inverse's norm is small.
+    """
 
     def advance(old: _Minres) -> _Minres:
         (v, v_old), (w, w_old), beta = old.lanczos, old.directions, old.beta
@@ -77,6 +82,7 @@ def _minres(matrix: Linear, rhs: Array, tol: ArrayLike, max_iter: ArrayLike) -> 
             count=old.count + 1,
             residual=-following / length * old.residual,
             u=old.u + pivot / length * old.residual * direction,
+            gain=jnp.maximum(old.gain, jnp.sqrt(tree.dot(direction, direction))),
             lanczos=(image * (1 / jnp.where(following == 0, 1, following)), v),
             directions=(direction, w),
             beta=following,
@@ -85,10 +91,11 @@ def _minres(matrix: Linear, rhs: Array, tol: ArrayLike, max_iter: ArrayLike) -> 
         )
 
     def goes_on(state: _Minres) -> Array:
+        tol = jnp.clip(0.1 / state.gain, fine, coarse)
         return (state.count < max_iter) & (jnp.abs(state.residual) > tol * norm)
 
     norm, zeros = jnp.linalg.norm(rhs), jnp.zeros_like(rhs)
     zero, one, unit = jnp.zeros_like(norm), jnp.ones_like(norm), rhs / jnp.where(norm == 0, 1, norm)
-    vectors = zeros, (unit, zeros), (zeros, zeros)
-    first = _Minres(jnp.int32(0), norm, *vectors, zero, (one, one), (zero, zero))
+    vectors = (unit, zeros), (zeros, zeros)
+    first = _Minres(jnp.int32(0), norm, zeros, one, *vectors, zero, (one, one), (zero, zero))
     return while_loop(goes_on, advance, first)
