@@ -111,9 +111,9 @@ class Sparse(Matrix):
     def columns(self, indices: Array) -> Dense:
         (height, width), count, chunks = self.shape, len(indices), self.backward
         places = jnp.full(width, count, jnp.int32).at[indices].set(np.arange(count, dtype=np.int32))
-        empty = jnp.zeros((count, height), chunks.values.dtype)
-        where = places[chunks.rows][None, :], chunks.columns
-        return Dense(empty.at[where].add(chunks.values, mode="drop").T)
+        empty = jnp.zeros((height, count), chunks.values.dtype)
+        where = chunks.columns, places[chunks.rows][None, :]
+        return Dense(empty.at[where].add(chunks.values, mode="drop"))
 
     def apply(self, x: Array) -> Array:
         return self.forward.multiply(x)
