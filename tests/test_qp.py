@@ -62,7 +62,8 @@ def test_float32():
     data = program(0)
     sol = jf.qp.solve(*(a.astype("float32") for a in data))
     assert sol.x.dtype == sol.dual.dtype == np.float32
-    close(sol.value, reference(*data), 1e-4)
+    close(sol.x, jf.qp.solve(*data).x, 1e-4)
+    close(sol.value, reference(*data), 1e-3)  # The multipliers magnify the rounding of the rows.
 
 
 def test_a_warm_start_ends_at_once():
