@@ -92,35 +92,26 @@ def test_a_logistic_path_with_an_intercept():
         close(intercept, level.value, 1e-4)
 
 
-def test_trend_filtering():
-    signal = np.abs(np.linspace(-1, 2, 200)) + 0.1 * RANDOM.standard_normal(200)
-    x = cp.Variable(200)
-    clarabel(cp.sum_squares(x - signal) / 2 + 30 * cp.norm1(cp.diff(x, 2)))
+def test_trend_filtering_on_a_circle_which_is_not_banded():
+    signal = np.abs(np.linspace(-1, 1, 520)) + 0.1 * np.random.default_rng(0).standard_normal(520)
+    x, order = cp.Variable(520), np.arange(522) % 520
+    clarabel(cp.sum_squares(x - signal) / 2 + 10 * cp.norm1(cp.diff(x[order], 2)))
     h = LeastSquares(lambda x: x, signal, reduction="sum")
-    sol = jf.solve(h, Composed(L1(30.0), lambda x: jnp.diff(x, 2)), np.zeros(200))
+    sol = jf.solve(h, Composed(L1(10.0), lambda x: jnp.diff(x[order], 2)), np.zeros(520))
     close(sol.x, x.value, 1e-6)
-    assert sol.iterations < 5000
+    assert sol.iterations < 10_000
 
 
-@pytest.mark.parametrize(("size", "periodic"), [(2100, False), (520, True)])
-def test_a_long_trend_whether_or_not_it_is_banded(size, periodic):
-    noise = np.random.default_rng(0).standard_normal(size)
-    signal, x = np.abs(np.linspace(-1, 1, size)) + 0.1 * noise, cp.Variable(size)
-    order = np.arange(size + 2 * periodic) % size
-    clarabel(cp.sum_squares(x - signal) / 2 + 30 * cp.norm1(cp.diff(x[order], 2)))
-    bends = Composed(L1(30.0), lambda x: jnp.diff(x[order], 2))
-    sol = jf.solve(LeastSquares(lambda x: x, signal, reduction="sum"), bends, np.zeros(size))
-    assert sol.converged
-    close(sol.x, x.value, 1e-5)
-
-
-def test_the_derivative_of_a_long_trend_is_that_on_its_knots():
+def test_a_long_trend_and_its_derivative_on_its_knots():
     places = np.arange(2100)
     clean = np.abs(np.sin(places / 350))
     signal = clean + 0.1 * np.random.default_rng(0).standard_normal(2100)
     h = LeastSquares(lambda x: x, signal, reduction="sum")
     fit = lambda w: jf.solve(h, Composed(L1(w), lambda x: jnp.diff(x, 2)), 0 * signal).x
     x, change = jax.jvp(fit, (60.0,), (1.0,))
+    trend = cp.Variable(2100)
+    clarabel(cp.sum_squares(trend - signal) / 2 + 60 * cp.norm1(cp.diff(trend, 2)))
+    close(x, trend.value, 1e-5)
 
     bends = np.diff(x, 2)
     signs = np.where(np.abs(bends) > 1e-8, np.sign(bends), 0)
