@@ -92,6 +92,16 @@ def test_a_logistic_path_with_an_intercept():
         close(intercept, level.value, 1e-4)
 
 
+def test_trend_filtering():
+    signal = np.abs(np.linspace(-1, 2, 200)) + 0.1 * RANDOM.standard_normal(200)
+    x = cp.Variable(200)
+    clarabel(cp.sum_squares(x - signal) / 2 + 30 * cp.norm1(cp.diff(x, 2)))
+    h = LeastSquares(lambda x: x, signal, reduction="sum")
+    sol = jf.solve(h, Composed(L1(30.0), lambda x: jnp.diff(x, 2)), np.zeros(200))
+    close(sol.x, x.value, 1e-6)
+    assert sol.iterations < 5000
+
+
 def test_trend_filtering_on_a_circle_which_is_not_banded():
     signal = np.abs(np.linspace(-1, 1, 520)) + 0.1 * np.random.default_rng(0).standard_normal(520)
     x, order = cp.Variable(520), np.arange(522) % 520
