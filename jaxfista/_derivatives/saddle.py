@@ -36,48 +36,47 @@ class SaddleStep(FixedPoint):
         return new, ascent(problem, metrics.W, images(problem, x), p)[0]
 
     def respond(self, problem: Problem, z: Pair, c: Pair) -> Pair:
-        return _respond(self, problem, z, c)
+        """Return (dx, dp). The operators act on real vectors, in units that make R and W both I."""
+        (x, p), R, W = z, self.metrics.R, self.metrics.W
+        units, unravel = jax.tree.map(jnp.sqrt, (inverse(R), W)), tree.ravel((x, p))[1]
+        total = optax.tree.add(gradient(problem.smooth, x), adjoint(problem, p, x))
 
+        def proxes(pair: Any) -> Any:
+            primal = problem.forward_backward(pair[0], total, inverse(R))[0]
+            return primal, ascent(problem, W, images(problem, x), pair[1])[0]
 
-def _respond(T: SaddleStep, problem: Problem, z: Pair, c: Pair) -> Any:
-    """Return (dx, dp). The operators act on real vectors, in units that make both metrics I."""
-    (x, p), R, W = z, T.metrics.R, T.metrics.W
-    units, unravel = jax.tree.map(jnp.sqrt, (inverse(R), W)), tree.ravel((x, p))[1]
-    total = optax.tree.add(gradient(problem.smooth, x), adjoint(problem, p, x))
+        jacobian, curve = jax.linearize(proxes, (x, p))[1], hessian(problem.smooth, x)
 
-    def proxes(pair: Any) -> Any:
-        primal = problem.forward_backward(pair[0], total, inverse(R))[0]
-        return primal, ascent(problem, W, images(problem, x), pair[1])[0]
+        # The metrics are constant on what a prox couples, so they commute.
+        def J(u: Array) -> Array:
+            return tree.ravel(jacobian(unravel(u)))[0]
 
-    jacobian, curve = jax.linearize(proxes, (x, p))[1], hessian(problem.smooth, x)
+        def coupled(u: Array) -> Array:
+            dx, dp = weighted(units, unravel(u))
+            rows = optax.tree.scale(-1, [block.linear(dx) for block in problem.blocks])
+            balance = optax.tree.add(curve(dx), adjoint(problem, dp, x))
+            return tree.ravel(weighted(units, (balance, rows)))[0]
 
-    def J(u: Array) -> Array:  # The metrics are constant on what a prox couples, so they commute.
-        return tree.ravel(jacobian(unravel(u)))[0]
+        flat = tree.ravel(weighted(inverse(units), c))[0]
+        signs = jnp.where(
+            jnp.arange(flat.size) < tree.ravel(x)[0].size, 1, -jnp.ones((), flat.dtype)
+        )
 
-    def coupled(u: Array) -> Array:
-        dx, dp = weighted(units, unravel(u))
-        rows = optax.tree.scale(-1, [block.linear(dx) for block in problem.blocks])
-        balance = optax.tree.add(curve(dx), adjoint(problem, dp, x))
-        return tree.ravel(weighted(units, (balance, rows)))[0]
+        # Inside `shard_map`, a linear solve may close over nothing that varies less than it does.
+        H, signs = jax.linearize(coupled, jnp.zeros_like(flat))[1], varying_like(signs, lambda: x)
 
-    flat = tree.ravel(weighted(inverse(units), c))[0]
-    signs = jnp.where(jnp.arange(flat.size) < tree.ravel(x)[0].size, 1, -jnp.ones((), flat.dtype))
+        def symmetric(u: Array) -> Array:
+            projected = J(u)
+            return signs * (projected + J(H(projected) - projected))
 
-    # Inside `shard_map`, a linear solve may close over nothing that varies less than it does.
-    H, signs = jax.linearize(coupled, jnp.zeros_like(flat))[1], varying_like(signs, lambda: x)
+        def solve(rhs: Array) -> Array:
+            return J(solve_indefinite(symmetric, rhs, self.options, self.stiff))
 
-    def symmetric(u: Array) -> Array:
-        projected = J(u)
-        return signs * (projected + J(H(projected) - projected))
+        def transposed(_: Any, v: Array) -> Array:
+            response = solve(J(v))
+            return v + signs * (response - H(response))
 
-    def solve(rhs: Array) -> Array:
-        return J(solve_indefinite(symmetric, rhs, T.options, T.stiff))
-
-    def transposed(_: Any, v: Array) -> Array:
-        response = solve(J(v))
-        return v + signs * (response - H(response))
-
-    change = jax.lax.custom_linear_solve(
-        lambda d: d - J(d - H(d)), flat, lambda _, c: c + solve(signs * J(c - H(c))), transposed
-    )
-    return weighted(units, unravel(change))
+        change = jax.lax.custom_linear_solve(
+            lambda d: d - J(d - H(d)), flat, lambda _, c: c + solve(signs * J(c - H(c))), transposed
+        )
+        return weighted(units, unravel(change))
