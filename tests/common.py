@@ -42,6 +42,13 @@ def quietly(solve, *args, **options):
         return solve(*args, **options)
 
 
+def converged(solutions, floor):
+    """Return those of a family that converged, which must be at least `floor` many."""
+    found = {case: sol for case, sol in solutions.items() if sol.converged}
+    assert len(found) >= floor, f"only {list(found)} of {list(solutions)} converged"
+    return found
+
+
 def status_of(result):
     return jf.Status(int(result.status))
 

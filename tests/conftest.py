@@ -75,17 +75,21 @@ def compilations():
 def draws(request):
     """Seeded cases: for each, a generator and a function that counts a result and says if it holds.
 
-    `share` is the test's part of `--cases`.
+    `share` is the test's part of `--cases`. At least the share `floor` of them must converge.
     """
 
-    def cases(family, dtype, share):
+    def cases(family, dtype, share, floor):
+        outcomes = []
+
         def record(result):
-            request.node.user_properties.append((f"{family}, {dtype}", bool(result.converged)))
-            return bool(result.converged)
+            outcomes.append(bool(result.converged))
+            request.node.user_properties.append((f"{family}, {dtype}", outcomes[-1]))
+            return outcomes[-1]
 
         for case in range(math.ceil(share * request.config.getoption("--cases"))):
             print("case", case)
             yield np.random.default_rng([zlib.crc32(request.node.name.encode()), case]), record
+        assert np.mean(outcomes) >= floor, f"only {sum(outcomes)} of {len(outcomes)} converged"
 
     return cases
 

@@ -18,8 +18,7 @@ from jaxfista.smooth import LeastSquares
 pytestmark = pytest.mark.x64
 A, B, _ = lasso(40, 12)
 STEPS = np.diff(np.eye(12), axis=0)
-RANDOM = np.random.default_rng(0)
-ROWS = RANDOM.standard_normal((5, 12))
+ROWS = np.random.default_rng(0).standard_normal((5, 12))
 MEMBERS = np.r_[0:5, 3:9, 7:12]
 GROUPS = np.repeat([0, 1, 2], [5, 6, 5])
 UNITS = np.array([1e-4, 1, 1e4, 1e2, 1e-2])
@@ -93,7 +92,7 @@ def test_a_logistic_path_with_an_intercept():
 
 
 def test_trend_filtering():
-    signal = np.abs(np.linspace(-1, 2, 200)) + 0.1 * RANDOM.standard_normal(200)
+    signal = np.abs(np.linspace(-1, 2, 200)) + 0.1 * np.random.default_rng(1).standard_normal(200)
     x = cp.Variable(200)
     clarabel(cp.sum_squares(x - signal) / 2 + 30 * cp.norm1(cp.diff(x, 2)))
     h = LeastSquares(lambda x: x, signal, reduction="sum")
@@ -143,7 +142,7 @@ def test_the_banded_solver_knows_when_it_is_right(size):
 
 
 def test_a_long_isotonic_regression():
-    signal = np.linspace(0, 30, 5000) + RANDOM.standard_normal(5000)
+    signal = np.linspace(0, 30, 5000) + np.random.default_rng(2).standard_normal(5000)
     sol = jf.solve(distance_to(signal), Composed(NonNegative(), jnp.diff), np.zeros(5000))
     close(sol.x, isotonic_regression(signal), 1e-5)
 
@@ -180,7 +179,8 @@ def variation(x, isotropic):
     return cp.sum(cp.norm(both, 2 if isotropic else 1, axis=0))
 
 
-IMAGE = np.kron(RANDOM.random((4, 4)), np.ones((8, 8))) + 0.2 * RANDOM.standard_normal((32, 32))
+IMAGE = np.kron(np.random.default_rng(3).random((4, 4)), np.ones((8, 8)))
+IMAGE += 0.2 * np.random.default_rng(4).standard_normal((32, 32))
 
 
 @pytest.mark.parametrize("isotropic", [True, False])

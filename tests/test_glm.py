@@ -88,8 +88,9 @@ def test_the_gap_bounds_the_excess_and_closes(name):
     sol = jf.solve(h, penalty)
     gap = jax.jit(lambda x: (jf.duality_gap(h, penalty, x), h(x) + penalty.value(x.coef)))
     assert gap(sol.x)[0] < 1e-9
+    random = np.random.default_rng(1)
     for shift in (0.2, -0.01):
-        off = jax.tree.map(lambda a, d=shift: a + d * RANDOM.random(a.shape), sol.x)
+        off = jax.tree.map(lambda a, d=shift: a + d * random.random(a.shape), sol.x)
         bound, value = gap(off)
         assert 0 < value - sol.value <= bound < np.inf
 

@@ -23,6 +23,7 @@ from jaxfista import prox, smooth
 pytestmark = pytest.mark.x64
 DTYPES = ["float64", "float32"]
 ACCURACY = {"float64": 1e-5, "float32": 2e-2}
+BARRIER_FLOORS = {"entropy": 0.6, "logarithm": 0.95}  # A cold softmax rounds to a pole.
 LOSSES = ["LeastSquares", "Huber", "Logistic", "Poisson", "Multinomial"]
 LOSSES += ["Gamma", "Tweedie", "NegativeBinomial", "softplus", "Loss"]
 TERMS = {
@@ -111,7 +112,7 @@ def regression(rng, loss, dtype, height=40, width=3):
 
 def test_a_regression(loss, form, dtype, penalty, groups, draws):
     penalty = "ridge" if (loss, penalty) == ("Multinomial", "L1") else penalty
-    for rng, record in draws("regressions", dtype, 0.25 / groups):
+    for rng, record in draws("regressions", dtype, 0.25 / groups, floor=1):
         A, y, weights, spread = regression(rng, loss, dtype)
         strength = 10 ** rng.uniform(-4, -0.5)
         ridge = (strength * spread**2 * (penalty == "ridge")).astype(dtype)
@@ -148,7 +149,7 @@ def test_a_barrier(barrier, dtype, draws):
     def entropy(x, v, temperature):
         return temperature * jnp.sum(x * jnp.log(x)) - v @ x
 
-    for rng, record in draws("barriers", dtype, 0.025):
+    for rng, record in draws("barriers", dtype, 0.025, floor=BARRIER_FLOORS[barrier]):
         if barrier == "entropy":
             v, temperature = rng.standard_normal(5).astype(dtype), 10 ** rng.uniform(-1.5, 1)
             h = smooth.Function(entropy, v, np.asarray(temperature, dtype))
@@ -165,7 +166,7 @@ def test_a_barrier(barrier, dtype, draws):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_a_quadratic_program(dtype, draws, size=6, count=9):
-    for rng, record in draws("quadratic programs", dtype, 0.075):
+    for rng, record in draws("quadratic programs", dtype, 0.075, floor=1):
         # The solution is chosen first, with three rows at a bound.
         root, A = rng.standard_normal((size, size)), rng.standard_normal((count, size))
         A *= (rng.random(A.shape) < rng.choice([0.3, 1])) | np.eye(count, size, dtype=bool)
@@ -191,7 +192,7 @@ def test_a_quadratic_program(dtype, draws, size=6, count=9):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_composed_terms(dtype, draws, size=8):
-    for rng, record in draws("composed terms in random units", dtype, 0.05):
+    for rng, record in draws("composed terms in random units", dtype, 0.05, floor=1):
         A = rng.standard_normal((16, size)) + rng.choice([0, 3]) * rng.standard_normal((16, 1))
         inside = rng.standard_normal(size) + rng.choice([0, 30])
         b = A @ (inside + rng.standard_normal(size)) + rng.standard_normal(16)
@@ -226,7 +227,7 @@ def test_composed_terms(dtype, draws, size=8):
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("bounds", ["inputs", "states"])
 def test_a_plant(bounds, dtype, draws, n=3, m=2, horizon=8):
-    for rng, record in draws("plants", dtype, 0.0375):
+    for rng, record in draws("plants", dtype, 0.0375, floor=0.99):
         # The last state acts on no other, so with no weight of its own the cost does not see it.
         A, B = rng.standard_normal((n, n)) * [1, 1, 0] / 2, rng.standard_normal((n, m))
         A[-1, -1] = rng.choice([0.5, 1.2])

@@ -33,6 +33,7 @@ FORMS = {
     "sparse": lambda A, b: as_term(scipy.sparse.csr_array(A), b),
 }
 PENALTIES = ["none", "L1", "weighted", "elastic", "box", "groups", "ball"]
+FLOOR = 0.8  # of the share that converges, for each kind
 GUARANTEE = {"float64": 1e-9, "float32": 1e-4}
 
 
@@ -123,7 +124,7 @@ def cases(count):
 
 
 def test_converged_means_optimal(kind, count, record_property):
-    limit = 20_000 if np.prod(kind.shape) < 100_000 else 3000
+    limit, outcomes = 20_000 if np.prod(kind.shape) < 100_000 else 3000, []
 
     @cases(count)
     @given(problems(kind.shape))
@@ -134,7 +135,8 @@ def test_converged_means_optimal(kind, count, record_property):
         penalty, D, in_numpy = penalty_and_prox(kind.penalty, A, b, strength)
         h, x0 = FORMS[kind.form](given_A, given_b), np.zeros(kind.shape[1], kind.dtype)
         sol = quietly(jf.solve, h, penalty, x0, restart=SCHEMES[kind.scheme], max_iter=limit)
-        record_property(f"ill-conditioned least squares, {kind.dtype}", bool(sol.converged))
+        outcomes.append(bool(sol.converged))
+        record_property(f"ill-conditioned least squares, {kind.dtype}", outcomes[-1])
         assert status_of(sol) in (Status.CONVERGED, Status.STALLED, Status.MAX_ITER)
         if sol.converged:
             x = np.asarray(sol.x, float)
@@ -148,6 +150,7 @@ def test_converged_means_optimal(kind, count, record_property):
             assert condition > 1e3 or limit < 20_000
 
     check()
+    assert np.mean(outcomes) >= FLOOR
 
 
 def test_the_answer_does_not_depend_on_how_the_problem_is_posed(pytestconfig):

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import B_A, as_function, as_term, close, lasso, quietly, status_of, violation
+from common import B_A, as_function, as_term, close, converged, lasso, quietly, status_of, violation
 
 import jaxfista as jf
 from jaxfista import Status
@@ -26,8 +26,10 @@ def test_a_rotated_flat_direction():
     turn = np.array([[0.6, 0.8], [-0.8, 0.6]])
     A = np.diag([1, 1e-4]) @ turn
     close(jf.solve(as_term(A, A @ [1, 5])).x, [1, 5], 1e-6)
-    sol = quietly(jf.solve, as_function(A, A @ [1, 5]), x0=ZERO)
-    assert not sol.converged or np.allclose(sol.x, [1, 5], atol=1e-3)
+    family = {flat: np.diag([1, flat]) @ turn for flat in (1e-1, 1e-2, 1e-3, 1e-4)}
+    solve = lambda A: quietly(jf.solve, as_function(A, A @ [1, 5]), x0=ZERO)
+    for sol in converged({flat: solve(A) for flat, A in family.items()}, floor=4).values():
+        assert np.allclose(sol.x, [1, 5], atol=1e-3)
 
 
 def test_a_large_constant():
@@ -41,14 +43,10 @@ def test_a_far_start(form):
 
 
 def test_a_far_start_along_the_null_space():
-    sol = quietly(
-        jf.solve,
-        as_function(np.ones((1, 2)), np.array([3.0])),
-        L1(1.0),
-        np.array([1e15, -1e15]),
-        max_iter=2000,
-    )
-    assert not sol.converged or abs(sol.value - 2.5) < 1e-4
+    h = as_function(np.ones((1, 2)), np.array([3.0]))
+    solve = lambda far: quietly(jf.solve, h, L1(1.0), np.array([far, -far]), max_iter=2000)
+    for sol in converged({far: solve(far) for far in (1e1, 1e3, 1e6, 1e15)}, floor=3).values():
+        assert abs(sol.value - 2.5) < 1e-4
 
 
 def test_a_start_where_the_curvature_is_misleading():

@@ -1,5 +1,7 @@
 """Inputs on which a stopping test is easily flattered, each with its right answer."""
 
+import functools
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -7,12 +9,12 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
-from common import clarabel, close, quietly, status_of
+from common import clarabel, close, converged, quietly, status_of
 from scipy.special import softmax
 
 import jaxfista as jf
 from jaxfista import Status, prox
-from jaxfista.smooth import LeastSquares, Poisson
+from jaxfista.smooth import Function, LeastSquares, Poisson
 
 k = np.arange(8)
 sparse = scipy.sparse.csr_array
@@ -34,8 +36,9 @@ def test_offsets_of_columns_and_targets(form):
 
 def test_a_column_of_ones_beside_an_offset_is_right_or_not_converged():
     A = np.float32(np.c_[k % 4, k % 4 + k % 3 / 4, np.ones(8)])
-    sol = quietly(jf.solve, LeastSquares(A, A @ np.float32([2, -1, 1e5])))
-    assert not sol.converged or np.allclose(sol.x[:2], [2, -1], atol=0.05)
+    solve = lambda offset: quietly(jf.solve, LeastSquares(A, A @ np.float32([2, -1, offset])))
+    for sol in converged({c: solve(c) for c in (1, 10, 1e2, 1e3, 1e5)}, floor=4).values():
+        assert np.allclose(sol.x[:2], [2, -1], atol=0.05)
 
 
 @pytest.mark.parametrize(("term", "slope"), [(LeastSquares, 1.5), (Poisson, np.log(2))])
@@ -55,9 +58,10 @@ def test_a_row_of_weight_zero_changes_no_value_and_no_derivative(term, slope):
 
 def test_curvature_without_bound():
     v = np.array([1, 0, -1, 0.5])
-    h = lambda x: 0.05 * jnp.sum(x * jnp.log(x)) - v @ x
-    sol = quietly(jf.solve, h, prox.Simplex(), np.full(4, 0.25))
-    assert not sol.converged or np.allclose(sol.x, softmax(v / 0.05), atol=1e-6)
+    h = functools.partial(Function, lambda x, t: t * jnp.sum(x * jnp.log(x)) - v @ x)
+    solve = lambda t: quietly(jf.solve, h(t), prox.Simplex(), np.full(4, 0.25))
+    for t, sol in converged({t: solve(t) for t in (1.0, 0.3, 0.2, 0.05)}, floor=3).items():
+        assert np.allclose(sol.x, softmax(v / t), atol=1e-6)
 
 
 def test_nearly_parallel_constraints_both_count():

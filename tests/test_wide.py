@@ -60,7 +60,7 @@ def penalty_and_prox(name, rng, weight):
 
 
 def test_a_wide_regression(penalty, loss, form, dtype, count, draws):
-    for rng, record in draws("wide regressions", dtype, 0.05 / count):
+    for rng, record in draws("wide regressions", dtype, 0.05 / count, floor=1):
         A = rng.standard_normal((HEIGHT, WIDTH)) + rng.choice([0, 1]) * rng.random((HEIGHT, 1))
         A = (A * (rng.permutation(A.size).reshape(A.shape) % 8 == 0) * 2).astype(dtype)
         z = A[:, :20] @ rng.standard_normal(20) / 3
@@ -73,7 +73,6 @@ def test_a_wide_regression(penalty, loss, form, dtype, count, draws):
         matrix = scipy.sparse.csr_array(A) if form == "sparse" else A
         h = getattr(smooth, loss)(matrix, y, sample_weight=weights, intercept=True)
         sol = quietly(jf.solve, h, term)
-        assert sol.converged or dtype == "float32"
         if record(sol):
             x = np.float64(sol.x.coef)
             slopes = shares * SLOPES[loss](A @ x + float(sol.x.intercept), y)
