@@ -2,15 +2,20 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: install demo test lint docs notebooks package bench stress oldest
+.PHONY: install demo test test-all lint docs notebooks package bench stress oldest
 .PRECIOUS: $(VENV)/has-%
 
 demo: $(VENV)/has-plot
 	$(BIN)/python -m jaxfista $(ARGS)
 
+# The quick tests, which use every public name.
 test: $(VENV)/has-test
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-all: $(VENV)/has-test
+	$(PYTEST) $(ARGS)
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
@@ -32,11 +37,11 @@ bench: $(VENV)/has-bench
 	$(BIN)/python benchmarks/run.py $(ARGS)
 
 stress: $(VENV)/has-test
-	$(BIN)/pytest -q -n auto --maxprocesses 4 tests/test_properties.py tests/test_hard_inputs.py tests/test_wide.py --cases 5000
+	$(PYTEST) --dist load tests/test_properties.py tests/test_hard_inputs.py tests/test_wide.py --cases 5000
 
 # The tests on the oldest versions that pyproject.toml allows.
 oldest:
-	$(MAKE) test VENV=.venv-oldest PIP_ARGS="-c .ci/oldest.txt"
+	$(MAKE) test-all VENV=.venv-oldest PIP_ARGS="-c .ci/oldest.txt"
 
 # Everything that .ci/run needs. Each target above installs its own part if that is missing.
 install: $(addprefix $(VENV)/has-,test lint docs)

@@ -75,8 +75,8 @@ def _poisson(work: str, A: Any, y: Any, weight: float) -> list[Row]:
         return race(work, {name: tuned([run], accurate) for name, run in runs.items()})
 
 
-def deblurring(data: Path) -> Iterator[Row]:
-    """A Gaussian blur through the FFT and pixels in [0, 1], to within 1e-5·f(0) of the least f."""
+def blurred_photograph() -> tuple[Callable, Any]:
+    """Return a Gaussian blur through the FFT, and a blurred and noisy photograph."""
     image = np.float32(load_sample_image("china.jpg")[:384, :512].mean(axis=2) / 255)
     squares = np.add.outer(np.fft.fftfreq(384) ** 2, np.fft.rfftfreq(512) ** 2)
     response = np.float32(np.exp(-8 * np.pi**2 * squares))
@@ -84,9 +84,13 @@ def deblurring(data: Path) -> Iterator[Row]:
     def blur(x: Any, fft: Any = jnp.fft) -> Any:
         return fft.irfft2(fft.rfft2(x) * response)
 
-    b = np.float32(
-        blur(image, np.fft) + 0.02 * np.random.default_rng(0).standard_normal((384, 512))
-    )
+    noise = 0.02 * np.random.default_rng(0).standard_normal((384, 512))
+    return blur, np.float32(blur(image, np.fft) + noise)
+
+
+def deblurring(data: Path) -> Iterator[Row]:
+    """With pixels in [0, 1], to within 1e-5·f(0) of the least f."""
+    blur, b = blurred_photograph()
     f = lambda x: np.sum((blur(np.float64(x), np.fft) - b) ** 2) / 2
 
     @jax.jit

@@ -16,6 +16,7 @@ import lasso
 import programs
 import regression
 import scaling
+import steps
 from matplotlib import pyplot
 
 # Each group, the table that it belongs to, and whether it needs --data.
@@ -27,6 +28,8 @@ GROUPS = {
     "deblurring": (general.deblurring, harness.HEADER, False),
     "small-batch": (general.small_batch, harness.HEADER, False),
     "pass": (general.one_pass, harness.HEADER, False),
+    "step": (steps.one_step, harness.HEADER, False),
+    "shared": (steps.shared_matrix, harness.HEADER, False),
     "first-call": (lasso.first_call, harness.HEADER, False),
     "real": (lasso.real, harness.HEADER, True),
     "path": (lasso.path, harness.HEADER, True),

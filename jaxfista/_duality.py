@@ -12,9 +12,9 @@ from jaxfista._jax import tree
 from jaxfista._jax.precision import full_precision
 from jaxfista._jax.tree import Tree
 from jaxfista._linear import by_row, factor
-from jaxfista._problem import Problem, objective, prepare
+from jaxfista._problem import ProxProblem, objective, prepare
 from jaxfista._solve import solve
-from jaxfista._verdict.optimality import guarantee
+from jaxfista._tolerances import guarantee
 from jaxfista.prox import L1, GroupL2, Nuclear, Penalty, SortedL1
 from jaxfista.prox._combine import ByPart
 from jaxfista.prox._piecewise import Piecewise
@@ -112,7 +112,7 @@ def duality_gap(smooth: Smooth, penalty: Penalty, x: Tree) -> Array:
     return jnp.where(valid, jnp.maximum(objective(problem, x) - dual, 0), jnp.nan)
 
 
-def _on_coef(problem: Problem, x: Tree) -> tuple[Penalty, Tree]:
+def _on_coef(problem: ProxProblem, x: Tree) -> tuple[Penalty, Tree]:
     if getattr(problem.smooth, "intercept", False) and isinstance(problem.penalty, ByPart):
         return problem.penalty.parts.coef, x.coef
     return problem.penalty, x

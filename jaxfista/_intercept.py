@@ -18,7 +18,7 @@ from jaxfista._jax.tree import Tree
 from jaxfista._linear import LinearMap, Matrix, by_row
 from jaxfista._linear.maps import mean
 from jaxfista._linear.structured import LeadingRows, Part
-from jaxfista._problem import Problem
+from jaxfista._problem import ProxProblem
 from jaxfista.prox._block import Affine, Block
 from jaxfista.prox._combine import ByPart, with_free_row
 from jaxfista.prox._piecewise import Piecewise
@@ -88,7 +88,7 @@ class _Substituted(Smooth):
         return self.term(self.variables.leave(x))
 
 
-def centre(problem: Problem, x0: Tree) -> tuple[Problem, Variables]:
+def centre(problem: ProxProblem, x0: Tree) -> tuple[ProxProblem, Variables]:
     """Return the problem in centred variables if it has a free intercept, or else as it is."""
     smooth, penalty = problem.smooth, problem.penalty
     terms = smooth.terms if isinstance(smooth, Sum) else (smooth,)

@@ -10,14 +10,22 @@ from jax.typing import ArrayLike
 
 from jaxfista._derivatives.implicit import Implicit
 from jaxfista._derivatives.unrolled import Unrolled
+from jaxfista._driver import Setting, lazily
 from jaxfista._input import Checks, as_real
 from jaxfista._jax import closure, tree
 from jaxfista._jax.node import replace
-from jaxfista._jax.sharding import automatically_sharded
 from jaxfista._jax.tree import Tree
-from jaxfista._problem import Problem, gather
+from jaxfista._problem import ProxProblem, gather
 from jaxfista._solution import Solution
-from jaxfista._solve import MAX_ITER, Options, checked, make_options, noteworthy, solve_gathered
+from jaxfista._solve import (
+    MAX_ITER,
+    Options,
+    checked,
+    make_options,
+    make_setting,
+    noteworthy,
+    solve_gathered,
+)
 from jaxfista._status import announce, has_point
 from jaxfista.prox._combine import Scaled
 from jaxfista.restart import LCR, Scheme
@@ -35,6 +43,7 @@ def path(
     tol: ArrayLike | None = None,
     max_iter: int = MAX_ITER,
     adjoint: Implicit | Unrolled = Implicit(),
+    shortcuts: bool = True,
 ) -> Solution:
     r"""Minimise $h + s\Psi$ for each $s$ in `scales`, starting each solve from the last.
 
@@ -56,8 +65,11 @@ def path(
             f"`scales` must be a non-empty vector, but it has shape {np.shape(scales)}."
         )
     problem, x0 = gather(smooth, penalty, x0, restart, metric, also=scales)
-    options = make_options((problem, x0), tol, max_iter, adjoint=adjoint)
-    solutions: Solution = automatically_sharded(_path, problem, x0, scales, options)
+    options, setting = (
+        make_options(tol, max_iter, adjoint=adjoint),
+        make_setting(problem, shortcuts),
+    )
+    solutions: Solution = lazily(_path, setting, problem, x0, scales, options)
 
     def checks() -> Checks:
         return checked(
@@ -68,15 +80,17 @@ def path(
     return solutions
 
 
-def _scaled(problem: Problem, scale: Any) -> Problem:
+def _scaled(problem: ProxProblem, scale: Any) -> ProxProblem:
     blocks = tuple(replace(own, penalty=Scaled(own.penalty, scale)) for own in problem.blocks)
     return replace(problem, penalty=Scaled(problem.penalty, scale), blocks=blocks)
 
 
 @closure.jit
-def _path(problem: Problem, x0: Tree, scales: Array, options: Options) -> Solution:
+def _path(
+    setting: Setting, problem: ProxProblem, x0: Tree, scales: Array, options: Options
+) -> Solution:
     def one(start: Tree, scale: Array) -> tuple[Tree, Solution]:
-        solution = solve_gathered(_scaled(problem, scale), start, options)
+        solution = solve_gathered(setting, _scaled(problem, scale), start, options)
         return tree.select(has_point(solution.status), solution.x, start), solution
 
     return jax.lax.scan(one, x0, scales)[1]

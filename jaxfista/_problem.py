@@ -28,12 +28,14 @@ from jaxfista.prox._base import Penalty, no_exact_prox
 from jaxfista.prox._block import Block
 from jaxfista.prox._combine import ByPart, as_penalty
 from jaxfista.prox._piecewise import Piecewise
-from jaxfista.restart import Scheme, _as_scheme
+from jaxfista.restart import Scheme, _as_scheme, _with_capacity
 from jaxfista.smooth._base import Plain, Point, Smooth, Sum, as_smooth
 from jaxfista.smooth._data import Coefficients
 
+_PAPER_CAPACITY = 2048  # With a given metric, LCR has room to follow the paper through long runs.
 
-class Problem(Node):
+
+class ProxProblem(Node):
     """Everything that stays fixed while FISTA steps.
 
     The metric in use is R = scale·`metric`. The scale is 1 unless the problem is `adaptive`, in
@@ -47,6 +49,7 @@ class Problem(Node):
     metric: Tree
     adaptive: bool = static()
     blocks: tuple[Block, ...] = ()
+    stretch: int = static(default=1)  # the most steps of which only the last is measured
 
     def value(self, point: Point) -> Array:
         """Return f(x), for x in X."""
@@ -69,7 +72,7 @@ class Limits(Node):
 
 def gather(
     smooth: Any, penalty: Any, x0: Any, restart: Any, metric: Any, also: Tree = ()
-) -> tuple[Problem, Tree]:
+) -> tuple[ProxProblem, Tree]:
     """Turn the arguments into pytrees of arrays, ready to pass through `jax.jit`.
 
     `also` is whatever else x will come to depend on.
@@ -91,8 +94,9 @@ def gather(
     x0 = varying_like(
         x0, lambda: (smooth._traced(x0)._bound(x0)(x0), _traced(penalty, x0), restart, metric, also)
     )
-    scheme, (penalty, blocks) = _as_scheme(restart, exact=metric is not None), _traced(penalty, x0)
-    problem = Problem(smooth._traced(x0), penalty, scheme, metric, metric is None, blocks)
+    scheme, (penalty, blocks) = _as_scheme(restart), _traced(penalty, x0)
+    scheme = scheme if metric is None else _with_capacity(scheme, _PAPER_CAPACITY)
+    problem = ProxProblem(smooth._traced(x0), penalty, scheme, metric, metric is None, blocks)
     _refuse_collectives(problem)
     return problem, x0
 
@@ -102,14 +106,14 @@ def _traced(penalty: Penalty, x: Tree) -> tuple[Penalty, tuple[Block, ...]]:
     return exact._traced(x), tuple(block.traced(x) for block in blocks)
 
 
-def exactly(problem: Problem, caller: str = "this function") -> Problem:
+def exactly(problem: ProxProblem, caller: str = "this function") -> ProxProblem:
     """Insist on an exact prox."""
     if problem.blocks:
         raise no_exact_prox(caller)
     return problem
 
 
-def _refuse_collectives(problem: Problem) -> None:
+def _refuse_collectives(problem: ProxProblem) -> None:
     """Without JAX's types, x is known to be shared only by a function that sums up scalars."""
     terms = problem.smooth.terms if isinstance(problem.smooth, Sum) else (problem.smooth,)
     functions = programs([term for term in terms if isinstance(term, Plain)])
@@ -127,7 +131,7 @@ def _as_dtype(leaf: Any, dtype: Any) -> Any:
     return leaf.astype(dtype) if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype)
 
 
-def bind(problem: Problem, x0: Tree) -> tuple[Problem, Checks]:
+def bind(problem: ProxProblem, x0: Tree) -> tuple[ProxProblem, Checks]:
     """Fit the terms to x0. Wrong shapes raise; what must hold of the values is returned."""
     smooth = problem.smooth._bound(x0)
     checks = smooth._checks(x0) + problem.penalty._checks(x0) + problem.restart._checks()
@@ -161,7 +165,7 @@ def bind(problem: Problem, x0: Tree) -> tuple[Problem, Checks]:
     return replace(problem, smooth=smooth, penalty=penalty, metric=metric, blocks=blocks), checks
 
 
-def objective(problem: Problem, x: Tree) -> Array:
+def objective(problem: ProxProblem, x: Tree) -> Array:
     """Return f(x), for x in X."""
     return problem.value(problem.smooth._at(x))
 
@@ -169,7 +173,7 @@ def objective(problem: Problem, x: Tree) -> Array:
 @full_precision
 def prepare(
     smooth: Any, penalty: Any, x0: Any, restart: Any, metric: Any
-) -> tuple[Problem, Tree, Array]:
+) -> tuple[ProxProblem, Tree, Array]:
     """Gather and bind in one go, raising for whatever is already known to be invalid."""
     problem, x0 = gather(smooth, penalty, x0, restart, metric)
     x0 = jax.tree.map(jnp.asarray, x0)

@@ -26,7 +26,7 @@ class Trace(Node):
     restarts: Array
 
 
-class Result(Node):
+class Summarised(Node):
     """A result with a status, which prints as a summary."""
 
     status: Array
@@ -44,7 +44,7 @@ class Result(Node):
         return "\n".join([f"{type(self).__name__}(", *lines, ")"])
 
     def __init_subclass__(cls) -> None:
-        cls.__repr__ = Result._summary  # type: ignore[method-assign, assignment]
+        cls.__repr__ = Summarised._summary  # type: ignore[method-assign, assignment]
         super().__init_subclass__()
 
 
@@ -66,7 +66,7 @@ def _brief(name: str, value: Any) -> str:
     )
 
 
-class Solution(Result):
+class Solution(Summarised):
     r"""The result of [`solve`][jaxfista.solve], a pytree.
 
     Attributes:

@@ -1,5 +1,6 @@
 """`solve`: check the input, find the minimiser, attach its derivatives."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,20 +10,18 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfista._composed.outer import with_multipliers
 from jaxfista._derivatives.implicit import Implicit, ProxStep
 from jaxfista._derivatives.saddle import SaddleStep
 from jaxfista._derivatives.unrolled import Unrolled, unroll
+from jaxfista._driver import Setting, lazily
 from jaxfista._input import Checks, all_hold, as_count, as_scalar, is_traced
 from jaxfista._intercept import centre
 from jaxfista._jax import closure, tree
 from jaxfista._jax.node import Node, replace, static
 from jaxfista._jax.progress import close
-from jaxfista._jax.sharding import automatically_sharded, spans_devices
 from jaxfista._jax.tree import Tree
-from jaxfista._models.model import Plan
-from jaxfista._models.outer import minimise
-from jaxfista._problem import Limits, Problem, bind, exactly, gather
+from jaxfista._minimise import with_exact_prox, with_multipliers
+from jaxfista._problem import Limits, ProxProblem, bind, exactly, gather
 from jaxfista._solution import Solution
 from jaxfista._status import Status, announce, has_point
 from jaxfista.restart import LCR, Scheme
@@ -44,6 +43,7 @@ def solve(
     trace: bool = False,
     progress: bool = False,
     adjoint: Implicit | Unrolled = Implicit(),
+    shortcuts: bool = True,
 ) -> Solution:
     r"""Minimise $f(x) = h(x) + \Psi(x)$ over a convex set $X$, by restarted FISTA.
 
@@ -54,7 +54,7 @@ def solve(
         penalty: $\Psi$ and $X$: a term of `jaxfista.prox`, a sum of them, or a pytree of terms that
             is a prefix of x. None leaves x, or a part of it, free.
         x0: The start, any pytree of arrays. Optional if `smooth` knows the shape of x.
-        restart: A scheme of `jaxfista.restart`.
+        restart: A scheme of `jaxfista.restart`. It has no effect on a penalty with no exact prox.
         metric: None to have one chosen and adapted. A scalar, array or pytree $R$ gives the paper's
             iteration exactly, with no shortcut.
         tol: The paper's $\varepsilon$, a bound on $\|g\|_*$. None gives a test that does not depend
@@ -64,6 +64,8 @@ def solve(
         progress: Whether to show a progress bar. This adds a host callback.
         adjoint: How to differentiate: [`Implicit`][jaxfista.Implicit] or
             [`Unrolled`][jaxfista.Unrolled].
+        shortcuts: If False, only restarted FISTA and the stopping test run, with no working set,
+            Hessian or Newton step. That is the quickest to compile, and can take far more steps.
 
     Returns:
         A [`Solution`][jaxfista.Solution]. Under `jit` or `vmap`, check its `converged`.
@@ -82,8 +84,9 @@ def solve(
         ([0.0, 0.5], True)
     """
     problem, x0 = gather(smooth, penalty, x0, restart, metric, also=tol if is_traced(tol) else ())
-    options = make_options((problem, x0), tol, max_iter, trace, progress, adjoint)
-    solution: Solution = automatically_sharded(solve_gathered, problem, x0, options)
+    options = make_options(tol, max_iter, trace, adjoint)
+    setting = make_setting(problem, shortcuts, progress)
+    solution: Solution = lazily(solve_gathered, setting, problem, x0, options)
     announce(noteworthy(solution.status, adjoint), lambda: checked(problem, x0, options)[2])
     return solution
 
@@ -92,26 +95,15 @@ class Options(Node):
     """The arguments of `solve` other than the problem."""
 
     limits: Limits
-    plan: Plan
     adjoint: Implicit | Unrolled
     trace: int | None = static()
 
 
-def make_options(
-    data: Tree,
-    tol: Any,
-    max_iter: Any,
-    trace: bool = False,
-    progress: bool = False,
-    adjoint: Any = Implicit(),
-) -> Options:
-    """Check the options of a solve on `data`."""
+def make_options(tol: Any, max_iter: Any, trace: Any = False, adjoint: Any = Implicit()) -> Options:
+    """Check the options of a solve."""
     if not isinstance(adjoint, Implicit | Unrolled):
         raise TypeError(f"`adjoint` must be Implicit() or Unrolled(steps), not {adjoint!r}.")
-    for name, flag in (("trace", trace), ("progress", progress)):
-        if is_traced(flag) or flag not in (True, False):
-            raise TypeError(f"`{name}` must be True or False (static under jit), not {flag!r}.")
-    max_iter = as_count(max_iter, "max_iter") if trace else as_limit(max_iter)
+    max_iter = as_count(max_iter, "max_iter") if _as_flag(trace, "trace") else as_limit(max_iter)
     length = adjoint.steps if isinstance(adjoint, Unrolled) else max_iter
     if trace and length > _LONGEST_TRACE:
         raise ValueError(
@@ -119,8 +111,23 @@ def make_options(
             f"is {_LONGEST_TRACE:,}. Lower `max_iter`."
         )
     limits = Limits(None if tol is None else as_scalar(tol, "tol"), max_iter)
-    spread = spans_devices(data) or any(p.unchecked_axes for p in closure.programs(data))
-    return Options(limits, Plan(bool(progress), spread), adjoint, length if trace else None)
+    return Options(limits, adjoint, length if trace else None)
+
+
+def make_setting(problem: ProxProblem, shortcuts: Any, progress: Any = False) -> Setting:
+    """Check the options that shape the program, and warn of a scheme that it would not use."""
+    scheme = problem.restart
+    if problem.blocks and problem.adaptive and not (type(scheme) is LCR and not scheme.capacity):
+        message = "`restart` has no effect, since `penalty` has no exact prox. Leave it out."
+        warnings.warn(message, stacklevel=3)
+    spread = any(program.unchecked_axes for program in closure.programs(problem))
+    return Setting(_as_flag(shortcuts, "shortcuts"), _as_flag(progress, "progress"), spread)
+
+
+def _as_flag(flag: Any, name: str) -> bool:
+    if is_traced(flag) or flag not in (True, False):
+        raise TypeError(f"`{name}` must be True or False (static under jit), not {flag!r}.")
+    return bool(flag)
 
 
 def as_limit(max_iter: Any) -> Any:
@@ -137,7 +144,7 @@ def noteworthy(status: Array, adjoint: Implicit | Unrolled) -> Array:
     return jnp.where(status == Status.MAX_ITER.value, Status.CONVERGED.value, status)
 
 
-def checked(problem: Problem, x0: Tree, options: Options) -> tuple[Problem, Limits, Checks]:
+def checked(problem: ProxProblem, x0: Tree, options: Options) -> tuple[ProxProblem, Limits, Checks]:
     """Fit the problem and the limits to x0, and list what must hold of them."""
     problem, checks = bind(problem, jax.tree.map(jnp.asarray, x0))
     tol, max_iter = options.limits.tol, jnp.asarray(options.limits.max_iter).astype(jnp.int32)
@@ -149,7 +156,7 @@ def checked(problem: Problem, x0: Tree, options: Options) -> tuple[Problem, Limi
 
 
 @closure.jit
-def solve_gathered(problem: Problem, x0: Tree, options: Options) -> Solution:
+def solve_gathered(setting: Setting, problem: ProxProblem, x0: Tree, options: Options) -> Solution:
     """Solve a problem that is all arrays, and say nothing of how it went."""
     problem, limits, checks = checked(problem, x0, options)
     problem, variables = centre(problem, x0)
@@ -158,16 +165,16 @@ def solve_gathered(problem: Problem, x0: Tree, options: Options) -> Solution:
         problem = exactly(problem, "`adjoint=Unrolled`")
         solution = unroll(problem, x0, limits, valid, adjoint.steps, bool(options.trace))
     elif problem.blocks and problem.adaptive:
-        solution, saddle, stiff = with_multipliers(
-            problem, x0, limits, valid, options.plan, options.trace
+        solution, p, metrics, stiff = with_multipliers(
+            problem, x0, limits, valid, setting, options.trace
         )
-        solution = SaddleStep(adjoint, saddle.metrics, stiff).attach(problem, solution, saddle.p)
+        solution = SaddleStep(adjoint, metrics, stiff).attach(problem, solution, p)
     else:
         problem = exactly(problem, "a given `metric`")
-        solution, metric = minimise(problem, x0, limits, valid, options.plan, options.trace)
+        solution, metric = with_exact_prox(problem, x0, limits, valid, setting, options.trace)
         problem = replace(problem, metric=metric)
-        solution = ProxStep(adjoint, options.plan.spread).attach(problem, solution)
-    if options.plan.progress and isinstance(adjoint, Implicit):
+        solution = ProxStep(adjoint, setting).attach(problem, solution)
+    if setting.progress and isinstance(adjoint, Implicit):
         close(*jax.lax.stop_gradient((solution.iterations, solution.residual)))
     x, value = tree.nan_unless(
         has_point(solution.status), (variables.leave(solution.x), solution.value)

@@ -11,12 +11,15 @@ from jaxfista._fista.scaling import choose_metric
 from jaxfista._jax import tree
 from jaxfista._jax.node import Node, replace, static
 from jaxfista._jax.precision import full_precision
+from jaxfista._jax.scalars import one_kernel
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import Tree
-from jaxfista._problem import Problem, bind, exactly, gather, prepare, required
+from jaxfista._problem import ProxProblem, bind, exactly, gather, prepare, required
 from jaxfista.prox._base import project
 from jaxfista.restart import LCR, Never, Scheme
 from jaxfista.smooth._base import gradient
+
+_paced = one_kernel(_step.paced)
 
 
 class State(Node):
@@ -50,7 +53,7 @@ def prox_step(smooth: Any, penalty: Any, y: Tree, metric: Tree) -> tuple[Tree, T
         [[1.0], [-2.0]]
     """
     problem, y, valid = prepare(smooth, penalty, y, Never(), required(metric))
-    steps = jax.tree.map(jnp.reciprocal, problem.metric)
+    steps = tree.inverse(problem.metric)
     x, _ = problem.forward_backward(y, gradient(problem.smooth, y), steps)
     mapping = jax.tree.map(lambda r, a, b: tree.times(r, a - b), problem.metric, y, x)
     return tree.nan_unless(valid, (x, mapping))
@@ -91,7 +94,7 @@ def step(smooth: Any, penalty: Any, state: State) -> State:
     return next_state(problem, state)
 
 
-def first_state(problem: Problem, x0: Tree, valid: Array) -> State:
+def first_state(problem: ProxProblem, x0: Tree, valid: Array) -> State:
     """Return the state at x0 of a problem that is already bound."""
     usable = valid & tree.every(jnp.isfinite, x0)
     point = problem.smooth._at(project(problem.penalty, x0) if problem.adaptive else x0)
@@ -102,7 +105,7 @@ def first_state(problem: Problem, x0: Tree, valid: Array) -> State:
     usable &= tree.every(
         jnp.isfinite, (problem.smooth._value(point), problem.smooth._gradient(point))
     )
-    zero, infinity = jnp.int32(0), jnp.full_like(iterate.t, jnp.inf)
+    zero, infinity = jnp.int32(0), jnp.full_like(iterate.pace.t, jnp.inf)
     x = tree.nan_unless(usable, point.x)
     state = State(
         x, infinity, zero, zero, iterate, problem.restart, metric, usable, problem.adaptive
@@ -110,16 +113,18 @@ def first_state(problem: Problem, x0: Tree, valid: Array) -> State:
     return varying_like(state, lambda: (problem, x0))
 
 
-def next_state(problem: Problem, state: State) -> State:
+def next_state(problem: ProxProblem, state: State) -> State:
     """Return the state one step on."""
-    iterate, outcome = _step.step(problem, state._iterate)
+    new, move, exits = _step.attempt_stretch(problem, state._iterate)
+    pace, outcome = _paced(new.pace, move, exits)
+    iterate = _step.settle(problem, state._iterate, new, pace, outcome.accepted)
     # With a fixed metric, nothing can rescue a plain step that is not finite.
     usable = state._usable & (outcome.accepted | outcome.ends_run | problem.adaptive)
     return replace(
         state,
         x=tree.nan_unless(usable, iterate.now.point.x),
-        residual=jnp.where(outcome.accepted, outcome.move.residual, state.residual),
-        iterations=state.iterations + (outcome.accepted & (outcome.run.k > 0)).astype(jnp.int32),
+        residual=jnp.where(outcome.accepted, move.residual, state.residual),
+        iterations=state.iterations + outcome.iterations,
         restarts=state.restarts + outcome.ends_run.astype(jnp.int32),
         _iterate=iterate,
         _usable=usable,

@@ -6,30 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfista._jax.node import replace
-from jaxfista._jax.tree import Tree
-from jaxfista._linear import Dense, Matrix
-from jaxfista._problem import Problem
-from jaxfista.smooth._data import DataTerm, regression
-
-_SIZES = 128, 256, 1024, 4096, 16384, 65536
-_COUPLED_SIZES = 256, 1024, 2048, 8192, 32768
+from jaxfista._linear import Matrix
+from jaxfista._problem import ProxProblem
+from jaxfista.smooth._data import DataTerm
 
 
-def sizes(problem: Problem, x: Tree) -> list[int]:
-    """Return the numbers of columns that are worth trying in turn, if any."""
-    term = regression(problem.smooth, x)
-    if term is None or not problem.penalty._empties_rows:
-        return []
-    height, width = term.A.shape
-    if isinstance(term.A, Dense) and width < 2 * height:
-        return []
-    most = min(width // 4, term.A.cost // height)  # The columns are held densely.
-    if problem.penalty.separable:  # The solution then rarely has more non-zeros than A has rows.
-        return [size for size in _SIZES if size <= min(most, max(2 * height, _SIZES[0]))]
-    return [size for size in _COUPLED_SIZES if size <= most] or [_SIZES[0]] * (_SIZES[0] <= most)
-
-
-def restricted(problem: Problem, rows: Array, x: Array) -> Problem:
+def restricted(problem: ProxProblem, rows: Array, x: Array) -> ProxProblem:
     """Return the problem in x[rows]."""
     term = problem.smooth
     assert isinstance(term, DataTerm) and isinstance(term.A, Matrix)

@@ -18,7 +18,7 @@ from jaxfista._jax import closure
 from jaxfista._jax.batching import while_loop
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.tree import Tree, nan_unless, real_dtype
-from jaxfista._problem import Problem, prepare, required
+from jaxfista._problem import ProxProblem, prepare, required
 from jaxfista.restart import LCR, Never, Scheme
 from jaxfista.smooth._base import Point
 
@@ -105,7 +105,7 @@ def lcr_fista(
 
 
 class _Task(Node):
-    problem: Problem
+    problem: ProxProblem
     tol: Array
     max_iter: Array
     valid: Array
@@ -143,14 +143,14 @@ def _algorithm_1(task: _Task, runs: _Runs, k_min: Any) -> _Run:
 
     def iterate(run: _Run) -> _Run:
         k = run.k + 1
-        move = descend(problem, run.y, run.x)  # x_k = (y_{k−1})⁺
+        x, move = descend(problem, run.y, run.x)  # x_k = (y_{k−1})⁺
         t = next_t(run.t)  # t_k = (1 + √(1 + 4t²_{k−1})) / 2
-        stride = optax.tree.sub(move.to.point, run.x.point)
-        y = problem.smooth._beyond(move.to.point, stride, jnp.maximum(run.t - 1, 0) / t)
-        seen = describe(problem, move, k, run.offset)
+        stride = optax.tree.sub(x.point, run.x.point)
+        y = problem.smooth._beyond(x.point, stride, jnp.maximum(run.t - 1, 0) / t)
+        seen = describe(problem, x, move, k, run.offset)
         exits, memory = problem.restart.update(run.memory, seen)
         opening = jnp.where(k == 0, move.change, run.opening)
-        return _Run(move.to, y, t, k, opening, seen.offset, move.residual, exits & (k > 0), memory)
+        return _Run(x, y, t, k, opening, seen.offset, move.residual, exits & (k > 0), memory)
 
     def goes_on(run: _Run) -> Array:
         return ~(run.exits & (run.k >= k_min)) & _unfinished(task, run, runs.iterations + run.k)

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxfista._input import Checks, as_count, as_scalar
 from jaxfista._jax.node import Node, assign, replace, static
+from jaxfista._jax.scalars import one_kernel
 from jaxfista._jax.tree import select
 
 __all__ = [
@@ -77,6 +78,10 @@ class Scheme(Node):
     def _keep(self, accepted: Array, new: Any, old: Any) -> Any:
         """Return the memory to carry on with: a rejected step leaves no mark."""
         return select(accepted, new, old)
+
+    def _resumed(self, memory: Any, dtype: Any) -> Any:
+        """Return the memory to carry on with after something else has moved x."""
+        return self.init(dtype)
 
 
 class Never(Scheme):
@@ -165,12 +170,19 @@ class _LCRExit(Scheme):
         return jnp.zeros(self.capacity, dtype)
 
     def update(self, memory: Array, run: Run) -> tuple[Array, Array]:
-        stored = memory.at[self._slot(run.k)].set(run.offset, mode="drop")
-        m = (run.k >> 1) + 1
-        # Read from the old ring, so that the test need not wait for the write.
-        at_m = jnp.where(m == run.k, run.offset, memory.at[self._slot(m)].get(mode="clip"))
-        holds = (at_m - run.offset <= -at_m / math.e) & (run.offset <= 0)
-        return holds & (self._slot(m) < self.capacity), stored
+        stored, middle = self._exchange(memory, run)
+        return self._holds(run.k, run.offset, middle), stored
+
+    def _exchange(self, ring: Array, run: Run) -> tuple[Array, Array]:
+        """Return the ring with step k's value in it, and what it held for step m."""
+        middle = ring.at[self._slot((run.k >> 1) + 1)].get(mode="clip")
+        return ring.at[self._slot(run.k)].set(run.offset, mode="drop"), middle
+
+    def _holds(self, k: Array, offset: Array, middle: Array) -> Array:
+        m = (k >> 1) + 1
+        at_m = jnp.where(m == k, offset, middle)
+        holds = (at_m - offset <= -at_m / math.e) & (offset <= 0)
+        return holds & (self._slot(m) < self.capacity)
 
     def _slot(self, k: Array) -> Array:
         """Return where step k is kept, or `capacity` if it is not."""
@@ -204,9 +216,9 @@ class LCR(Scheme):
     progress falls short.
 
     Args:
-        capacity: How many values of f to store. The test is made at every step of a run up to four
-            times as long, and at evenly spaced steps beyond. By default 128, or 2048 when the
-            metric is given.
+        capacity: How many values of f to store. The test is made at every measured step of a run
+            with up to four times as many, and at evenly spaced ones beyond. By default 2048 when
+            the metric is given, 16 when one step in eight is measured, and otherwise 128.
     """
 
     capacity: int | None = static()
@@ -223,34 +235,45 @@ class LCR(Scheme):
 
     def update(self, memory: _Memory, run: Run) -> tuple[Array, _Memory]:
         """Apply the exit test and, if the run ends, the doubling rule."""
-        holds, stored = self._exit.update(memory.stored, run)
-        ends = holds & (run.k >= jnp.maximum(memory.minimum, 1))
-        opening = jnp.where(run.k == 0, run.change, memory.opening)
-        drop = -(opening + run.offset)
-        # n_j is the run's length, or twice n_{j−1} if f fell by over 1/e of its last fall.
-        minimum = jnp.where(drop > memory.last_drop / math.e, 2 * memory.minimum, run.k)
-        return ends, type(memory)(
-            stored=stored,
-            minimum=jnp.where(ends, minimum, memory.minimum),
-            opening=opening,
-            last_drop=jnp.where(ends, drop, memory.last_drop),
-        )
+        stored, middle = self._exit._exchange(memory.stored, run)
+        scalars = memory.minimum, memory.opening, memory.last_drop, run.k, run.change, run.offset
+        ends, *scalars = _lcr_rule(self._exit, middle, *scalars)
+        return ends, type(memory)(stored, *scalars)
 
     def _keep(self, accepted: Array, new: _Memory, old: _Memory) -> _Memory:
         # The next try overwrites the same slot, so the ring need not be copied.
         return select(accepted, new, type(old)(new.stored, old.minimum, old.opening, old.last_drop))
+
+    def _resumed(self, memory: _Memory, dtype: Any) -> _Memory:
+        # n_j reflects the conditioning, which stays. The last fall of f says nothing of the next.
+        return self.init(dtype)._replace(minimum=memory.minimum)
 
     @property
     def _exit(self) -> _LCRExit:
         return _LCRExit(self.capacity or 128)
 
 
-def _as_scheme(restart: Any, *, exact: bool = False) -> Scheme:
-    """Accept a scheme. With `exact`, LCR gets the room to follow the paper through long runs."""
+@one_kernel
+def _lcr_rule(test: _LCRExit, middle: Array, *scalars: Array) -> tuple[Array, ...]:
+    minimum, opening, last_drop, k, change, offset = scalars
+    ends = test._holds(k, offset, middle) & (k >= jnp.maximum(minimum, 1))
+    opening = jnp.where(k == 0, change, opening)
+    drop = -(opening + offset)
+    # n_j is the run's length, or twice n_{j−1} if f fell by over 1/e of its last fall.
+    length = jnp.where(drop > last_drop / math.e, 2 * minimum, k)
+    return ends, jnp.where(ends, length, minimum), opening, jnp.where(ends, drop, last_drop)
+
+
+def _as_scheme(restart: Any) -> Scheme:
+    """Accept a scheme."""
     if not isinstance(restart, Scheme):
         raise TypeError(
             f"`restart` must be a scheme such as restart.LCR() or restart.Never(), not {restart!r}."
         )
-    if exact and isinstance(restart, LCR) and restart.capacity is None:
-        return replace(restart, capacity=2048)
     return restart
+
+
+def _with_capacity(scheme: Scheme, capacity: int) -> Scheme:
+    """Give LCR this capacity, unless the user has chosen one."""
+    unset = isinstance(scheme, LCR) and scheme.capacity is None
+    return replace(scheme, capacity=capacity) if unset else scheme

@@ -25,11 +25,21 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "x64: needs float64")
+    config.addinivalue_line("markers", "slow: left out of `make test`")
+    config.addinivalue_line("markers", "slow_except(*ids): slow, but for the cases with these ids")
     jax.config.update("jax_num_cpu_devices", 8)
     jax.config.update("jax_enable_x64", not config.getoption("--no-x64"))
     jax.config.update("jax_check_tracer_leaks", config.getoption("--check-leaks"))
     jax.config.update("jax_numpy_dtype_promotion", "strict")
     jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        marker = item.get_closest_marker("slow_except")
+        if marker and item.callspec.id not in marker.args:
+            item.add_marker(pytest.mark.slow)
 
 
 def pytest_collection_finish():

@@ -166,7 +166,9 @@ def test_deblurring_a_photograph_in_float32(lenient):
     rows, columns = np.fft.fftfreq(photo.shape[0]), np.fft.rfftfreq(photo.shape[1])
     response = np.exp(-40 * (rows[:, None] ** 2 + columns**2))[..., None].astype("float32")
     blur = lambda x: jnp.fft.irfft2(response * jnp.fft.rfft2(x, axes=(0, 1)), axes=(0, 1))
-    seen = blur(photo) + 0.005 * np.random.default_rng(1).standard_normal(photo.shape).astype("float32")
+    seen = blur(photo) + 0.005 * np.random.default_rng(1).standard_normal(photo.shape).astype(
+        "float32"
+    )
     penalty = prox.Box(0, 1) + prox.SquaredL2(5e-3)
     sol = jf.solve(smooth.LeastSquares(blur, seen, reduction="sum"), penalty, seen, tol=0.02)
     assert sol.x.dtype == np.float32 and psnr(sol.x, photo) > psnr(seen, photo) + 1

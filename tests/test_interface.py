@@ -1,8 +1,11 @@
 """What the package promises: its public names, its layers and a light import."""
 
 import ast
+import collections
 import enum
+import graphlib
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -12,9 +15,9 @@ import jaxfista as jf
 PACKAGE = Path(jf.__file__).parent
 # From the bottom up. A module may import those before it, and its own package.
 LAYERS = """
-    _jax _input _status _solution _linear smooth prox restart metric _problem _support _intercept
-    _fista _verdict _models _composed algorithms _stepping _derivatives _solve _path _duality optim
-    _programs qp mpc plot _experiment __main__
+    _jax _tolerances _input _status _solution _linear smooth prox restart metric _problem _support
+    _intercept _driver _fista _verdict _methods _multipliers _composed _routes _minimise algorithms
+    _stepping _derivatives _solve _path _duality optim _programs qp mpc plot _experiment __main__
 """.split()  # noqa: SIM905
 
 
@@ -67,6 +70,50 @@ def test_imports_point_one_way():
                         assert not any(part.startswith("_") for part in path), (
                             f"{file} imports {path}"
                         )
+
+
+def modules():
+    for file in PACKAGE.rglob("*.py"):
+        name = ".".join(file.relative_to(PACKAGE.parent).with_suffix("").parts)
+        yield name, [*ast.walk(ast.parse(file.read_text("utf-8")))]
+
+
+def test_no_import_is_circular():
+    imports = {
+        name: {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
+        for name, nodes in modules()
+    }
+    assert len(tuple(graphlib.TopologicalSorter(imports).static_order())) > len(imports)
+
+
+def test_only_public_classes_share_a_name():
+    names = collections.Counter(
+        node.name for _, nodes in modules() for node in nodes if isinstance(node, ast.ClassDef)
+    )
+    assert {name: n for name, n in names.items() if n > 1} == {"Solution": 3, "Function": 2}
+
+
+def test_only_the_driver_gives_the_status_converged():
+    """A status is given by a table from each to its condition."""
+    givers = {
+        name
+        for name, nodes in modules()
+        for node in nodes
+        if isinstance(node, ast.Dict)
+        and "Status.CONVERGED" in [ast.unparse(key) for key in node.keys if key]
+    }
+    assert givers == {"jaxfista._driver", "jaxfista._status"}  # The second has its message.
+
+
+def test_the_quick_tests_use_every_public_name():
+    quick = ""
+    for file in Path(__file__).parent.glob("test_*.py"):
+        for node in ast.parse(file.read_text("utf-8")).body:
+            marks = map(ast.unparse, getattr(node, "decorator_list", []))
+            if "pytest.mark.slow" not in marks and not isinstance(node, ast.ImportFrom):
+                quick += ast.unparse(node) + "\n"
+    names = {re.match(r"[\w.]+", line)[0].rsplit(".", 1)[1] for line in describe("jf", jf)}
+    assert names - set(re.findall(r"\w+", quick)) == set()
 
 
 def test_importing_is_light():

@@ -1,50 +1,142 @@
-"""Gathering scalars and sums into few kernels changes no value, and keeps the loop lean."""
-
-import re
+"""Compile time follows the number of kernels, so each ordinary program has a ceiling on those."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import close, lasso
+import scipy.sparse
+from common import close
 
 import jaxfista as jf
-from jaxfista._jax.kernels import with_few_kernels
+from jaxfista._jax import tree
+from jaxfista._jax.scalars import one_kernel
+from jaxfista.prox import L1, Composed, NonNegative, TotalVariation
+from jaxfista.smooth import LeastSquares, Logistic
 
 
-def tangled(v, a):
-    """Scalars, sums and arrays that depend on each other in turn, around a loop and a branch."""
-
-    def body(state):
-        k, a, v = state
-        size, top = jnp.sqrt(jnp.sum(v * v)), jnp.max(v)
-        a = jnp.where(jnp.any(v > 1) & (k % 2 == 0), a / size, jnp.exp(-a) + top)
-        return k + 1, a, jax.lax.cond(a > 0.5, lambda: v / size, lambda: v + a / jnp.sum(v - top))
-
-    k, a, v = jax.lax.while_loop(lambda state: state[0] < 5, body, (jnp.int32(0), a, v))
-    return k, jnp.isfinite(a), a / 0, jnp.all(v < a), a, v
+def ones(*shape):
+    return np.ones(shape, np.float32)
 
 
-@pytest.mark.parametrize("batch", [[], [7]], ids=["alone", "in a batch"])
-def test_no_value_changes(batch):
-    random, fn = np.random.default_rng(0), jax.vmap(tangled) if batch else tangled
-    args = random.standard_normal((*batch, 40)), random.random(batch)
-    lean = jax.jit(lambda *args: with_few_kernels(fn, [tuple(batch)], *args))
-    assert lean.lower(*args).as_text() != jax.jit(fn).lower(*args).as_text()
-    for ours, plain in zip(lean(*args), jax.jit(fn)(*args), strict=True):
-        assert ours.dtype == plain.dtype
-        close(ours, plain, 1e-12)
+def lasso(A, b, shortcuts=True):
+    return jf.solve(LeastSquares(A, b), L1(0.1), shortcuts=shortcuts).x
 
 
-@pytest.mark.parametrize("metric", [None, 50.0])
-def test_a_pass_of_the_loop_has_few_kernels(metric):
-    solve = lambda A, b, weight: jf.solve(
-        jf.smooth.LeastSquares(A, b), jf.prox.L1(weight), metric=metric
+def function(X, y):
+    def loss(x):
+        rate = jax.nn.softplus(X @ x)
+        return jnp.mean(rate - y * jnp.log(rate))
+
+    return jf.solve(loss, L1(0.02), jnp.zeros(100)).x
+
+
+def layer(D, B):
+    return jnp.mean((jax.vmap(lasso, (None, 0))(D, B) @ D.T - B) ** 2)
+
+
+def logistic(X, y, shortcuts=True):
+    return jf.solve(Logistic(X, y, intercept=True), L1(0.02), shortcuts=shortcuts).x
+
+
+def fold(X, y, weights):
+    term = LeastSquares(X, y, sample_weight=weights, intercept=True)
+    return jf.path(term, L1(1.0), np.geomspace(1, 0.02, 30)).x
+
+
+def denoised(weight, noisy):
+    misfit = LeastSquares(lambda x: x, noisy, reduction="sum")
+    return jnp.sum(jf.solve(misfit, TotalVariation(weight), noisy).x ** 2)
+
+
+def qp(P, q, A):
+    return jf.qp.solve(P, q, A, -1.0, 0.5).x
+
+
+def text():
+    return Logistic(scipy.sparse.random_array((5000, 8000), density=0.002, rng=0), ones(5000))
+
+
+def plant():
+    return jf.mpc.linear(np.eye(6), ones(6, 2), 1, 1, 30, u_bounds=(-1, 1))
+
+
+def constrained(penalty):
+    return lambda A, b: jf.solve(LeastSquares(A, b), penalty).x
+
+
+# Each program and its arguments, and its ceiling on jax 0.10 and on later versions.
+PROGRAMS = {
+    "lasso": (lasso, lambda: (ones(50, 200), ones(50)), 0, 0),
+    "function": (function, lambda: (ones(2000, 100), ones(2000)), 0, 0),
+    "layer": (jax.grad(layer), lambda: (ones(64, 128), ones(128, 64)), 0, 0),
+    "tiny batch": (
+        jax.vmap(constrained(NonNegative())),
+        lambda: (ones(4096, 24, 12), ones(4096, 24)),
+        0,
+        0,
+    ),
+    "logistic": (logistic, lambda: (ones(72, 7129), ones(72)), 0, 0),
+    "no shortcuts": (lambda X, y: logistic(X, y, False), lambda: (ones(72, 7129), ones(72)), 0, 0),
+    "sparse logistic": (lambda h: jf.solve(h, L1(2e-4)).x, lambda: (text(),), 0, 0),
+    "folds": (
+        jax.vmap(fold, (None, None, 0)),
+        lambda: (ones(500, 1000), ones(500), ones(5, 500)),
+        0,
+        0,
+    ),
+    "monotone": (
+        constrained(Composed(NonNegative(), jnp.diff)),
+        lambda: (ones(40, 12), ones(40)),
+        0,
+        0,
+    ),
+    "image gradient": (jax.grad(denoised), lambda: (0.2, ones(32, 32)), 0, 0),
+    "qp": (qp, lambda: (ones(15, 15), ones(15), ones(44, 15)), 0, 0),
+    "qp layer": (
+        jax.grad(lambda *data: jnp.sum(jax.vmap(qp, (None, 0, None))(*data) ** 2), (0, 1, 2)),
+        lambda: (ones(20, 20), ones(256, 20), ones(30, 20)),
+        0,
+        0,
+    ),
+    "mpc": (lambda problem, x: jf.mpc.solve(problem, x).inputs, lambda: (plant(), ones(6)), 0, 0),
+}
+
+
+@pytest.mark.slow_except("lasso", "function", "monotone")
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_a_program_stays_under_its_ceiling(name, lenient):
+    fn, arguments, *ceilings = PROGRAMS[name]
+    with jax.enable_x64(False):
+        kernels = jax.jit(fn).lower(*arguments()).compile().as_text().count(" fusion(")
+    assert 20 < kernels <= ceilings[jax.__version_info__ >= (0, 11)]
+
+
+def decision(a, b, k):
+    size = jnp.sqrt(a * a + b * b)
+    return {
+        "ratio": a / size,
+        "next": jnp.where(size > 1, k + 1, 0),
+        "flags": [a < b, jnp.isnan(a)],
+    }
+
+
+def test_a_function_of_scalars_is_one_kernel_with_the_same_values():
+    a, b, k = (
+        np.float32([3, 0.1, np.nan, -np.inf]),
+        np.float32([4, 0.2, 1, 1]),
+        np.int32([5, 6, 7, 8]),
     )
-    text = jax.jit(solve).lower(*lasso(50, 200)).compile().as_text()
-    bodies = [
-        re.search(rf"^%?{re.escape(name)} \(.*?^}}", text, re.S | re.M)[0]
-        for name in re.findall(r" while\(.*body=%?([\w.-]+)", text)
-    ]
-    innermost = max(bodies, key=lambda body: max(n.count("while/body") for n in body.split("\n")))
-    assert 5 < len(re.findall(r" (fusion|copy|dot|reduce|call|custom-call)\(", innermost)) <= 25
+    ours, plain = (jax.jit(jax.vmap(fn))(a, b, k) for fn in (one_kernel(decision), decision))
+    jax.tree.map(
+        lambda *pair: np.testing.assert_allclose(*pair, rtol=1e-6, strict=True), ours, plain
+    )
+    text = jax.jit(one_kernel(decision)).lower(a[0], b[0], k[0]).compile().as_text()
+    assert text.count(" fusion(") == 1
+
+
+@pytest.mark.parametrize("size", [0, 1, 20, 200, 5000, 70_000])
+def test_sums_and_peaks_of_every_size(size):
+    a, b = np.random.default_rng(0).standard_normal((2, size))
+    found = jax.jit(lambda a, b: tree.totals(a, (b, 2.0), a > 0, peaks=[b, -(a**2)]))(a, b)
+    close(found, [a.sum(), b.sum() + 2, np.sum(a > 0), b.max(initial=0), 0])
+    assert size == 0 or np.isnan(tree.peak(np.append(a, np.nan)))

@@ -10,7 +10,7 @@ from jax.experimental import sparse
 
 import jaxfista as jf
 from jaxfista._linear.inverse import Inverse
-from jaxfista._models import working_set as _working_set
+from jaxfista._methods import subproblems
 from jaxfista.prox import L1, Box, GroupL2
 from jaxfista.smooth import LeastSquares, Logistic
 
@@ -58,11 +58,11 @@ def test_working_sets_agree_with_the_papers_iteration(term, penalty):
 @pytest.fixture
 def text(monkeypatch):
     """A sparse matrix with repeated entries, and a target. The test must use a working set."""
-    random, (height, width, count) = np.random.default_rng(0), (150, 700, 4000)
+    random, (height, width, count) = np.random.default_rng(0), (100, 700, 4000)
     places = random.integers(height, size=count), (width * random.random(count) ** 3).astype(int)
     A = scipy.sparse.coo_array((random.random(count), places), shape=(height, width))
-    restricted, calls = _working_set.restricted, []
-    monkeypatch.setattr(_working_set, "restricted", lambda *a: calls.append(a) or restricted(*a))
+    restricted, calls = subproblems.restricted, []
+    monkeypatch.setattr(subproblems, "restricted", lambda *a: calls.append(a) or restricted(*a))
     yield A, 2 + A @ (np.arange(width) < 9) + 0.3 * random.standard_normal(height)
     assert calls
 

@@ -6,20 +6,20 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxfista._composed.saddle import Metrics, adjoint, ascent, images, inverse, weighted
+from jaxfista._composed.saddle import Metrics, adjoint, ascent, images
 from jaxfista._fista.step import next_t
 from jaxfista._jax import tree
 from jaxfista._jax.batching import repeat, while_loop
 from jaxfista._jax.node import Node, replace
-from jaxfista._jax.tree import Tree
-from jaxfista._problem import Problem
+from jaxfista._jax.tree import Tree, inverse, weighted
+from jaxfista._problem import ProxProblem
 
 _UNMEASURED = 7  # the most steps in a row that take no sums
 # Momentum adds up errors, rounding too. A run ends if its residual rises this far above its least.
 RELAPSE = 2
 
 
-class Dual(Node):
+class DualRun(Node):
     """The multipliers and their momentum."""
 
     p: list[Tree]
@@ -47,23 +47,28 @@ class Prox(Node):
     """An approximate prox."""
 
     x: Tree
-    dual: Dual
+    dual: DualRun
     slack: Array  # ‖Dx + c − z‖_W
     length: Array  # ‖x − y‖_R
     steps: Array
 
 
 def prox_step(
-    problem: Problem, metrics: Metrics, y: Tree, gradient: Tree, dual: Dual, accuracy: Accuracy
+    problem: ProxProblem,
+    metrics: Metrics,
+    y: Tree,
+    gradient: Tree,
+    dual: DualRun,
+    accuracy: Accuracy,
 ) -> Prox:
     """Return the prox at y − R⁻¹·gradient, going on from `dual`."""
     steps = inverse(metrics.R)
     v = optax.tree.sub(y, weighted(steps, gradient))
 
-    def step(dual: Dual) -> tuple[Tree, Dual]:
+    def step(dual: DualRun) -> tuple[Tree, DualRun]:
         x = problem.forward_backward(v, adjoint(problem, dual.ahead, v), steps)[0]
         p, t = ascent(problem, metrics.W, images(problem, x), dual.ahead)[0], next_t(dual.t)
-        return x, Dual(p, tree.beyond(p, dual.p, (dual.t - 1) / t), t, dual.least)
+        return x, DualRun(p, tree.beyond(p, dual.p, (dual.t - 1) / t), t, dual.least)
 
     def several(last: Prox) -> Prox:
         count = jnp.minimum(last.steps + accuracy.expected // 2, _UNMEASURED)
@@ -80,7 +85,7 @@ def prox_step(
         slack, length = jnp.sqrt(slack), jnp.sqrt(length)
         restarts = (uphill > 0) | (slack > RELAPSE * dual.least)
         new = replace(new, least=jnp.minimum(dual.least, slack))
-        new = tree.select(restarts, Dual.at_rest(new.p), new)
+        new = tree.select(restarts, DualRun.at_rest(new.p), new)
         return Prox(x, new, slack, length, last.steps + count + 1)
 
     def goes_on(last: Prox) -> Array:

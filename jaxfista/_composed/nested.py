@@ -1,119 +1,189 @@
-"""The first try: FISTA on h, whose prox is found by FISTA on the multipliers.
+"""FISTA on h, whose prox is found by FISTA on the multipliers. So a costly h is evaluated seldom.
 
-So a costly h is evaluated seldom. The multipliers keep their momentum from one prox to the next,
-which makes denoising one long run of the inner loop.
+The prox is solved inexactly. Its tolerance is proportional to the last step, and tightens as the
+momentum grows, as in Schmidt, Le Roux and Bach (2011). The multipliers keep their momentum from one
+prox to the next, which makes denoising one long run of the inner loop.
 """
+
+from typing import Any
 
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxfista._composed.inner import RELAPSE, Accuracy, Dual, prox_step
-from jaxfista._composed.saddle import Metrics, images, weighted
-from jaxfista._fista.loop import blank_trace, recorded
+from jaxfista._composed.inner import RELAPSE, Accuracy, DualRun, prox_step
+from jaxfista._composed.saddle import Pair
+from jaxfista._driver import Attempt, Method, Tally, Turn
 from jaxfista._fista.step import next_t
 from jaxfista._jax import tree
 from jaxfista._jax.batching import while_loop
 from jaxfista._jax.node import Node, replace
-from jaxfista._jax.tree import Tree
-from jaxfista._problem import Problem
-from jaxfista._solution import Trace
+from jaxfista._jax.scalars import one_kernel
+from jaxfista._multipliers import Claim
+from jaxfista._status import RUNNING
+from jaxfista._tolerances import composed_aim
 from jaxfista.smooth._base import Point
 
-_EASY, _HARD = 16, 32  # inner steps for one prox
+FIRST_ROUND, _LONGEST_ROUND = 64, 2**27  # inner steps; a round is half as long as all before it
+_MARGIN = 0.8  # A round aims for this share of the residual that should just pass.
+# The prox's tolerance is min(0.3, 2/t) of the step, since momentum adds up the errors of t steps.
+_LOOSEST, _ERRORS = 0.3, 2
+_TIGHTEST = 0.01  # Each relapse halves that tolerance, down to this share of it.
+# A longer step makes the prox harder. So the metric shrinks only while h uses under 80% of it and a
+# prox takes at most 16 inner steps, and grows if h uses under 1% and a prox takes over 32.
+_SHRINK, _SLACK, _EASY = 0.97, 0.8, 16
+_EASE, _IDLE, _HARD = 1.2, 0.01, 32
+_GROWTH = 1.1, 32  # the least and the most, after a step that met too much curvature
 
 
-class Search(Node):
-    """The outer loop's state."""
+class _Control(Node):
+    """The scalars of the outer loop."""
+
+    t: Array
+    shortest: Array  # step of this run
+    tightening: Array  # of the prox's tolerance
+    scale: Array  # of the metrics
+    residual: Array
+    aim: Array  # for that
+    effort: Array  # the inner steps of the last prox
+    concave: Array
+
+
+class _Outer(Node):
+    """The method's own state."""
 
     point: Point
     stride: Point
-    t: Array
-    least: Array  # step of this run
-    care: Array  # the factor by which relapses have tightened the prox
-    scale: Array  # of the metrics
-    dual: Dual
-    residual: Array
-    effort: Array  # the inner steps of the last prox
-    iterations: Array
-    restarts: Array
-    concave: Array
-    trace: Trace | None
+    dual: DualRun
+    control: _Control
+    polishes: Array  # Whether to go beyond the guarantee while that is cheap.
 
-    def moved(self, point: Point, p: list[Tree]) -> "Search":
-        """Return the search at rest at another point."""
-        one, stride = jnp.ones_like(self.t), optax.tree.zeros_like(point)
-        return replace(
-            self, point=point, stride=stride, t=one, least=jnp.inf * one, dual=Dual.at_rest(p)
+
+class NestedFista(Method):
+    """Its iterations are the inner steps."""
+
+    def begin(self, task: Any, attempt: Attempt) -> _Outer:
+        one, zero = jnp.ones_like(task.miss), optax.tree.zeros_like(task.point)
+        control = _Control(one, one, one, one, one, 0 * one, jnp.int32(0), jnp.bool_(False))
+        return _Outer(zero, zero, DualRun.at_rest(attempt.point.p), control, jnp.bool_(True))
+
+    def advance(self, task: Any, turn: Turn, resumes: Array) -> Turn:
+        state, tally, control = turn.state, turn.attempt.tally, turn.state.control
+        at_rest = _Outer(
+            task.point,
+            optax.tree.zeros_like(task.point),
+            DualRun.at_rest(turn.attempt.point.p),
+            replace(control, t=jnp.ones_like(control.t), shortest=jnp.inf),
+            tally.iterations == 0,
         )
+        state = tree.select(resumes, state, at_rest)
+        # This loop's residual is not the verdict's, so it aims lower each time that it falls short.
+        reached = jnp.where(control.residual <= control.aim, control.residual, task.residual)
+        aim = _MARGIN * aim_after(task, tally, state.polishes) / task.miss * reached
+        control = replace(state.control, residual=jnp.full_like(aim, jnp.inf), aim=aim)
+        length = jnp.clip(tally.iterations // 2, FIRST_ROUND, _LONGEST_ROUND)
+        until = tally.iterations + jnp.minimum(length, task.max_iter - tally.iterations)
+
+        state, tally = while_loop(
+            lambda last: (last[1].iterations < until) & ~(last[0].control.residual <= aim),
+            lambda last: _step(task, *last, until),
+            (replace(state, control=control), tally),
+        )
+        aim = jnp.where(
+            jnp.isfinite(state.control.scale), aim_after(task, tally, state.polishes), jnp.inf
+        )
+        claim = Claim(aim, jnp.int32(RUNNING))
+        return Turn(state, Attempt(Pair(state.point.x, state.dual.p), tally, claim))
 
 
-def begin(problem: Problem, x0: Tree, trace: int | None) -> Search:
-    """Return the search before its first step, with room for a trace of that length."""
-    point, one, zero = problem.smooth._at(x0), jnp.ones((), tree.real_dtype(x0)), jnp.int32(0)
-    dual = Dual.at_rest(optax.tree.zeros_like(images(problem, x0)))
-    rest = optax.tree.zeros_like(point), one, jnp.inf * one, one, one, dual, one
-    return Search(point, *rest, zero, zero, zero, jnp.bool_(False), blank_trace(trace, one))
+def aim_after(task: Any, tally: Tally, polishes: Any = True) -> Array:
+    """Return the miss to aim for: a small one while that is cheap, and then the guarantee."""
+    cheap = composed_aim(task.miss)[1] // tree.ravel(task.point.x)[0].size
+    return jnp.where(polishes & (tally.iterations < cheap), task.finest, 1)
 
 
-def run(problem: Problem, metrics: Metrics, search: Search, aim: Array, until: Array) -> Search:
-    """Step until the residual is at most `aim`, or the iterations reach `until`."""
-    return while_loop(
-        lambda search: (search.iterations < until) & ~(search.residual <= aim),
-        lambda search: _step(problem, metrics, search, aim, until),
-        replace(search, residual=jnp.full_like(aim, jnp.inf)),
+class _Measured(Node):
+    """What a step measured, in the scaled metrics."""
+
+    length: Array
+    slack: Array
+    bend: Array
+    uphill: Array
+    square: Array  # of x
+    share: Array  # of the length, which was the prox's tolerance
+    effort: Array
+
+
+def _step(task: Any, state: _Outer, tally: Tally, until: Array) -> tuple[_Outer, Tally]:
+    problem, smooth, control = task.problem, task.problem.smooth, state.control
+    metrics, (beta, accuracy) = (
+        task.metrics.scaled(control.scale),
+        _planned(control, tally.iterations, until),
     )
+    y = smooth._beyond(state.point, state.stride, beta)
+    found = prox_step(problem, metrics, y.x, smooth._gradient(y), state.dual, accuracy)
 
-
-def _step(problem: Problem, natural: Metrics, search: Search, aim: Array, until: Array) -> Search:
-    smooth, metrics, t = problem.smooth, natural.scaled(search.scale), next_t(search.t)
-    y = smooth._beyond(search.point, search.stride, (search.t - 1) / t)
-    # Momentum adds up the errors of about t steps.
-    share, root = search.care * jnp.minimum(0.3, 2 / t), jnp.sqrt(search.scale)
-    most = jnp.minimum(until - search.iterations, 16 + search.iterations // 2)
-    accuracy = Accuracy(share, 0.9 * search.care * aim / root, most, search.effort)
-    found = prox_step(problem, metrics, y.x, smooth._gradient(y), search.dual, accuracy)
-    x, slack, length, effort = found.x, found.slack, found.length, found.steps
-
-    point = smooth._at(x)
-    stride = optax.tree.sub(point, search.point)
-    bend, uphill, size = tree.totals(
+    point = smooth._at(found.x)
+    stride = optax.tree.sub(point, state.point)
+    sums = tree.totals(
         smooth._divergence(point, y),
-        tree.products(weighted(metrics.R, optax.tree.sub(y.x, x)), stride.x),
-        tree.squares(x, metrics.R),
+        tree.products(tree.weighted(metrics.R, optax.tree.sub(y.x, found.x)), stride.x),
+        tree.squares(found.x, metrics.R),
     )
-    noise = 4 * tree.epsilon(x) * jnp.sqrt(size)
-    excess = jnp.where(bend == 0, 0, 2 * bend / (length + noise) ** 2)
-    finite = jnp.isfinite(excess + slack + length)
-    accepted, coasting = finite & (excess <= 1.01), search.t > 1
-    # A longer step makes the prox harder. Where h allows any length, that alone sets it.
-    roomy = (excess < 0.8) & (share * length * root > aim) & (length > 16 * noise)
-    relief = jnp.where(roomy & (effort <= _EASY), 0.97, jnp.ones_like(t))
-    relief = jnp.where((excess < 0.01) & (effort > _HARD), 1.2, relief)
-    growth = jnp.where(finite, jnp.clip(1.1 * excess, 1.1, 32), jnp.where(coasting, 1, 32 + 0 * t))
-    relapsed = length > RELAPSE * search.least
-    restarts = coasting & jnp.where(accepted, (uphill > 0) | relapsed, ~(excess < 4))
+    step = _Measured(found.length, found.slack, *sums, accuracy.share, found.steps)
+    control, accepted, restarts = _controlled(control, step)
+    tally = Tally(
+        tally.iterations + found.steps, tally.restarts + restarts.astype("i4"), tally.trace
+    )
+    if tally.trace is not None:
+        tally = tally.recorded(accepted, residual=control.residual, value=problem.value(point))
+        tally = tally.recorded(restarts, restarts=True)
+    kept = tree.select(
+        accepted, (point, stride, found.dual), (state.point, state.stride, state.dual)
+    )
+    return _Outer(*kept, control, state.polishes), tally
 
-    iterations = search.iterations + effort
+
+@one_kernel
+def _planned(control: _Control, iterations: Array, until: Array) -> tuple[Array, Accuracy]:
+    """Return the momentum of the coming step, and how well to find its prox."""
+    t = next_t(control.t)
+    share = control.tightening * jnp.minimum(_LOOSEST, _ERRORS / t)
+    floor = 0.9 * control.tightening * control.aim / jnp.sqrt(control.scale)
+    most = jnp.minimum(until - iterations, _EASY + iterations // 2)
+    return (control.t - 1) / t, Accuracy(share, floor, most, control.effort)
+
+
+@one_kernel
+def _controlled(last: _Control, step: _Measured) -> tuple[_Control, Array, Array]:
+    """Return the scalars after a step, whether it stands, and whether it ends the run."""
+    length, root, eps = step.length, jnp.sqrt(last.scale), tree.epsilon(step.length)
+    rounding = 4 * eps * jnp.sqrt(step.square)
+    used = jnp.where(step.bend == 0, 0, 2 * step.bend / (length + rounding) ** 2)  # of the metric
+    finite, has_momentum = jnp.isfinite(used + step.slack + length), last.t > 1
+    accepted, relapsed = finite & (used <= 1.01), length > RELAPSE * last.shortest
+    restarts = has_momentum & jnp.where(accepted, (step.uphill > 0) | relapsed, ~(used < 4))
+
+    far = (step.share * length * root > last.aim) & (length > 16 * rounding)
+    factor = jnp.where(far & (used < _SLACK) & (step.effort <= _EASY), _SHRINK, jnp.ones_like(root))
+    factor = jnp.where((used < _IDLE) & (step.effort > _HARD), _EASE, factor)
+    growth = jnp.where(finite, jnp.clip(_GROWTH[0] * used, *_GROWTH), _GROWTH[1])
+    # If momentum has carried y out of h's domain, the restart is remedy enough.
+    factor = jnp.where(accepted, factor, jnp.where(~finite & has_momentum, 1, growth))
+
     # The part of the step in which h is as curved as the metric leaves no residual.
-    unexplained = jnp.sqrt(jnp.clip(1 - excess, 1e-4, 1))
-    residual = jnp.maximum(unexplained * length * root, slack * jnp.maximum(root, 1 / root))
-    trace = search.trace
-    if trace is not None:
-        trace = recorded(trace, accepted, iterations, residual=residual, value=problem.value(point))
-        trace = recorded(trace, restarts, iterations, restarts=True)
-    concave = accepted & (2 * bend < -length * (length / 1000 + noise / tree.epsilon(x) ** 0.5))
-    return Search(
-        *tree.select(accepted, (point, stride), (search.point, search.stride)),
-        t=jnp.where(restarts, 1, jnp.where(accepted, t, search.t)),
-        least=jnp.where(restarts | ~accepted, jnp.inf, jnp.minimum(search.least, length)),
-        care=jnp.where(coasting & relapsed, jnp.maximum(search.care / 2, 0.01), search.care),
-        scale=search.scale * jnp.where(accepted, relief, growth),
-        dual=tree.select(accepted, found.dual, search.dual),
+    unexplained = jnp.sqrt(jnp.clip(1 - used, 1e-4, 1))
+    residual = jnp.maximum(unexplained * length * root, step.slack * jnp.maximum(root, 1 / root))
+    halved = jnp.maximum(last.tightening / 2, _TIGHTEST)
+    concave = 2 * step.bend < -length * (length / 1000 + rounding / eps**0.5)
+    control = _Control(
+        t=jnp.where(restarts, 1, jnp.where(accepted, next_t(last.t), last.t)),
+        shortest=jnp.where(restarts | ~accepted, jnp.inf, jnp.minimum(last.shortest, length)),
+        tightening=jnp.where(has_momentum & relapsed, halved, last.tightening),
+        scale=last.scale * factor,
         residual=jnp.where(accepted, residual, jnp.inf),
-        effort=effort,
-        iterations=iterations,
-        restarts=search.restarts + restarts.astype(jnp.int32),
-        concave=search.concave | (concave & (not smooth._is_convex)),
-        trace=trace,
+        aim=last.aim,
+        effort=step.effort,
+        concave=last.concave | (accepted & concave),
     )
+    return control, accepted, restarts

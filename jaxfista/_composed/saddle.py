@@ -5,7 +5,7 @@ v. D stacks every block, and p, W, v and z are lists with an entry for each.
 """
 
 import functools
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,36 +16,35 @@ from jaxfista._jax import tree
 from jaxfista._jax.batching import repeat
 from jaxfista._jax.node import Node
 from jaxfista._jax.sharding import varying_like
-from jaxfista._jax.tree import Tree
+from jaxfista._jax.tree import Tree, inverse, weighted
 from jaxfista._linear.power import largest_eigenvalue
-from jaxfista._problem import Problem
+from jaxfista._problem import ProxProblem
 
 _PROBES, _POWER_STEPS = 8, 12
 _RESOLUTION = 8  # Rows within this factor of the longest are too noisy to tell apart.
 
 
-def inverse(metric: Tree) -> Tree:
-    """Return the reciprocal of a diagonal metric."""
-    return jax.tree.map(jnp.reciprocal, metric)
+class Pair(Node):
+    """x, and the multipliers of each block."""
+
+    x: Tree
+    p: Any
 
 
-def weighted(metric: Tree, v: Tree) -> Tree:
-    """Multiply by a diagonal metric."""
-    return jax.tree.map(tree.times, metric, v)
-
-
-def images(problem: Problem, x: Tree) -> list[Tree]:
+def images(problem: ProxProblem, x: Tree) -> list[Tree]:
     """Return Dx + c."""
     return [block.image(x) for block in problem.blocks]
 
 
-def adjoint(problem: Problem, p: list[Tree], like: Tree) -> Tree:
+def adjoint(problem: ProxProblem, p: list[Tree], like: Tree) -> Tree:
     """Return Dᴴp."""
     parts = (block.adjoint(own, like) for block, own in zip(problem.blocks, p, strict=True))
     return functools.reduce(optax.tree.add, parts)
 
 
-def ascent(problem: Problem, W: list[Tree], rows: list[Tree], p: list[Tree]) -> tuple[Tree, Tree]:
+def ascent(
+    problem: ProxProblem, W: list[Tree], rows: list[Tree], p: list[Tree]
+) -> tuple[Tree, Tree]:
     """Return the next multipliers given the rows Dx + c, and the z where they are slopes of k."""
     steps = inverse(W)
     v = optax.tree.add(rows, weighted(steps, p))
@@ -60,7 +59,7 @@ class Metrics(Node):
     W: list[Tree]
 
     @classmethod
-    def of(cls, problem: Problem, R: Tree, like: Tree) -> Self:
+    def of(cls, problem: ProxProblem, R: Tree, like: Tree) -> Self:
         """Measure D by its products. W is NaN if it is not finite."""
         roots, blank = jax.tree.map(jax.lax.rsqrt, R), optax.tree.zeros_like(images(problem, like))
 
@@ -94,10 +93,3 @@ def _levelled(squares: Tree) -> Tree:
     return jax.tree.map(
         lambda s: jnp.where(s == 0, top, jnp.minimum(_RESOLUTION * s, top)), squares
     )
-
-
-class Saddle(Node):
-    """The multipliers of a solution, and the metrics there."""
-
-    p: list[Tree]
-    metrics: Metrics

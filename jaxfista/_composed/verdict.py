@@ -1,43 +1,38 @@
 """Whether x and its multipliers solve the problem, or show that nothing does."""
 
+import functools
+
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxfista._composed.saddle import Metrics, Saddle, adjoint, ascent, images, inverse, weighted
+from jaxfista._composed.saddle import Metrics, adjoint, ascent, images
 from jaxfista._jax import tree
 from jaxfista._jax.node import Node, replace
-from jaxfista._jax.tree import Tree
-from jaxfista._problem import Problem
-from jaxfista._verdict.optimality import Evidence, clear_of_poles
+from jaxfista._jax.scalars import one_kernel
+from jaxfista._jax.tree import Tree, inverse, weighted
+from jaxfista._problem import ProxProblem
+from jaxfista._tolerances import composed_guarantee
+from jaxfista._verdict.optimality import Evidence, clear_of_poles, share
 from jaxfista._verdict.unbounded import is_unbounded
 from jaxfista.prox._base import Penalty, project
 
 
 class Misses(Node):
-    """The two residuals over what each is allowed. At most 1 passes."""
+    """How far stationarity and the rows are from holding."""
 
-    stationarity: Array
-    feasibility: Array
+    worst: Array  # the larger residual over what it is allowed, so that at most 1 passes
     residual: Array  # the larger of the two themselves, in the units of √f
     rounding: Array  # in that
 
-    @property
-    def worst(self) -> Array:
-        """The larger miss."""
-        return jnp.maximum(self.stationarity, self.feasibility)
 
-
-def guarantee(like: Tree) -> float:
-    """Return τ. Multipliers on an image converge sublinearly, so it is loose."""
-    return 1e-5 if tree.epsilon(like) < 1e-10 else 1e-3
-
-
-def judge(problem: Problem, evidence: Evidence, saddle: Saddle, tol: Array | None) -> Misses:
+def judge(
+    problem: ProxProblem, evidence: Evidence, metrics: Metrics, p: list[Tree], tol: Array | None
+) -> Misses:
     """Find a z at which new multipliers are exact, and measure Dx + c − z and their balance."""
-    x, R, W = evidence.point.x, saddle.metrics.R, saddle.metrics.W
+    x, R, W = evidence.point.x, metrics.R, metrics.W
     rows, steps = images(problem, x), inverse(R)
-    p, z = ascent(problem, W, rows, saddle.p)
+    p, z = ascent(problem, W, rows, p)
     coupling = adjoint(problem, p, x)
     new = problem.forward_backward(x, optax.tree.add(evidence.gradient, coupling), steps)[0]
     step, slack = optax.tree.sub(new, x), optax.tree.sub(rows, z)
@@ -47,36 +42,35 @@ def judge(problem: Problem, evidence: Evidence, saddle: Saddle, tol: Array | Non
         (tree.squares(evidence.gradient, steps), tree.squares(coupling, steps)),
         *(tree.squares(*pair) for v in (slack, z) for pair in zip(v, W, strict=True)),
     )
-    imbalance, size, slope, *norms = map(jnp.sqrt, squares)
-    slacks, lengths = jnp.split(jnp.stack(norms), 2)
+    tau = composed_guarantee(x)
+    clear = problem.smooth._is_quadratic or clear_of_poles(evidence, step, weighted(R, step), tau)
+    return _misses(squares, tol, jnp.asarray(clear))
 
-    eps, tau = tree.epsilon(x), guarantee(x)
-    residual, rounding = jnp.maximum(imbalance, jnp.max(slacks)), eps * (size + slope)
+
+@one_kernel
+def _misses(squares: list[Array], tol: Array | None, clear: Array) -> Misses:
+    imbalance, size, slope, *norms = map(jnp.sqrt, squares)
+    slacks, lengths = norms[: len(norms) // 2], norms[len(norms) // 2 :]
+    eps, tau = tree.epsilon(size), composed_guarantee(size)
+    residual, rounding = functools.reduce(jnp.maximum, slacks, imbalance), eps * (size + slope)
     floor = max(1e-11 / eps, 8) * rounding
     if tol is None:
+        worst = share(imbalance, tau * jnp.minimum(slope, size) + floor)
         # Slack in the rows costs f in proportion, and an imbalance only its square.
-        of_rows = tau / 4 * jnp.minimum(lengths, size)
-        allowed = tau * jnp.minimum(slope, size) + floor, of_rows + floor
+        for slack, length in zip(slacks, lengths, strict=True):
+            worst = jnp.maximum(worst, share(slack, tau / 4 * jnp.minimum(length, size) + floor))
     else:  # A step too short to move x shows no residual.
-        allowed, imbalance = (tol, tol), jnp.maximum(imbalance, eps / 2 * size)
-    stationarity = _share(imbalance, allowed[0])
-    if not problem.smooth._is_quadratic:
-        clear = clear_of_poles(evidence, step, weighted(R, step), tau)
-        stationarity = jnp.where(clear, stationarity, jnp.maximum(stationarity, 1 / tau))
-    return Misses(stationarity, jnp.max(_share(slacks, allowed[1])), residual, rounding)
+        worst = share(jnp.maximum(residual, eps / 2 * size), tol)
+    return Misses(jnp.where(clear, worst, jnp.maximum(worst, 1 / tau)), residual, rounding)
 
 
-def _share(error: Array, allowed: Array) -> Array:
-    return jnp.where(error == 0, 0, error / allowed)
-
-
-def _outside(problem: Problem, x: Tree) -> list[Tree]:
+def _outside(problem: ProxProblem, x: Tree) -> list[Tree]:
     """Return how far each block's rows lie outside its set."""
     pairs = zip(problem.blocks, images(problem, x), strict=True)
     return [optax.tree.sub(rows, project(block.penalty, rows)) for block, rows in pairs]
 
 
-def proves_infeasible(problem: Problem, metrics: Metrics, x: Tree) -> Array:
+def proves_infeasible(problem: ProxProblem, metrics: Metrics, x: Tree) -> Array:
     """Say whether the distance to the sets, a convex function, is too flat at x to reach zero."""
     if not any(block.penalty._constrains for block in problem.blocks):
         return jnp.bool_(False)
@@ -91,7 +85,7 @@ def proves_infeasible(problem: Problem, metrics: Metrics, x: Tree) -> Array:
 class _Whole(Penalty):
     """The sum of all the penalties, infinite where x is clearly outside a block's set."""
 
-    problem: Problem
+    problem: ProxProblem
     metrics: Metrics
 
     def _prox(self, v: Tree, steps: Tree) -> Tree:
@@ -106,7 +100,7 @@ class _Whole(Penalty):
 
 
 def proves_unbounded(
-    problem: Problem, metrics: Metrics, evidence: Evidence, previous: Tree, residual: Array
+    problem: ProxProblem, metrics: Metrics, evidence: Evidence, previous: Tree, residual: Array
 ) -> Array:
     """Say whether f keeps falling along the way from `previous`, and no set stops it."""
     if problem.smooth._has_minimum:

@@ -12,7 +12,7 @@ from jaxfista._jax.closure import programs
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.precision import full_precision
 from jaxfista._jax.tree import Tree
-from jaxfista._problem import Problem, objective
+from jaxfista._problem import ProxProblem, objective
 from jaxfista._solution import Solution
 from jaxfista._status import has_point
 from jaxfista.smooth._curvature import is_twice_differentiable
@@ -23,15 +23,15 @@ Pair = tuple[Tree, Tree]  # x, and its multipliers or None
 class FixedPoint(Node):
     """A map T for which the solution z has z = T(z)."""
 
-    def step(self, problem: Problem, z: Pair) -> Pair:
+    def step(self, problem: ProxProblem, z: Pair) -> Pair:
         """Return T(z)."""
         raise NotImplementedError
 
-    def respond(self, problem: Problem, z: Pair, c: Pair) -> Pair:
+    def respond(self, problem: ProxProblem, z: Pair, c: Pair) -> Pair:
         """Return the change of z, if a change of the problem moves T(z) by c."""
         raise NotImplementedError
 
-    def attach(self, problem: Problem, solution: Solution, p: Tree = None) -> Solution:
+    def attach(self, problem: ProxProblem, solution: Solution, p: Tree = None) -> Solution:
         """Make x and f(x) functions of the problem's terms."""
         ok = has_point(solution.status)
         (x, _), value = _solved(problem, self, zero_unless(ok, (solution.x, p)), solution.value, ok)
@@ -39,7 +39,7 @@ class FixedPoint(Node):
 
 
 @jax.custom_jvp
-def _solved(problem: Problem, T: FixedPoint, z: Pair, value: Array, ok: Array) -> Any:
+def _solved(problem: ProxProblem, T: FixedPoint, z: Pair, value: Array, ok: Array) -> Any:
     return z, value
 
 
@@ -62,7 +62,7 @@ def _solved_jvp(primals: Any, tangents: Any) -> Any:
 _solved.defjvp(_solved_jvp, symbolic_zeros=True)
 
 
-def _refuse_impossible(problem: Problem, x: Tree) -> None:
+def _refuse_impossible(problem: ProxProblem, x: Tree) -> None:
     if any(program.unchecked_axes for program in programs(problem)):
         raise NotImplementedError(
             "JAX's linear solver cannot differentiate a `smooth` that holds psum or pmean. Give it "

@@ -15,16 +15,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista import _support
+from jaxfista import _routes, _support
 from jaxfista._derivatives.fixed_point import FixedPoint, Pair
 from jaxfista._derivatives.semidefinite import solve_semidefinite
+from jaxfista._driver import Setting
 from jaxfista._input import as_count
 from jaxfista._jax import tree
 from jaxfista._jax.batching import when
 from jaxfista._jax.node import Node, assign, static
-from jaxfista._jax.slices import member_by_member
+from jaxfista._jax.slices import where_needed
 from jaxfista._jax.tree import Tree
-from jaxfista._problem import Problem
+from jaxfista._problem import ProxProblem
 from jaxfista.smooth._base import gradient
 from jaxfista.smooth._curvature import hessian
 
@@ -59,24 +60,24 @@ class ProxStep(FixedPoint):
     """The fixed point of a solution that has no multipliers."""
 
     options: Implicit
-    spread: bool = static()
+    setting: Setting
 
-    def step(self, problem: Problem, z: Pair) -> Pair:
+    def step(self, problem: ProxProblem, z: Pair) -> Pair:
         return _prox_step(problem, z[0])[0], None
 
-    def respond(self, problem: Problem, z: Pair, c: Pair) -> Pair:
-        return _respond(self.options, self.spread, _Fixed(problem, z[0]), c[0]), None
+    def respond(self, problem: ProxProblem, z: Pair, c: Pair) -> Pair:
+        return _respond(self.options, self.setting, _Fixed(problem, z[0]), c[0]), None
 
 
-def _prox_step(problem: Problem, x: Tree) -> tuple[Tree, Tree]:
-    steps = jax.tree.map(jnp.reciprocal, problem.metric)
+def _prox_step(problem: ProxProblem, x: Tree) -> tuple[Tree, Tree]:
+    steps = tree.inverse(problem.metric)
     return problem.forward_backward(x, gradient(problem.smooth, x), steps)
 
 
 class _Fixed(Node):
     """A problem at its solution. Its operators act on real vectors, scaled so that R = I."""
 
-    problem: Problem
+    problem: ProxProblem
     x: Tree
 
     def scaled(self, v: Tree, power: float) -> Tree:
@@ -85,7 +86,7 @@ class _Fixed(Node):
     def operators(self) -> tuple[Linear, Linear]:
         """Return J and H. The metric is constant on the penalty's blocks, so it commutes with J."""
         problem, unravel = self.problem, tree.ravel(self.x)[1]
-        steps = jax.tree.map(jnp.reciprocal, problem.metric)
+        steps = tree.inverse(problem.metric)
         _, prox = jax.linearize(
             lambda v: problem.penalty._prox(v, steps), _prox_step(problem, self.x)[1]
         )
@@ -96,20 +97,23 @@ class _Fixed(Node):
         )
 
 
-def _respond(options: Implicit, spread: bool, fixed: _Fixed, c: Tree) -> Tree:
+def _respond(options: Implicit, setting: Setting, fixed: _Fixed, c: Tree) -> Tree:
     """Return dx.
 
     JAX is given the unsymmetric system, which unlike the symmetric one is not singular off the
     support. It derives the transpose and the higher orders from that.
     """
-    J, H = fixed.operators()
-    sizes = [] if spread else _support.sizes(fixed.problem, fixed.x)
+    x, (J, H) = fixed.x, fixed.operators()
+    sizes = _routes.working_sets(fixed.problem, fixed.x, setting)
 
     def symmetric(rhs: Array) -> Array:
-        if sizes:
-            solve = functools.partial(_solve_on_support, options, sizes[-1])
-            return member_by_member(solve, sizes[-1] * len(fixed.problem.smooth.target), fixed, rhs)  # type: ignore[attr-defined]
-        return _solve(options, J, H, rhs)
+        if not sizes:
+            return _solve(options, J, H, rhs)
+        # The solve is cheaper on a working set that holds the support, if that fits in one.
+        support = _support.occupied(J(jnp.ones_like(rhs)).reshape(x.shape)) | _support.occupied(x)
+        fits, solve = jnp.sum(support) < sizes[-1], functools.partial(_on_set, options, sizes[-1])
+        u = where_needed(fits, solve, (fixed, support), rhs, numbers=sizes[-1] ** 2)
+        return when(~fits, lambda _: _solve(options, J, H, rhs), u)
 
     def transposed(_: Linear, v: Array) -> Array:
         response = J(symmetric(J(v)))
@@ -130,16 +134,8 @@ def _solve(options: Implicit, J: Linear, H: Linear, rhs: Array) -> Array:
     return solve_semidefinite(matrix, rhs, options.tol, options.max_iter)
 
 
-def _solve_on_support(options: Implicit, size: int, fixed: _Fixed, rhs: Array) -> Array:
-    """Solve on a working set that holds the support, if it fits."""
-    x, (J, H) = fixed.x, fixed.operators()
-    support = _support.occupied(J(jnp.ones_like(rhs)).reshape(x.shape)) | _support.occupied(x)
-
-    def on_support(_: Array) -> Array:
-        rows = _support.top_rows(support, size)
-        small = _Fixed(_support.restricted(fixed.problem, rows, x), x[rows])
-        u = _solve(options, *small.operators(), rhs.reshape(x.shape)[rows].ravel())
-        return jnp.zeros_like(x).at[rows].set(u.reshape(small.x.shape)).ravel()
-
-    fits = jnp.sum(support) < size
-    return when(~fits, lambda _: _solve(options, J, H, rhs), when(fits, on_support, rhs))
+def _on_set(options: Implicit, size: int, data: tuple[_Fixed, Array], rhs: Array) -> Array:
+    x, rows = data[0].x, _support.top_rows(data[1], size)
+    small = _Fixed(_support.restricted(data[0].problem, rows, x), x[rows])
+    u = _solve(options, *small.operators(), rhs.reshape(x.shape)[rows].ravel())
+    return jnp.zeros_like(x).at[rows].set(u.reshape(small.x.shape)).ravel()

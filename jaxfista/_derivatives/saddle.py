@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxfista._composed.saddle import Metrics, adjoint, ascent, images, inverse, weighted
+from jaxfista._composed.saddle import Metrics, adjoint, ascent, images
 from jaxfista._derivatives.fixed_point import FixedPoint, Pair
 from jaxfista._derivatives.implicit import Implicit
 from jaxfista._derivatives.indefinite import solve_indefinite
 from jaxfista._jax import tree
 from jaxfista._jax.sharding import varying_like
-from jaxfista._problem import Problem
+from jaxfista._jax.tree import inverse, weighted
+from jaxfista._problem import ProxProblem
 from jaxfista.smooth._base import gradient
 from jaxfista.smooth._curvature import hessian
 
@@ -29,13 +30,13 @@ class SaddleStep(FixedPoint):
     metrics: Metrics
     stiff: Array
 
-    def step(self, problem: Problem, z: Pair) -> Pair:
+    def step(self, problem: ProxProblem, z: Pair) -> Pair:
         (x, p), metrics = z, self.metrics
         total = optax.tree.add(gradient(problem.smooth, x), adjoint(problem, p, x))
         new = problem.forward_backward(x, total, inverse(metrics.R))[0]
         return new, ascent(problem, metrics.W, images(problem, x), p)[0]
 
-    def respond(self, problem: Problem, z: Pair, c: Pair) -> Pair:
+    def respond(self, problem: ProxProblem, z: Pair, c: Pair) -> Pair:
         """Return (dx, dp). The operators act on real vectors, in units that make R and W both I."""
         (x, p), R, W = z, self.metrics.R, self.metrics.W
         units, unravel = jax.tree.map(jnp.sqrt, (inverse(R), W)), tree.ravel((x, p))[1]

@@ -4,17 +4,19 @@ import math
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
+from jaxfista._driver import Report, conclude
 from jaxfista._fista.step import descend
 from jaxfista._input import as_count
 from jaxfista._jax.node import Node, assign, replace, static
 from jaxfista._jax.tree import Tree
-from jaxfista._problem import Limits, Problem, objective
+from jaxfista._problem import Limits, ProxProblem, objective
 from jaxfista._solution import Solution, Trace
-from jaxfista._status import Status, first_of
+from jaxfista._status import RUNNING, Status, first_of
 from jaxfista._stepping import State, first_state, next_state
-from jaxfista._verdict.optimality import Evidence, judge
+from jaxfista._verdict.optimality import Evidence, measure
 from jaxfista.smooth._base import at_origin
 from jaxfista.smooth._curvature import diagonal
 
@@ -34,7 +36,7 @@ class Unrolled(Node):
 
 
 def unroll(
-    problem: Problem, x0: Tree, limits: Limits, valid: Array, steps: int, trace: bool
+    problem: ProxProblem, x0: Tree, limits: Limits, valid: Array, steps: int, trace: bool
 ) -> Solution:
     """Run the steps, and judge where they end."""
     state = first_state(problem, x0, valid)
@@ -66,18 +68,13 @@ def unroll(
     )
 
 
-def _judge(problem: Problem, state: State, limits: Limits, valid: Array) -> tuple[Array, Array]:
-    now, scale = state._iterate.now, state._iterate.last_scale
-    move = descend(problem, now.point, now, scale)
+def _judge(problem: ProxProblem, state: State, limits: Limits, valid: Array) -> tuple[Array, Array]:
+    now, scale = state._iterate.now, state._iterate.pace.last_scale
+    residual = descend(problem, now.point, now, scale)[1].residual
     smooth, point = problem.smooth, now.point
     at_zero = smooth._gradient(at_origin(smooth, point.x))
     evidence = Evidence(point, smooth._gradient(point), diagonal(smooth, point)[0], at_zero)
-    metric = jax.tree.map(lambda r: scale * r, problem.metric)
-    holds = judge(problem, evidence, limits.tol, metric).holds
-    holds &= limits.tol is None or move.residual <= limits.tol
-    endings = {
-        Status.INVALID_INPUT: ~valid,
-        Status.NON_FINITE: ~state._usable,
-        Status.CONVERGED: holds,
-    }
-    return first_of(endings, Status.MAX_ITER.value), move.residual
+    metric = None if limits.tol is None else optax.tree.scale(scale, problem.metric)
+    miss, _ = measure(problem, evidence, metric).misses(limits.tol, residual)
+    faults = first_of({Status.INVALID_INPUT: ~valid, Status.NON_FINITE: ~state._usable}, RUNNING)
+    return conclude(Report(miss, jnp.bool_(True), faults), jnp.bool_(True)), residual

@@ -7,14 +7,18 @@ from jax import Array
 
 from jaxfista._jax import tree
 from jaxfista._jax.tree import Tree
-from jaxfista._problem import Problem
+from jaxfista._problem import ProxProblem
 from jaxfista.smooth._base import Point
 from jaxfista.smooth._curvature import diagonal
 
-DAMPING = 0.1
+DAMPING = 0.1  # the share of a loss's mean curvature that every row is given
+# A new metric costs the momentum, so the old stays until it is this much out of shape, or too large.
+_SKEW, _EXCESS = 16, 64
 
 
-def choose_metric(problem: Problem, point: Point, gradient: Tree, measured: Tree = None) -> Tree:
+def choose_metric(
+    problem: ProxProblem, point: Point, gradient: Tree, measured: Tree = None
+) -> Tree:
     """Return the Hessian's diagonal at `point`, made positive and fit for the penalty's prox.
 
     `measured` is that diagonal, if it is at hand.
@@ -24,11 +28,12 @@ def choose_metric(problem: Problem, point: Point, gradient: Tree, measured: Tree
     if not smooth._is_quadratic:
         # Otherwise a column whose rows are all flat here would get an endless step.
         entries = tree.along(entries, DAMPING, smooth._usual_diagonal(point))
-    if not smooth._has_minimum:
-        # With no curvature at all, aim for a first step about as long as x.
-        guess = tree.largest_modulus(gradient) / jnp.maximum(tree.largest_modulus(point.x), 1)
     entries = jax.tree.map(lambda d: jnp.where(jnp.isfinite(d), jnp.abs(d), 0), entries)
-    top = tree.largest(entries)
+    if smooth._has_minimum:
+        (top,) = tree.totals(peaks=[entries])
+    else:  # With no curvature at all, aim for a first step about as long as x.
+        top, slope, size = tree.totals(peaks=[entries, *tree.moduli([gradient, point.x])])
+        guess = slope / jnp.maximum(size, 1)
     flat = jnp.where(top > 0, top, jnp.where(guess > 0, guess, 1))
     # Pooled first, so that one flat entry does not shorten the step of its whole block.
     return jax.tree.map(lambda d: jnp.where(d > 0, d, flat), problem.penalty._pooled(entries))
@@ -36,7 +41,7 @@ def choose_metric(problem: Problem, point: Point, gradient: Tree, measured: Tree
 
 def is_stale(metric: Tree, scale: Array, fresh: Tree) -> Array:
     """Say whether scale·metric no longer fits the curvature, which calls for `fresh`."""
-    most = tree.largest(jax.tree.map(jnp.divide, metric, fresh))
-    least = 1 / tree.largest(jax.tree.map(jnp.divide, fresh, metric))
+    ratios = [jax.tree.map(jnp.divide, *pair) for pair in ((metric, fresh), (fresh, metric))]
+    over, under = tree.totals(peaks=ratios)
     # The diagonal understates the largest eigenvalue by at most the dimension.
-    return (most > 16 * least) | (scale * least > 64 * optax.tree.size(metric))
+    return (over * under > _SKEW) | (scale > _EXCESS * optax.tree.size(metric) * under)

@@ -1,6 +1,5 @@
 """Loops that do not make a `vmap` batch pay for more than it must."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -10,17 +9,14 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 
 from jaxfista._jax.closure import programs
-from jaxfista._jax.kernels import with_few_kernels
 from jaxfista._jax.node import Node
 from jaxfista._jax.precision import full_precision
 from jaxfista._jax.sharding import varying_like
-from jaxfista._jax.tree import Tree, flatten
+from jaxfista._jax.tree import Tree, fill, flatten, select
 
 S = TypeVar("S")
 T = TypeVar("T")
 
-# Once only this share of a batch is left, it goes on alone; smaller batches are not worth it.
-_STRAGGLERS, _SMALLEST_SPLIT = 8, 128
 _SYMBOLIC = 1024  # the size assumed of a batch whose size is not known while tracing
 
 
@@ -43,72 +39,39 @@ def repeat(count: Any, body: Callable[[Array, S], S], state: S) -> S:
     ).state
 
 
-def packed_loop(goes_on: Callable[[S], Array], body: Callable[[S], S], state: S) -> S:
-    """Like `while_loop`, but the scalars travel together: each array costs a kernel a pass."""
-    pack, unpack = _packing(state, 0)
-    last = while_loop(lambda s: goes_on(unpack(s)), lambda s: pack(body(unpack(s))), pack(state))
-    return jax.lax.stop_gradient(unpack(last))
-
-
-def _packing(like: S, ndim: int) -> tuple[Callable[[S], Any], Callable[[Any], S]]:
-    """Return the map that stacks the leaves with `ndim` axes, by dtype, and its inverse."""
-    leaves, structure = flatten(like)
-    dtypes = [jnp.result_type(leaf) for leaf in leaves]
-    groups: dict[Any, list[int]] = {}
-    for i, (leaf, dtype) in enumerate(zip(leaves, dtypes, strict=True)):
-        if jnp.ndim(leaf) == ndim:
-            groups.setdefault(jnp.dtype("int32") if dtype.kind == "b" else dtype, []).append(i)
-    others = [i for i, leaf in enumerate(leaves) if jnp.ndim(leaf) != ndim]
-
-    def pack(state: S) -> Any:
-        own = structure.flatten_up_to(state)
-        stacks = [
-            jax.lax.concatenate(
-                [
-                    jax.lax.expand_dims(jax.lax.convert_element_type(own[i], dtype), [0])
-                    for i in group
-                ],
-                0,
-            )
-            for dtype, group in groups.items()
-        ]
-        return stacks, [own[i] for i in others]
-
-    def unpack(packed: Any) -> S:
-        own = dict(zip(others, packed[1], strict=True))
-        for stack, group in zip(packed[0], groups.values(), strict=True):
-            for row, i in enumerate(group):
-                own[i] = jax.lax.convert_element_type(
-                    jax.lax.index_in_dim(stack, row, keepdims=False), dtypes[i]
-                )
-        return structure.unflatten([own[i] for i in range(len(leaves))])
-
-    return pack, unpack
-
-
 def when(condition: Array, change: Callable[[S], S], state: S) -> S:
     """Apply `change` if `condition` holds.
 
     Under `vmap`, `lax.cond` would always run it. Here it runs only if some member needs it.
     """
-    needed = anywhere(condition)
-    state = varying_like(state, lambda: (condition, state))
-
-    def changed(state: S) -> S:
-        return jax.tree.map(lambda new, old: jnp.where(condition, new, old), change(state), state)
-
-    return jax.lax.cond(needed, changed, lambda state: state, state)
+    return jax.lax.cond(
+        highest(condition),
+        lambda old: only_where(condition, change(old), old),
+        lambda old: old,
+        varying_like(state, lambda: (condition, state)),
+    )
 
 
 @custom_vmap
-def anywhere(condition: Array) -> Array:
-    """Say whether `condition` holds, or under `vmap`, whether it does for any member."""
-    return condition
+def only_where(condition: Array, new: Tree, old: Tree) -> Tree:
+    """Return `new`, given that `condition` holds. Under `vmap` it need only hold for some members."""
+    return varying_like(new, lambda: old)
 
 
-@anywhere.def_vmap
-def _anywhere_in_batch(size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
-    return anywhere(jnp.any(condition)), False
+@only_where.def_vmap
+def _only_where_in_batch(size: Any, batched: Tree, *args: Tree) -> tuple[Tree, Tree]:
+    return over_members(select, batched)(*args), fill(args[1], True)
+
+
+@custom_vmap
+def highest(value: Array) -> Array:
+    """Return `value`, or under `vmap`, the highest of any member. True is higher than False."""
+    return value
+
+
+@highest.def_vmap
+def _highest_in_batch(size: int, batched: Any, value: Array) -> tuple[Array, bool]:
+    return highest(jnp.max(value, initial=0)), False
 
 
 def over_members(fn: Callable[..., Any], batched: Tree) -> Callable[..., Any]:
@@ -151,87 +114,11 @@ def with_batch_rule(alone: Callable[..., T], together: Callable[..., T], *args: 
             result = jax.tree.map(lambda a: jnp.zeros((0, *a.shape), a.dtype), shapes)
         else:
             result = together(size, batched, *args)
-        return result, jax.tree.map(lambda _: True, result)
+        return result, fill(result, True)
 
     return ruled(*args)
-
-
-def undifferentiated(fn: Callable[..., T], *args: Tree) -> T:
-    """Return `fn(*args)` with no derivative, and in few kernels. `fn` may capture nothing."""
-
-    def together(size: Any, batched: Tree, *args: Tree) -> T:
-        return with_few_kernels(over_members(fn, batched), [(size,)], *args)
-
-    alone = functools.partial(with_few_kernels, fn, [])
-    return with_batch_rule(alone, together, *jax.lax.stop_gradient(args))
 
 
 def known(size: Any) -> int:
     """Return the size of a batch, or a typical one if it is symbolic."""
     return size if isinstance(size, int) else _SYMBOLIC
-
-
-def batch_sizes(size: Any) -> list[Any]:
-    """Return the size of a batch, and that of its stragglers if they go on alone."""
-    return (
-        [size, size // _STRAGGLERS] if isinstance(size, int) and size >= _SMALLEST_SPLIT else [size]
-    )
-
-
-def run_until(
-    running: Callable[[S], Array],
-    advance: Callable[[Tree, S], S],
-    data: Tree,
-    state: S,
-    *,
-    split: bool,
-    brief: bool,
-    watch: Callable[[Tree, S], None] | None = None,
-) -> S:
-    """Apply `advance(data, state)` while `running(state)`.
-
-    `vmap` would select between the whole old and new state at every pass. Here finished members
-    keep stepping instead, so `advance` must itself leave them as they are. With `split`, the last
-    few unfinished members are gathered and go on as a smaller batch. A `brief` loop takes too few
-    passes to repay gathering its scalars.
-    """
-
-    def alone(data: Tree, state: S) -> S:
-        def one_pass(state: S) -> S:
-            if watch is not None:
-                watch(data, state)
-            return advance(data, state)
-
-        loop = functools.partial(packed_loop, running, one_pass)
-        return loop(state) if brief else with_few_kernels(loop, [()], state)
-
-    def together(size: Any, batched: Tree, data: Tree, state: S) -> S:
-        state = widened(state, batched[1], size)
-        flags = batched[0], jax.tree.map(lambda _: True, state)
-        body = over_members(advance, flags)
-
-        def loop(data: Tree, state: S, few: int) -> S:
-            pack, unpack = _packing(state, 1)
-
-            def one_pass(packed: Any) -> Any:
-                if watch is not None:
-                    watch(data, unpack(packed))
-                return pack(body(data, unpack(packed)))
-
-            return unpack(
-                while_loop(
-                    lambda packed: jnp.sum(running(unpack(packed))) > few, one_pass, pack(state)
-                )
-            )
-
-        few = batch_sizes(size)[1:] if split else []
-        state = loop(data, state, sum(few))
-        if few:
-            chosen = jax.lax.top_k(running(state).astype(jnp.float32), few[0])[1]
-            own = jax.tree.map(lambda a, flag: a[chosen] if flag else a, (data, state), flags)
-            state = jax.tree.map(
-                lambda whole, part: whole.at[chosen].set(part), state, loop(own[0], own[1], 0)
-            )
-        return state
-
-    return with_batch_rule(alone, together, data, state)

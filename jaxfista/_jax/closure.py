@@ -33,7 +33,7 @@ class Closure(Node):
 
     def traced(self, *inputs: Tree) -> "Closure":
         """Return the same function, for inputs like these, with nothing left captured."""
-        if isinstance(self.fn, Program):
+        if isinstance(self.fn, TracedFunction):
             return self
         arguments, structure = flatten((inputs, self.args))
 
@@ -48,9 +48,9 @@ class Closure(Node):
         output = jax.tree.structure(shapes)
         try:
             key = jaxprs.fingerprint(closed.jaxpr), jax.tree.structure(inputs), output
-            program = _canonical(Program(key, output))
+            program = _canonical(TracedFunction(key, output))
         except jaxprs.Opaque:
-            program = Program(None, output)
+            program = TracedFunction(None, output)
         # The structure of `args` is left behind too, since it may hold any Python object.
         args = tuple(arguments[len(jax.tree.leaves(inputs)) :])
         captured = tuple(np.asarray(c) if isinstance(c, np.ndarray) else c for c in closed.consts)
@@ -61,7 +61,7 @@ class Closure(Node):
         return replace(self, fn=program, args=((args, captured),))
 
 
-class Program:
+class TracedFunction:
     """A jaxpr that equals any other with the same key. With no key, it equals only itself."""
 
     def __init__(self, key: Hashable, output: Any) -> None:
@@ -73,7 +73,7 @@ class Program:
 
     def __eq__(self, other: object) -> bool:
         return self is other or (
-            isinstance(other, Program) and self.key is not None and self.key == other.key
+            isinstance(other, TracedFunction) and self.key is not None and self.key == other.key
         )
 
     def __call__(self, *arguments: Any) -> Any:
@@ -104,14 +104,18 @@ class Program:
 
 
 @functools.lru_cache(maxsize=256)
-def _canonical(program: Program) -> Program:
+def _canonical(program: TracedFunction) -> TracedFunction:
     return program
 
 
-def programs(tree: Tree) -> list[Program]:
+def programs(tree: Tree) -> list[TracedFunction]:
     """Return the traced functions in a tree."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Closure))
-    return [node.fn for node in nodes if isinstance(node, Closure) and isinstance(node.fn, Program)]
+    return [
+        node.fn
+        for node in nodes
+        if isinstance(node, Closure) and isinstance(node.fn, TracedFunction)
+    ]
 
 
 def jit(fn: Callable[..., T]) -> Callable[..., T]:

@@ -6,15 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-_EVERY = 50
+from jaxfista._jax.batching import highest
+
+_EVERY = 16  # trips of a loop: a callback costs as much as a hundred small steps
 _open: list[Any] = []
 
 
 def show(tick: Array, iterations: Array, residual: Array, max_iter: Array) -> None:
     """Now and then, show how far the slowest member of the batch has come."""
-    numbers = jnp.max(iterations), jnp.nanmax(residual), jnp.max(max_iter)
+    numbers = [*map(highest, (iterations, jnp.nan_to_num(residual), max_iter))]
     jax.lax.cond(
-        jnp.max(tick) % _EVERY == 0, lambda: jax.debug.callback(_update, *numbers), lambda: None
+        highest(tick) % _EVERY == 0, lambda: jax.debug.callback(_update, *numbers), lambda: None
     )
 
 

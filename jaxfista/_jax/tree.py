@@ -2,18 +2,21 @@
 
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 Tree: TypeAlias = Any
 T = TypeVar("T")
+
+# XLA splits up the reduction of one array of over 32 entries, and from 4,096 has library code for
+# it. Beyond the last size, that code is the faster for several arrays too, and rounds better.
+_SPLIT, _VECTORISED, _LONGEST_SHARED = 32, 2**12, 2**16
 
 
 def flatten(tree: Tree, is_leaf: Any = None) -> tuple[list[Any], Any]:
@@ -42,6 +45,16 @@ def times(factor: Any, leaf: Array) -> Array:
     return jnp.asarray(factor).astype(leaf.dtype) * leaf
 
 
+def weighted(metric: Tree, v: Tree) -> Tree:
+    """Multiply by a diagonal metric."""
+    return jax.tree.map(times, metric, v)
+
+
+def inverse(metric: Tree, scale: Any = 1.0) -> Tree:
+    """Return the reciprocal of a diagonal metric, which is first multiplied by `scale`."""
+    return jax.tree.map(lambda r: (1 / scale) * (1 / r), metric)
+
+
 def product(a: Array, b: Array) -> Array:
     """Return the real inner product of two leaves, entry by entry."""
     return a.real * b.real + a.imag * b.imag if jnp.iscomplexobj(a) else a * b
@@ -56,29 +69,48 @@ def total(entries: Callable[..., Array], *trees: Tree) -> Array:
     return functools.reduce(operator.add, sums)
 
 
-def totals(*summands: Tree) -> list[Array]:
-    """Sum every entry of each tree. Not differentiable.
+def totals(*summands: Tree, peaks: Sequence[Tree] = ()) -> list[Array]:
+    """Return the sum of each tree, and then the largest entry, or zero, of each of the `peaks`.
 
-    Arrays of one shape are summed in one pass. On a small problem, launching a pass costs more than
-    its arithmetic; on a large one, separate sums vectorise and round better.
+    Small arrays of one shape are reduced in one pass, where XLA would compile up to three kernels
+    for each. Not differentiable.
     """
+    trees = jax.lax.stop_gradient((*summands, *peaks))
+    rules = [jax.lax.add] * len(summands) + [jax.lax.max] * len(peaks)
+    zero = np.zeros((), real_dtype(trees))
     by_shape: dict[tuple[int, ...], dict[int, Array]] = {}
-    for owner, tree in enumerate(jax.lax.stop_gradient(summands)):
-        for leaf in jax.tree.leaves(tree):
-            entries = by_shape.setdefault(leaf.shape, {})
-            entries[owner] = entries[owner] + leaf if owner in entries else leaf
-    sums = [jnp.zeros((), real_dtype(summands))] * len(summands)
-    for shape, entries in by_shape.items():
-        owners, leaves = zip(*entries.items(), strict=True)
-        if shape and len(leaves) > 1 and leaves[0].size <= 2**16:
-            # The barrier keeps XLA from folding the sums of constants, which is very slow.
-            zeros = (jax.lax.optimization_barrier(np.zeros((), leaves[0].dtype)),) * len(leaves)
-            parts = jax.lax.reduce(leaves, zeros, optax.tree.add, range(len(shape)))
-        else:
-            parts = map(jnp.sum, leaves)
-        for owner, part in zip(owners, parts, strict=True):
-            sums[owner] += part
-    return sums
+    for owner, tree in enumerate(trees):
+        for leaf in map(jnp.asarray, jax.tree.leaves(tree)):
+            entries, leaf = by_shape.setdefault(leaf.shape, {}), leaf.astype(zero.dtype)
+            entries[owner] = rules[owner](entries[owner], leaf) if owner in entries else leaf
+    parts: list[list[Array]] = [[] for _ in trees]
+    for entries in by_shape.values():
+        for owner, part in zip(
+            entries, _reduced([*entries.values()], [rules[i] for i in entries]), strict=False
+        ):
+            parts[owner].append(part)
+    return [
+        functools.reduce(rule, own or [jnp.asarray(zero)])
+        for rule, own in zip(rules, parts, strict=True)
+    ]
+
+
+def _reduced(arrays: list[Array], rules: list[Any]) -> list[Array]:
+    size, zero, axes = arrays[0].size, np.zeros((), arrays[0].dtype), range(arrays[0].ndim)
+    if not (1 < size <= _LONGEST_SHARED if arrays[1:] else _SPLIT < size < _VECTORISED):
+        return [
+            jnp.sum(a) if rule is jax.lax.add else jnp.max(a, initial=0)
+            for a, rule in zip(arrays, rules, strict=True)
+        ]
+    if not arrays[1:]:  # XLA leaves whole only the reduction of several arrays.
+        arrays, rules = 2 * arrays, 2 * rules
+
+    def combine(one: list[Array], other: list[Array]) -> list[Array]:
+        return [rule(a, b) for rule, a, b in zip(rules, one, other, strict=True)]
+
+    # The barriers keep XLA from folding the sums of constants, which is slow, or dropping a result.
+    zeros = [jax.lax.optimization_barrier(zero)] * len(arrays)
+    return jax.lax.optimization_barrier(jax.lax.reduce(arrays, zeros, combine, axes))
 
 
 def products(a: Tree, b: Tree) -> Tree:
@@ -88,7 +120,7 @@ def products(a: Tree, b: Tree) -> Tree:
 
 def squares(v: Tree, metric: Tree) -> Tree:
     """Return the summands of ‖v‖²_R."""
-    return jax.tree.map(lambda u, r: product(times(r, u), u), v, metric)
+    return products(weighted(metric, v), v)
 
 
 def dot(a: Tree, b: Tree) -> Array:
@@ -103,7 +135,7 @@ def norm(v: Tree, metric: Tree) -> Array:
 
 def dual_norm(v: Tree, metric: Tree) -> Array:
     """Return ‖v‖_*, the norm in R⁻¹."""
-    return norm(v, jax.tree.map(jnp.reciprocal, metric))
+    return norm(v, inverse(metric))
 
 
 def along(x: Tree, length: Any, direction: Tree) -> Tree:
@@ -123,8 +155,10 @@ def select(condition: Array, chosen: T, otherwise: T) -> T:
 
 def every(test: Callable[..., Any], *trees: Tree) -> Array:
     """Say whether `test(*leaves)` holds for every entry."""
-    results = [jnp.all(leaf) for leaf in jax.tree.leaves(jax.tree.map(test, *trees))]
-    return functools.reduce(operator.and_, results, jnp.bool_(True))
+    failures = jax.tree.map(
+        lambda holds: jnp.logical_not(holds).astype("f4"), jax.tree.map(test, *trees)
+    )
+    return totals(peaks=[failures])[0] == 0 if jax.tree.leaves(failures) else jnp.bool_(True)
 
 
 def largest(tree: Tree) -> Array:
@@ -134,9 +168,14 @@ def largest(tree: Tree) -> Array:
     )
 
 
-def largest_modulus(tree: Tree) -> Array:
-    """Return ‖tree‖_∞."""
-    return largest(jax.tree.map(jnp.abs, tree))
+def peak(tree: Tree) -> Array:
+    """Return ‖tree‖_∞. Not differentiable."""
+    return totals(peaks=[moduli(tree)])[0]
+
+
+def moduli(tree: Tree) -> Tree:
+    """Return the size of each entry."""
+    return jax.tree.map(jnp.abs, tree)
 
 
 def only(j: Array, like: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Factorisations that never see a NaN or an infinity, on which LAPACK can loop for ever."""
+"""Factorisations. The iterative ones never see a NaN or an infinity, on which LAPACK can hang."""
 
 import functools
 from collections.abc import Callable
@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista._jax.tree import epsilon, nan_unless
+from jaxfista._jax.tree import epsilon, every, matmul, nan_unless, peak
 
 
 def _guarded(factorise: Callable[..., Any]) -> Callable[..., Any]:
@@ -16,19 +16,29 @@ def _guarded(factorise: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(factorise)
     def guarded(matrix: Array, *args: Any, **options: Any) -> Any:
-        finite = jnp.all(jnp.isfinite(matrix))
+        finite = every(jnp.isfinite, matrix)
         safe = jnp.where(finite, matrix, jnp.eye(len(matrix), matrix.shape[1], dtype=matrix.dtype))
         return nan_unless(finite, factorise(safe, *args, **options))
 
     return guarded
 
 
-cholesky = _guarded(jnp.linalg.cholesky)
 eigh = _guarded(jnp.linalg.eigh)
-pinv = _guarded(jnp.linalg.pinv)
 qr = _guarded(jnp.linalg.qr)
 solve = _guarded(jnp.linalg.solve)
 svd = _guarded(functools.partial(jnp.linalg.svd, full_matrices=False))
+
+
+def cholesky(matrix: Array) -> Array:
+    """Return the lower factor, or NaN. Only the lower triangle is read, and it has no derivative."""
+    return jax.lax.linalg.cholesky(jax.lax.stop_gradient(matrix), symmetrize_input=False)
+
+
+def least_squares(matrix: Array) -> Callable[[Array], Array]:
+    """Return the product with the pseudo-inverse of a symmetric matrix."""
+    values, vectors = eigh(matrix, symmetrize_input=False)
+    flat = jnp.abs(values) <= 10 * epsilon(values) * peak(values)
+    return lambda v: matmul(vectors, jnp.where(flat, 0, matmul(v, vectors) / values))
 
 
 def power_of_two(size: Array) -> Array:
@@ -67,4 +77,4 @@ def is_semidefinite(P: Array, slack: float = 0.0) -> Array:
     scaled = _correlations(P)
     lengths = jnp.linalg.norm(jnp.clip(scaled, -1, 1), axis=1)
     shift = slack + epsilon(P) ** 0.6 * jnp.maximum(lengths, 1)
-    return jnp.all(jnp.isfinite(jnp.diag(cholesky(scaled + jnp.diag(shift)))))
+    return jnp.isfinite(cholesky(scaled + jnp.diag(shift))[-1, -1])

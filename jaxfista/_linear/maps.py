@@ -12,7 +12,6 @@ from jaxfista._jax.tree import Tree, matmul, product
 from jaxfista._linear import blocks
 
 _BLOCK = 16
-FLOAT32_ERROR = 16 * float(jnp.finfo(jnp.float32).eps)  # of a product with `Dense.in_float32`
 
 
 def by_row(values: Array, like: Array) -> Array:
@@ -125,7 +124,12 @@ class Dense(Matrix):
         return Dense(self.array[:, indices])
 
     def apply(self, x: Array) -> Array:
-        return matmul(self.array, x)
+        if x.ndim > 1:
+            return matmul(self.array, x)
+        # With x first, a batch's product comes out a row for each member, and is not transposed.
+        dtype = self.array.dtype if jnp.iscomplexobj(self.array) else x.dtype
+        operands = x.astype(dtype), self.array.astype(dtype)
+        return jax.lax.dot_general(*operands, (((0,), (1,)), ((), ())), jax.lax.Precision.HIGHEST)
 
     def adjoint(self, z: Array, like: Array) -> Array:
         # Written as zᴴA so that A is never transposed in memory.
@@ -143,10 +147,6 @@ class Dense(Matrix):
             return matmul(A.T * weights[None, :], A)
 
         return blocks.summed(part, self.array, weights, least=4 * self.shape[1])
-
-    def in_float32(self, weights: Array, units: Array) -> "Dense":
-        """Return diag(weights)^½·A·diag(units)⁻¹, for units that keep its columns in range."""
-        return Dense((self.array * jnp.outer(jnp.sqrt(weights), 1 / units)).astype(jnp.float32))
 
     def varies(self) -> Array:
         return jnp.any(self.array != self.array[:1], axis=0)

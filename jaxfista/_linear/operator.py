@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxfista._input import Checks, with_precision
 from jaxfista._jax import tree
-from jaxfista._jax.closure import Closure, Program
+from jaxfista._jax.closure import Closure, TracedFunction
 from jaxfista._jax.node import replace
 from jaxfista._jax.precision import full_precision
 from jaxfista._jax.tree import Tree
@@ -31,7 +31,7 @@ class Operator(LinearMap):
 
     def traced(self, x: Tree) -> Self:
         function = self.function.traced(x)
-        assert isinstance(function.fn, Program)
+        assert isinstance(function.fn, TracedFunction)
         if function.fn.uses("custom_vjp"):
             return _External(function)  # type: ignore[return-value]
         return replace(self, function=function)

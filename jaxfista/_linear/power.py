@@ -23,7 +23,7 @@ def largest_eigenvalue(product: Callable[[Tree], Tree], start: Tree, steps: int)
 
     def step(_: Array, last: _Power) -> _Power:
         v = product(last.v)
-        length = jnp.sqrt(tree.dot(v, v))
+        length = jnp.sqrt(*tree.totals(tree.products(v, v)))
         factor = 1 / jnp.where(length == 0, 1, length)
         return _Power(jax.tree.map(lambda leaf: tree.times(factor, leaf), v), length)
 

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista._jax.tree import dot, epsilon, probe
-from jaxfista._programs.program import Program, peak
+from jaxfista._jax.tree import epsilon, moduli, peak, probe, totals
+from jaxfista._programs.program import Program
 
 INFINITE = 1e19  # Other solvers' users write a missing bound as 1e20 or 1e30.
 
@@ -22,9 +22,11 @@ def proves_infeasible(
     bound = jnp.where(dy > 0, bounds.upper, bounds.lower)
     hard = jnp.abs(bound) < INFINITE * length
     dy = jnp.where(hard if bounds.ceiling is None else hard & jnp.isinf(bounds.ceiling), dy, 0)
-    support = dot(jnp.where(dy == 0, 0, bound), dy)
-    radius = 10 * peak(x) + epsilon(x) ** -0.3 * length
-    return support + radius * peak(program.matrices.adjoint(dy)) < -ignored * peak(dy)
+    support, slope, size, extent = totals(
+        jnp.where(dy == 0, 0, bound) * dy, peaks=moduli([program.matrices.adjoint(dy), dy, x])
+    )
+    radius = 10 * extent + epsilon(x) ** -0.3 * length
+    return support + radius * slope < -ignored * size
 
 
 def is_ray(program: Program, dx: Array) -> Array:
@@ -32,7 +34,7 @@ def is_ray(program: Program, dx: Array) -> Array:
     matrices, bounds = program.matrices, program.bounds
     eps, rows = epsilon(dx), matrices.rows(dx)
     blocked = jnp.where(jnp.isfinite(jnp.where(rows > 0, bounds.upper, bounds.lower)), rows, 0)
-    typical = peak(matrices.curvature(probe(dx, 0)))
-    flat = peak(matrices.curvature(dx)) <= max(1e-13, 16 * eps) * typical * peak(dx)
-    falls = dot(program.q, dx) < -(eps**0.5) * peak(program.q) * peak(dx)
-    return flat & falls & (peak(blocked) <= eps**0.6 * peak(dx))
+    vectors = [matrices.curvature(probe(dx, 0)), matrices.curvature(dx), program.q, blocked, dx]
+    slope, typical, curved, cost, blocked, size = totals(program.q * dx, peaks=moduli(vectors))
+    flat = curved <= max(1e-13, 16 * eps) * typical * size
+    return flat & (slope < -(eps**0.5) * cost * size) & (blocked <= eps**0.6 * size)

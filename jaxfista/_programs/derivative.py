@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista._jax.batching import anywhere, while_loop
+from jaxfista._jax.batching import highest, while_loop
 from jaxfista._jax.node import Node
 from jaxfista._jax.precision import full_precision
 from jaxfista._jax.slices import where_needed
-from jaxfista._jax.tree import epsilon, jvp, matmul, nan_unless
-from jaxfista._linear.factor import pinv
-from jaxfista._programs.matrices import Matrices, Scaled, Scaling
-from jaxfista._programs.program import Program, peak
+from jaxfista._jax.tree import epsilon, jvp, matmul, nan_unless, peak
+from jaxfista._linear.factor import least_squares
+from jaxfista._programs.matrices import Matrices, Rescaled, Scaling
+from jaxfista._programs.program import Program
 
 _MOST_REFINEMENTS = 30
 
@@ -45,7 +45,7 @@ def _differentiable_jvp(primals: Any, tangents: Any) -> Any:
         dx, dy = jnp.split(_solve(program.matrices, active, -change), [len(x)])
     else:
         units = jnp.concatenate([scaling.cost * scaling.columns, scaling.rows])
-        step = _solve(Scaled(program.matrices, scaling), active, -units * change)
+        step = _solve(Rescaled(program.matrices, scaling), active, -units * change)
         dx, dy = scaling.leave(*jnp.split(step, [len(x)]))
     return (x, y), (dx, jnp.where(active, dy, d_held))
 
@@ -88,7 +88,7 @@ def _solve(matrices: Matrices, active: Array, rhs: Array) -> Array:
             return _Refined(step, rhs - product(step), last.count + 1)
 
         last = while_loop(
-            lambda last: (last.count < _MOST_REFINEMENTS) & anywhere(unsolved(last)),
+            lambda last: (last.count < _MOST_REFINEMENTS) & highest(unsolved(last)),
             refine,
             _Refined(jnp.zeros_like(rhs), rhs, jnp.int32(0)),
         )
@@ -98,7 +98,7 @@ def _solve(matrices: Matrices, active: Array, rhs: Array) -> Array:
         # Dependent rows, or flat directions, can leave the conditions with no exact solution.
         failed = ~(peak(residual) <= 10 * eps**0.6 * peak(rhs)) & jnp.isfinite(peak(rhs))
         data = fixed, active, rhs
-        return where_needed(failed, _least_squares, data, step, few=2, numbers=4 * len(rhs) ** 2)
+        return where_needed(failed, _least_squares, data, step, numbers=4 * len(rhs) ** 2)
 
     return jax.lax.custom_linear_solve(
         lambda v: _product(matrices, active, v), rhs, solve, symmetric=True
@@ -108,6 +108,6 @@ def _solve(matrices: Matrices, active: Array, rhs: Array) -> Array:
 def _least_squares(data: Any, _: Array) -> Array:
     matrices, active, rhs = data
     matrix = jax.vmap(lambda v: _product(matrices, active, v))(jnp.eye(len(rhs), dtype=rhs.dtype))
-    inverse = pinv(matrix, rtol=10 * epsilon(rhs), hermitian=True)
-    rough = matmul(inverse, rhs)
-    return rough + matmul(inverse, rhs - matmul(matrix, rough))
+    inverse = least_squares(matrix)
+    rough = inverse(rhs)
+    return rough + inverse(rhs - matmul(matrix, rough))

@@ -1,8 +1,7 @@
-"""The first try: restarted FISTA on the dual, with conjugate gradients to finish each run.
+"""Restarted FISTA on the dual, with conjugate gradients to finish each run.
 
 With whitened variables the multipliers y lead to x = −Aᵀy, and to the rows −AAᵀy. A pass is one
 product with that Hessian and needs no factorisation, so a batch that shares A shares the product.
-The general lean loop is not used: its tests cost a problem this small more than its products do.
 """
 
 from typing import Any, Self
@@ -11,13 +10,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfista._driver import Attempt, Method, Turn
 from jaxfista._jax import tree
-from jaxfista._jax.batching import anywhere, while_loop
+from jaxfista._jax.batching import highest, while_loop
 from jaxfista._jax.node import Node, replace
+from jaxfista._jax.scalars import one_kernel
 from jaxfista._jax.slices import where_needed
 from jaxfista._linear.power import largest_eigenvalue
-from jaxfista._programs.matrices import Dense, Matrices
-from jaxfista._programs.program import Bounds
+from jaxfista._programs.matrices import Explicit, Matrices
+from jaxfista._programs.program import Bounds, PrimalDual
 
 # Each run is twice as long as the last. Beyond the longest, Newton's method is likely to be faster.
 _SHORTEST, _LONGEST = 8, 128
@@ -37,7 +38,7 @@ class Dual(Node):
     def of(cls, matrices: Matrices, like: Array) -> Self:
         """Prepare for multipliers shaped as `like`."""
         hessian, fixed = None, jax.lax.stop_gradient(matrices)
-        if isinstance(fixed, Dense) and len(fixed.A) <= 2 * fixed.A.shape[1]:
+        if isinstance(fixed, Explicit) and len(fixed.A) <= 2 * fixed.A.shape[1]:
             hessian = tree.matmul(fixed.A, fixed.A.T)
         bare = cls(fixed, hessian, jnp.ones((), like.dtype))
         length = largest_eigenvalue(bare.product, tree.probe(like, 0), _POWER_STEPS)
@@ -50,6 +51,26 @@ class Dual(Node):
         return tree.matmul(y, self.hessian)
 
 
+class DualFista(Method):
+    """It has one turn. Its state is whether that is over."""
+
+    def ascend(self, task: Any, start: PrimalDual) -> tuple[PrimalDual, Array, Array]:
+        """Return the new point, the iterations, and whether it is enough that the point passes."""
+        raise NotImplementedError
+
+    def begin(self, task: Any, attempt: Attempt) -> Array:
+        return jnp.bool_(False)
+
+    def gives_up(self, turn: Turn) -> Array:
+        return turn.state
+
+    def advance(self, task: Any, turn: Turn, resumes: Array) -> Turn:
+        point, iterations, settled = self.ascend(task, turn.attempt.point)
+        claim = replace(turn.attempt.notes, aim=settled.astype(point.x.dtype))
+        tally = replace(turn.attempt.tally, iterations=iterations)
+        return Turn(jnp.bool_(True), Attempt(point, tally, claim))
+
+
 class Ascent(Node):
     """Multipliers, and how far their rows are from where they should be."""
 
@@ -58,7 +79,7 @@ class Ascent(Node):
     iterations: Array
 
 
-class _Runs(Node):
+class _Doubling(Node):
     ascent: Ascent
     length: Array  # of the next
 
@@ -72,16 +93,19 @@ def ascend(dual: Dual, bounds: Bounds, y: Array, aim: Array, max_iter: Array) ->
     def running(ascent: Ascent) -> Array:
         return (ascent.residual > aim) & (ascent.iterations < max_iter)
 
-    def one_run(last: _Runs) -> _Runs:
+    def one_run(last: _Doubling) -> _Doubling:
         # Members with like residuals take like numbers of passes, and so go well together.
         need = jnp.where(running(last.ascent), last.ascent.residual, 0)
         data = dual, bounds, last.length, aim, max_iter
-        return _Runs(where_needed(need, _run, data, last.ascent, few=_TOGETHER), 2 * last.length)
+        return _Doubling(
+            where_needed(need, _run, data, last.ascent, numbers=y.size, few=_TOGETHER),
+            2 * last.length,
+        )
 
-    def goes_on(last: _Runs) -> Array:
-        return (last.length <= _LONGEST) & anywhere(running(last.ascent))
+    def goes_on(last: _Doubling) -> Array:
+        return (last.length <= _LONGEST) & highest(running(last.ascent))
 
-    first = _Runs(Ascent(y, residual, jnp.int32(0)), jnp.int32(_SHORTEST))
+    first = _Doubling(Ascent(y, residual, jnp.int32(0)), jnp.int32(_SHORTEST))
     return while_loop(goes_on, one_run, first).ascent
 
 
@@ -93,31 +117,42 @@ def _run(data: Any, ascent: Ascent) -> Ascent:
     return replace(finished, iterations=ascent.iterations + steps + finished.iterations)
 
 
-class _Momentum(Node):
+class _Accelerated(Node):
     k: Array
     y: Array
     ahead: Array
 
 
 def _fista(dual: Dual, bounds: Bounds, y: Array, steps: Array) -> Array:
-    def step(last: _Momentum) -> _Momentum:
+    def step(last: _Accelerated) -> _Accelerated:
         k, v = last.k, dual.lipschitz * last.ahead - dual.product(last.ahead)
         new = bounds.capped((v - jnp.clip(v, bounds.lower, bounds.upper)) * (1 / dual.lipschitz))
         new = jnp.where(k < steps, new, last.y)
         beta = k.astype(y.dtype) / (k + 3).astype(y.dtype)
-        return _Momentum(k + 1, new, tree.beyond(new, last.y, beta))
+        return _Accelerated(k + 1, new, tree.beyond(new, last.y, beta))
 
-    return while_loop(lambda last: anywhere(last.k < steps), step, _Momentum(jnp.int32(0), y, y)).y
+    return while_loop(
+        lambda last: highest(last.k < steps), step, _Accelerated(jnp.int32(0), y, y)
+    ).y
+
+
+class _Slack(Node):
+    """The scalars of conjugate gradients."""
+
+    within: Array  # the squared slack of the active rows
+    beyond: Array  # and of the others
+    before: Array  # `within` a step ago, or infinity for a fresh start
+    count: Array
+
+    def goes_on(self, aim: Array, most: Array) -> Array:
+        return (self.within + self.beyond > aim**2) & (self.count < most)
 
 
 class _Conjugate(Node):
     y: Array
     z: Array  # the rows
     direction: Array
-    before: Array  # `within` a step ago, or infinity for a fresh start
-    within: Array  # the squared slack of the active rows
-    beyond: Array  # and of the others
-    count: Array
+    slack: _Slack
 
 
 def _finish(dual: Dual, bounds: Bounds, y: Array, aim: Array, most: Array) -> Ascent:
@@ -127,42 +162,51 @@ def _finish(dual: Dual, bounds: Bounds, y: Array, aim: Array, most: Array) -> As
     than the active ones, it follows the whole gradient instead. Either makes a fresh start.
     """
 
-    def measured(y: Array, z: Array) -> tuple[Array, Array]:
+    def measured(y: Array, z: Array) -> list[Array]:
         squares, active = bounds.slack(z, y) ** 2, bounds.active(y)
-        return jnp.sum(jnp.where(active, squares, 0)), jnp.sum(jnp.where(active, 0, squares))
-
-    def running(state: _Conjugate) -> Array:
-        return (state.within + state.beyond > aim**2) & (state.count < most)
+        return tree.totals(jnp.where(active, squares, 0), jnp.where(active, 0, squares))
 
     def step(state: _Conjugate) -> _Conjugate:
-        y, z, within, beyond = state.y, state.z, state.within, state.beyond
-        gradient, widens = bounds.slack(z, y), beyond > within
-        conjugate = (
-            jnp.where(bounds.active(y), gradient, 0) + within / state.before * state.direction
-        )
-        direction = jnp.where(widens, gradient, conjugate)
+        y, z, slack, gradient = state.y, state.z, state.slack, bounds.slack(state.z, state.y)
+        within = jnp.where(bounds.active(y), gradient, 0)
+        conjugate = within + slack.within / slack.before * state.direction
+        direction = jnp.where(slack.beyond > slack.within, gradient, conjugate)
         change = dual.product(direction)
 
         wall = jnp.full_like(y, jnp.inf) if bounds.ceiling is None else bounds.ceiling
         turns = (y * direction < 0) & (bounds.lower != bounds.upper)
         wall = jnp.where(turns, 0, jnp.where(direction < 0, -wall, wall))
-        room = jnp.where(direction == 0, jnp.inf, (wall - y) / direction)
-        slope, curvature = jnp.sum(gradient * direction), jnp.sum(direction * change)
-        flat = curvature <= 16 * tree.epsilon(y) * jnp.sum(direction**2)
-        best, nearest = jnp.where(flat, jnp.inf, slope / curvature), -jnp.max(-room)
-        length = jnp.minimum(best, nearest)
-        bounded, goes_on = length < jnp.inf, running(state)
-        length = jnp.where(goes_on & bounded, length, 0)
-
-        y = jnp.where(room <= length, wall, y + length * direction)
+        closeness = jnp.where(direction == 0, 0, jnp.abs(direction / (wall - y)))
+        sums = tree.totals(
+            *(direction * v for v in (gradient, change, direction)), peaks=[closeness]
+        )
+        length, blocked, slack = _stride(slack, aim, most, *sums)
+        y = jnp.where(blocked & (closeness >= sums[-1]), wall, y + length * direction)
         z = z - length * change
-        before = jnp.where(widens | (nearest <= best) | ~goes_on, jnp.inf, within)
-        within, beyond = tree.select(goes_on, measured(y, z), (within, beyond))
-        beyond = jnp.where(goes_on & ~bounded, jnp.nan, beyond)
-        count = state.count + goes_on.astype(jnp.int32)
-        return _Conjugate(y, z, direction, before, within, beyond, count)
+        within, beyond = measured(y, z)
+        return _Conjugate(
+            y, z, direction, replace(slack, within=within, beyond=beyond + slack.beyond)
+        )
 
     z, never = -dual.product(y), jnp.full_like(aim, jnp.inf)
-    first = _Conjugate(y, z, jnp.zeros_like(y), never, *measured(y, z), jnp.int32(0))
-    last = while_loop(lambda state: anywhere(running(state)), step, first)
-    return Ascent(last.y, jnp.sqrt(last.within + last.beyond), last.count)
+    first = _Conjugate(y, z, jnp.zeros_like(y), _Slack(*measured(y, z), never, jnp.int32(0)))
+    last = while_loop(lambda state: highest(state.slack.goes_on(aim, most)), step, first)
+    return Ascent(last.y, jnp.sqrt(last.slack.within + last.slack.beyond), last.slack.count)
+
+
+@one_kernel
+def _stride(last: _Slack, aim: Array, most: Array, *sums: Array) -> tuple[Array, Array, _Slack]:
+    """Return a step's length and whether a wall ends it. The new `beyond` is 0, or NaN if endless."""
+    (slope, curvature, square, closeness), goes_on = sums, last.goes_on(aim, most)
+    best = jnp.where(curvature <= 16 * tree.epsilon(aim) * square, jnp.inf, slope / curvature)
+    length = jnp.minimum(best, 1 / closeness)
+    moves, blocked = goes_on & (length < jnp.inf), 1 / closeness <= best
+    fresh = (last.beyond > last.within) | blocked | ~goes_on
+    beyond = jnp.where(goes_on & ~moves, jnp.nan, 0 * last.beyond)
+    new = _Slack(
+        last.within,
+        beyond,
+        jnp.where(fresh, jnp.inf, last.within),
+        last.count + goes_on.astype("i4"),
+    )
+    return jnp.where(moves, length, 0), moves & blocked, new

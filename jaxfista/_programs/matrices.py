@@ -42,7 +42,7 @@ class Matrices(Node):
         raise NotImplementedError
 
 
-class Dense(Matrices):
+class Explicit(Matrices):
     """Two arrays. None stands for the identity."""
 
     P: Array | None
@@ -85,7 +85,7 @@ class Scaling(Node):
         return self.columns * x, self.rows * y / self.cost
 
 
-class Scaled(Matrices):
+class Rescaled(Matrices):
     """Matrices in new units. They are not copied, so a batch can share them whatever its units."""
 
     matrices: Matrices

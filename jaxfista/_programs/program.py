@@ -4,12 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfista._jax.node import Node
-from jaxfista._programs.matrices import Matrices, Scaled, Scaling
-
-
-def peak(v: Array) -> Array:
-    """Return ‖v‖_∞."""
-    return jnp.max(jnp.abs(v), initial=0)
+from jaxfista._programs.matrices import Matrices, Rescaled, Scaling
 
 
 class Bounds(Node):
@@ -79,13 +74,12 @@ class Program(Node):
     def scaled(self, scaling: Scaling) -> "Program":
         """Return the program in new units. Its rows must be hard."""
         q = scaling.cost * (scaling.columns * self.q)
-        return Program(Scaled(self.matrices, scaling), q, self.bounds.scaled(scaling.rows))
+        return Program(Rescaled(self.matrices, scaling), q, self.bounds.scaled(scaling.rows))
 
 
-class Progress(Node):
-    """A point, its multipliers, and what it took to find them."""
+class PrimalDual(Node):
+    """A point, its multipliers, and for a QP the units in which to judge them."""
 
     x: Array
     y: Array
-    status: Array
-    iterations: Array
+    scaling: Scaling | None = None

@@ -4,6 +4,7 @@ A residual that is small beside x says little if a few rows hold nearly all of t
 columns are nearly constant, or if most of x is an offset of the targets.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,11 +15,15 @@ from jaxfista._linear import Matrix, by_row
 from jaxfista.smooth._base import Point, Smooth
 from jaxfista.smooth._data import DataTerm
 
-_LEVELS = 10.0 ** -np.arange(0, 18, 1.5)
+_LEVELS = 10.0 ** -np.arange(0, 18, 1.5)  # the bounds on that eigenvalue that are tried
+_CONSTANT = 0.01  # A column of equal non-zeros that is this near a constant stands for one.
+_ANGLE = (
+    32  # Two columns near a constant bound the eigenvalue by at most so many times their spread.
+)
 
 
 def resolution(smooth: Smooth, point: Point, metric: Tree, size: Array) -> Array:
-    """Return the residual that an error as large as x could have: at best, `size` = ‖x‖_R."""
+    """Return the square of the residual that an error as large as x could have, at best `size`."""
     if not (isinstance(smooth, DataTerm) and isinstance(smooth.A, Matrix)):
         return size
     if jnp.iscomplexobj(point.cache):
@@ -33,20 +38,22 @@ def resolution(smooth: Smooth, point: Point, metric: Tree, size: Array) -> Array
     diagonal = squares.adjoint(rows, rows)
     free = jnp.any(x.reshape(len(x), -1) != 0, axis=1) & (diagonal > 0)
     inverse, varies = jnp.where(free, 1 / diagonal, 0), A.varies()
-    levels = jnp.asarray(_LEVELS, size.dtype)[:, None]
+    spread = 1 - A.adjoint(rows, rows) ** 2 * inverse / tree.totals(rows)[0]
+    constant, shares = free & ~varies & (spread < _CONSTANT), rows * squares.apply(inverse)
+    slopes, *counts = tree.totals(
+        tree.squares(jnp.where(by_row(constant, x), 0, x), metric), free, constant, jnp.sign(shares)
+    )
 
     # Each test bounds the least eigenvalue of the scaled Hessian of the free entries from above.
     # Rows: there must be as many with at least that share of the curvature as there are entries.
-    shares = rows * squares.apply(inverse)
-    needed = jnp.minimum(jnp.sum(free, dtype=size.dtype), jnp.sum(jnp.sign(shares)))
-    spanned = jnp.sum(jnp.minimum(shares[None, :] / levels, 1), axis=1) >= needed - 0.5
+    levels = jnp.asarray(_LEVELS, size.dtype)
+    spanning = tree.matmul(
+        jnp.minimum(shares[None, :] * (1 / levels)[:, None], 1), jnp.ones_like(shares)
+    )
+    spanned = spanning >= jnp.minimum(counts[0], counts[2]) - 0.5
     # Columns: no two may be that close to a constant. Equal constants only make x not unique.
-    spread = 1 - A.adjoint(rows, rows) ** 2 * inverse / jnp.sum(rows)
-    constant = free & ~varies & (spread < 0.01)
-    near = (free & varies)[None, :] & (spread[None, :] < levels / 32)
-    near = jnp.sum(near, axis=1, dtype=size.dtype)
-    apart = near <= jnp.where(jnp.any(constant), 0, 1)
-    least = jnp.max(jnp.where(spanned & apart, levels[:, 0], 0))
-
-    slopes = tree.norm(jnp.where(by_row(constant, x), 0, x), metric)
-    return least * jnp.where(slopes > 16 * tree.epsilon(x) * size, slopes, size)
+    closeness = jnp.where(free & varies, -spread, -jnp.inf).astype(jnp.float32)
+    closest = -jax.lax.top_k(jnp.append(closeness, -jnp.inf), 2)[0].astype(size.dtype)
+    apart = levels <= _ANGLE * jnp.where(counts[1] > 0, closest[0], closest[1])
+    least = jnp.max(jnp.where(spanned & apart, levels, 0))
+    return least**2 * jnp.where(slopes > (16 * tree.epsilon(x)) ** 2 * size, slopes, size)

@@ -1,48 +1,83 @@
-"""The review between two rounds: whether the solve is over, and with what status."""
+"""The verdict for a penalty with an exact prox, and the metric and goal of the coming round."""
 
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
-from jaxfista._fista.loop import Goal, Halt, Search
+from jaxfista._driver import Attempt, Report, Verdict
+from jaxfista._fista.loop import Goal, Halt, Observed, ProxTask
 from jaxfista._fista.scaling import choose_metric, is_stale
 from jaxfista._jax import tree
 from jaxfista._jax.batching import when
 from jaxfista._jax.node import Node, replace
+from jaxfista._jax.scalars import one_kernel
 from jaxfista._jax.tree import Tree
-from jaxfista._problem import Limits, Problem
-from jaxfista._status import RUNNING, Status, first_of, has_status
-from jaxfista._verdict.aim import Aim, evenness
-from jaxfista._verdict.optimality import Evidence, Verdict, judge, solved_at_origin
-from jaxfista._verdict.stall import Milestone, has_stalled
+from jaxfista._problem import Limits, ProxProblem
+from jaxfista._status import RUNNING, Status, first_of
+from jaxfista._verdict.aim import Aim, Spread
+from jaxfista._verdict.optimality import Evidence, measure, solved_at_origin
+from jaxfista._verdict.stall import Milestone
 from jaxfista._verdict.unbounded import is_unbounded
 from jaxfista.smooth._base import Point, at_origin
 from jaxfista.smooth._curvature import diagonal
 
-_MOST_APPEALS = 200
+_MOST_RETRIES = 200  # far more than lowering an aim to the rounding takes
+_NOISE = 16  # A residual within this factor of its rounding may be nothing else.
+_UNEVEN = 100  # An x whose evenness is this much below that aimed for needs a lower aim.
 
 
-class Review(Node):
-    """What one review hands to the next."""
+class _Course(Node):
+    """The scalars that one review hands to the next."""
 
-    status: Array
-    value: Array  # of h, where the search stands
-    metric: Tree  # None while it cannot change, so that a batch need not hold a copy each
     aim: Aim
+    goal: Goal
     milestone: Milestone
-    previous: Tree  # x a round ago, if f may be unbounded
+
+    def floor(self, notes: Observed) -> Array:
+        """Return the least residual that a goal can ask for."""
+        return self.aim.evenness * notes.rounding + self.goal.noise / jnp.sqrt(notes.scale)
+
+    def noise(self, notes: Observed) -> Array:
+        """Return the residual below which it may be nothing but rounding."""
+        return _NOISE * (self.floor(notes) + notes.rounding)
+
+
+class ProxReview(Node):
+    """What was found at a point, and what the coming round is to do."""
+
+    report: Report
+    course: _Course
+    point: Point
+    gradient: Tree
+    metric: Tree  # None while it cannot change, so that a batch need not hold a copy each
+    renewed: Array | None
+    landmark: Tree  # x at the milestone
     concave: Array
 
 
-class Reviewer(Node):
+class _Findings(Node):
+    """The scalars that a review has measured. Norms are squared."""
+
+    optimality: Any  # These two are known only if a method has stopped, or is making no headway.
+    spread: Spread | None
+    distance: Array  # from the milestone
+    start: Array  # the two yardsticks
+    slope: Array
+    faults: Array  # whether h or its gradient is not finite
+    unbounded: Array
+    origin_solves: Array
+    renewed: Array
+
+
+class ProxVerdict(Verdict):
     """The user's problem, and what is measured of it once."""
 
-    problem: Problem
-    limits: Limits
+    problem: ProxProblem
+    tol: Array | None
     x0: Tree
-    faulty: Array  # a status that is known before the first step, or RUNNING
     origin: Point
     slope: Tree  # ∇h(0)
     origin_solves: Array
@@ -50,138 +85,156 @@ class Reviewer(Node):
     natural: Tree  # the metric that it calls for
 
     @classmethod
-    def of(cls, problem: Problem, x0: Tree, limits: Limits, faulty: Array) -> Self:
+    def of(cls, problem: ProxProblem, x0: Tree, limits: Limits) -> Self:
         """Measure the problem at the origin."""
-        smooth = problem.smooth
+        smooth, tol = problem.smooth, limits.tol
         origin, curvature = at_origin(smooth, x0), None
         slope, natural = smooth._gradient(origin), jax.tree.map(lambda a: jnp.ones_like(a.real), x0)
         if smooth._is_quadratic:
             curvature = diagonal(smooth, origin)
             natural = choose_metric(problem, origin, slope, curvature[0])
-        solves = solved_at_origin(problem, slope, natural) & (limits.tol is None)
+        solves = solved_at_origin(problem, slope, natural) & (tol is None)
         problem = replace(problem, metric=natural) if problem.adaptive else problem
-        return cls(problem, limits, x0, faulty, origin, slope, solves, curvature, natural)
+        return cls(limits.max_iter, problem, tol, x0, origin, slope, solves, curvature, natural)
 
-    @property
-    def refreshes(self) -> bool:
-        """Whether the lean loop's metric follows a curvature that changes."""
-        return self.problem.adaptive and self.curvature is None
-
-    def first(self, search: Search) -> Review:
-        """Return the state before the first review."""
-        one = jnp.ones_like(search.least)
-        return Review(
-            status=jnp.int32(RUNNING),
-            value=one,
-            metric=self.natural if self.curvature is None else None,
-            aim=Aim(one, one, jnp.int32(0)),
-            milestone=Milestone.of(search),
-            previous=None if self.problem.smooth._has_minimum else self.x0,
-            concave=jnp.bool_(False),
+    def blank(self) -> ProxReview:
+        """Return what stands before the first review, of which only the shapes matter."""
+        one, zero, no = jnp.ones((), tree.real_dtype(self.x0)), jnp.int32(0), jnp.bool_(False)
+        goal, metric = Goal(one, one, one, self.max_iter), None if self.curvature else self.natural
+        course = _Course(Aim(one, one, zero), goal, Milestone(jnp.inf * one, zero))
+        renewed = no if self._follows_curvature else None
+        point = replace(optax.tree.zeros_like(self.origin), x=self.x0)
+        return ProxReview(
+            Report(one, no, zero), course, point, self.x0, metric, renewed, self.x0, no
         )
 
-    def posed(self, review: Review) -> Problem:
-        """Return the problem with the metric of the coming round."""
-        return replace(self.problem, metric=review.metric) if self.refreshes else self.problem
-
-    def goal(self, review: Review) -> Goal:
-        """Return the goal of the coming round."""
-        smooth, metric = self.problem.smooth, self.posed(review).metric
-        # If the answer is the origin, x gives no size to measure against.
-        start = jnp.where(self.origin_solves, tree.norm(self.x0, metric), 0)
-        slope = jnp.zeros_like(start)
-        # An arbitrary function may be far steeper at the origin than anywhere that matters.
-        if smooth._is_quadratic or smooth._is_convex:
-            slope = jnp.nan_to_num(tree.dual_norm(self.slope, metric), posinf=0)
-        return review.aim.goal(self.limits, start, slope)
-
-    def review(self, last: Review, search: Search) -> tuple[Review, Evidence, Array]:
-        """Return the new state, the point to go on from, and whether the metric has changed."""
-        problem, smooth, tol = self.posed(last), self.problem.smooth, self.limits.tol
-        first, scale = search.passes == 0, search.iterate.last_scale
-        floor = last.aim.evenness * search.rounding + self.goal(last).noise / jnp.sqrt(scale)
-        noise = 16 * (floor + search.rounding)
-        settled, spent = search.halted(Halt.SETTLED), search.halted(Halt.MAX_ITER)
-        stalled = search.halted(Halt.STUCK) | (
-            search.halted(Halt.NONE, Halt.MODEL_SPENT)
-            & has_stalled(search, last.milestone, problem.metric, noise)
+    def task(self, review: ProxReview) -> ProxTask:
+        goal = replace(review.course.goal, max_iter=self.max_iter)
+        return ProxTask(
+            self._posed(review.metric), review.point, review.gradient, goal, review.renewed
         )
 
-        point = smooth._at(tree.select(stalled | spent, search.best.x, search.x))
+    def review(self, last: ProxReview, attempt: Attempt) -> ProxReview:
+        problem, smooth, notes = self._posed(last.metric), self.problem.smooth, attempt.notes
+        point = smooth._at(attempt.point)
         curvature, concave = self.curvature or diagonal(smooth, point)
         evidence = Evidence(point, smooth._gradient(point), curvature, self.slope)
-        value, metric = smooth._value(point), jax.tree.map(lambda r: scale * r, problem.metric)
-        verdict = Verdict(settled | stalled, jnp.zeros_like(scale))
-        verdict = when(verdict.holds, lambda _: judge(problem, evidence, tol, metric), verdict)
-        holds = verdict.holds & (tol is None or search.best.residual <= tol)
-        to_origin = (settled | stalled) & self.origin_solves & ~holds
-        if not smooth._is_convex:  # The origin may be a saddle that the search has left.
-            to_origin &= problem.value(self.origin) <= problem.value(point)
-
-        # A search that falls short goes on if the metric is new, or its rounding not yet reached.
-        fresh, stale = self._metric(last, evidence, search)
-        even = evenness(point.x, metric) if tol is None else last.aim.evenness
-        uneven = settled & (even < last.aim.evenness / 100)
-        short = settled & (~holds | (verdict.shortfall > 1))
-        room = (search.best.residual > 2 * floor) | stale | jnp.isinf(verdict.shortfall)
-        appeal = (short & room) | uneven | (stalled & ~holds & stale)
-        appeal &= last.aim.appeals < _MOST_APPEALS
-        spent |= appeal & (search.iterations >= self.limits.max_iter)
-        ends = ((settled | stalled) & ~appeal) | spent
-        lowering = jnp.where(short & ~stale, jnp.clip(4 * verdict.shortfall, 4, 1e3), 1)
-        aim = Aim(
-            jnp.fmax(last.aim.strictness / lowering, tree.epsilon(scale) ** 2),
-            jnp.where(uneven, even, last.aim.evenness),
-            last.aim.appeals + appeal.astype(jnp.int32),
+        metric, renewed = self._metric(last, evidence, notes)
+        distance, size, start, slope, faults = tree.totals(
+            tree.squares(optax.tree.sub(point.x, last.landmark), problem.metric),
+            tree.squares(point.x, problem.metric),
+            *self._yardsticks(self._posed(metric).metric),
+            jax.tree.map(lambda a: ~jnp.isfinite(a), (smooth._value(point), evidence.gradient)),
         )
 
-        unbounded = jnp.bool_(False)
+        def examine(_: Any) -> tuple[Any, Spread | None]:
+            if self.tol is not None:
+                return measure(
+                    problem, evidence, optax.tree.scale(notes.scale, problem.metric)
+                ), None
+            return measure(problem, evidence, None), Spread.of(point.x, problem.metric, size)
+
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(examine := jax.jit(examine), None))
+        stopped = ~notes.halted(Halt.NONE) & ~notes.halted(Halt.MODEL_SPENT)
+        level = (notes.passes > 0) & ~last.course.milestone.is_passed(notes)
+        unbounded, solves = jnp.bool_(False), self.origin_solves
         if not smooth._has_minimum:
-            clear = ~settled & (search.best.residual > noise)
-            residual = jnp.where(clear, search.best.residual * jnp.sqrt(scale), 0)
-            unbounded = when(
-                ~first & ~holds,
-                lambda _: is_unbounded(problem, evidence, last.previous, residual, scale),
-                unbounded,
+            clear = ~notes.halted(Halt.SETTLED) & (notes.residual > last.course.noise(notes))
+            ray = (
+                evidence,
+                last.point.x,
+                jnp.where(clear, notes.residual * jnp.sqrt(notes.scale), 0),
             )
-        endings = {
-            Status.NON_FINITE: first & ~tree.every(jnp.isfinite, (value, evidence.gradient)),
-            Status.UNBOUNDED: unbounded,
-            Status.CONVERGED: (ends & holds) | to_origin,
-            Status.MAX_ITER: spent,
-            Status.STALLED: ends,
-        }
-        passed = last.milestone.is_passed(search) | stale
-        milestone = Milestone.of(replace(search, least=jnp.where(stale, jnp.inf, search.least)))
-        new = Review(
-            status=jnp.where(self.faulty == RUNNING, first_of(endings, RUNNING), self.faulty),
-            value=jnp.where(to_origin, smooth._value(self.origin), value),
-            metric=fresh,
-            aim=aim,
-            milestone=tree.select(passed, milestone, last.milestone),
-            previous=None if smooth._has_minimum else point.x,
-            concave=last.concave | concave,
+            unbounded = when(
+                notes.passes > 0, lambda _: is_unbounded(problem, *ray, notes.scale), unbounded
+            )
+        if not smooth._is_convex:  # The origin may be a saddle that the search has left.
+            solves &= problem.value(self.origin) <= problem.value(point)
+        found = _Findings(
+            *when(stopped | level, examine, blank),
+            distance,
+            start,
+            slope,
+            faults,
+            unbounded,
+            solves,
+            renewed,
         )
-        point = replace(point, x=tree.select(to_origin, self.origin.x, point.x))
-        return new, replace(evidence, point=point), stale
 
-    def _metric(self, last: Review, evidence: Evidence, search: Search) -> tuple[Tree, Array]:
-        """Return the metric that fits the curvature, and whether the lean loop must take it."""
+        report, course, at_zero, passed = _decided(
+            last.course, notes, found, Limits(self.tol, self.max_iter)
+        )
+        return ProxReview(
+            report,
+            course,
+            tree.select(at_zero, self.origin, point),
+            evidence.gradient,
+            metric,
+            renewed if self._follows_curvature else None,
+            tree.select(passed, point.x, last.landmark),
+            last.concave | concave,
+        )
+
+    @property
+    def _follows_curvature(self) -> bool:
+        return self.problem.adaptive and self.curvature is None
+
+    def _posed(self, metric: Tree) -> ProxProblem:
+        return replace(self.problem, metric=metric) if self._follows_curvature else self.problem
+
+    def _metric(self, last: ProxReview, evidence: Evidence, notes: Observed) -> tuple[Tree, Array]:
+        """Return the metric that fits the curvature, and whether the methods must change to it."""
         if self.curvature is not None:
             return None, jnp.bool_(False)
         fresh = choose_metric(self.problem, evidence.point, evidence.gradient, evidence.diagonal)
         if not self.problem.adaptive:
             return fresh, jnp.bool_(False)
-        stale = (search.passes == 0) | is_stale(last.metric, search.iterate.last_scale, fresh)
+        stale = (notes.passes == 0) | is_stale(last.metric, notes.scale, fresh)
         return tree.select(stale, fresh, last.metric), stale
 
-    def diagnosis(self, review: Review, search: Search) -> Array:
-        """Return the final status, with the cause of a failure if that is known."""
-        status = review.status
-        concave = search.concave | review.concave | self.problem.smooth._fails_convexity(search.x)
-        causes = {
-            Status.METRIC_TOO_SMALL: search.overshot
-            & has_status(status, Status.STALLED, Status.MAX_ITER),
-            Status.NOT_CONVEX: concave & has_status(status, Status.CONVERGED, Status.STALLED),
-        }
-        return first_of(causes, status)
+    def _yardsticks(self, metric: Tree) -> tuple[Tree, Tree]:
+        """Return the summands of the squared sizes that a goal may measure against, beside x."""
+        # If the answer is the origin, x gives no size, and the start stands in.
+        start = jax.tree.map(lambda a: jnp.where(self.origin_solves, a, 0), self.x0)
+        # An arbitrary function may be far steeper at the origin than anywhere that matters.
+        tame = self.problem.smooth._is_quadratic or self.problem.smooth._is_convex
+        slope = tree.squares(self.slope, tree.inverse(metric)) if tame else ()
+        return tree.squares(start, metric), slope
+
+
+@one_kernel
+def _decided(
+    course: _Course, notes: Observed, found: _Findings, limits: Limits
+) -> tuple[Report, _Course, Array, Array]:
+    """Return the report, the next course, whether 0 replaces x, and whether x is a milestone.
+
+    A method that has stopped short is sent back if a lower aim or a new metric could help it.
+    """
+    aim, settled, renewed = course.aim, notes.halted(Halt.SETTLED), found.renewed
+    stalled = course.milestone.has_stalled(notes, jnp.sqrt(found.distance), course.noise(notes))
+    miss, shortfall = found.optimality.misses(limits.tol, notes.residual)
+    fails = ~(miss <= 1) | ~(settled | stalled | notes.halted(Halt.MAX_ITER))
+    at_zero = (settled | stalled) & fails & found.origin_solves
+
+    short = settled & (fails | (shortfall > 1))
+    above_floor = (notes.residual > 2 * course.floor(notes)) | jnp.isinf(shortfall)
+    evenness = aim.evenness if found.spread is None else found.spread.evenness
+    uneven = settled & (evenness < aim.evenness / _UNEVEN)
+    retry = (short & (above_floor | renewed)) | uneven | (stalled & fails & renewed)
+    retry &= (aim.retries < _MOST_RETRIES) & ~at_zero
+    failures = {
+        Status.NON_FINITE: (notes.passes == 0) & (found.faults > 0),
+        Status.UNBOUNDED: found.unbounded & fails,
+    }
+    miss = jnp.where(at_zero, 0, jnp.where(fails, jnp.inf, miss))
+    report = Report(miss, (settled | stalled) & ~retry, first_of(failures, RUNNING))
+
+    aim = tree.select(short & ~renewed, aim.lowered(shortfall), aim)
+    aim = Aim(
+        aim.strictness, jnp.where(uneven, evenness, aim.evenness), aim.retries + retry.astype("i4")
+    )
+    start, slope = (jnp.nan_to_num(jnp.sqrt(a), posinf=0) for a in (found.start, found.slope))
+    passed = course.milestone.is_passed(notes) | renewed
+    here = Milestone(jnp.where(renewed, jnp.inf, notes.least), notes.passes)
+    milestone = tree.select(passed, here, course.milestone)
+    return report, _Course(aim, aim.goal(limits, start, slope), milestone), at_zero, passed

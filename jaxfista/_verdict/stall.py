@@ -1,40 +1,37 @@
 """Whether a search is still getting anywhere."""
 
 import jax.numpy as jnp
-import optax
 from jax import Array
 
-from jaxfista._fista.loop import Search
-from jaxfista._jax import tree
+from jaxfista._fista.loop import Halt, Observed
 from jaxfista._jax.node import Node
-from jaxfista._jax.tree import Tree
+
+CLEAR_FALL = 0.9  # A residual has fallen once it is below this share of the last.
+# A level residual is a stall once the passes have grown by this factor: at its rounding, or above.
+_AT_FLOOR, _ABOVE_FLOOR = 1.5, 8
 
 
 class Milestone(Node):
     """The end of the last round in which the residual clearly fell."""
 
-    x: Tree
     residual: Array
     passes: Array
 
-    @classmethod
-    def of(cls, search: Search) -> "Milestone":
-        """Return where the search stands."""
-        return cls(search.best.x, search.least, search.passes)
-
-    def is_passed(self, search: Search) -> Array:
+    def is_passed(self, notes: Observed) -> Array:
         """Say whether the residual has clearly fallen since."""
-        return search.least < 0.9 * self.residual
+        return notes.least < CLEAR_FALL * self.residual
 
-
-def has_stalled(search: Search, last: Milestone, metric: Tree, floor: Array) -> Array:
-    """Say whether the residual has stayed level for long, or a while at the rounding `floor`."""
-    root, passes = jnp.sqrt(search.iterate.last_scale), search.passes.astype(floor.dtype)
-    before = last.passes.astype(floor.dtype)
-    # A flat stretch also keeps the residual level, but x travels steadily along it.
-    distance = tree.norm(optax.tree.sub(search.best.x, last.x), metric) * root
-    dithers = distance <= search.least * (passes - before) / 2
-    waited = jnp.where(
-        search.least <= floor, passes >= 1.5 * before, dithers & (passes >= 8 * before)
-    )
-    return ~last.is_passed(search) & waited & (passes > before)
+    def has_stalled(self, notes: Observed, distance: Array, floor: Array) -> Array:
+        """Say whether progress has stopped, given how far x has gone and the residual's rounding."""
+        passes, before = notes.passes.astype(floor.dtype), self.passes.astype(floor.dtype)
+        least = jnp.minimum(notes.least, self.residual)
+        # A flat stretch also keeps the residual level, but x travels steadily along it.
+        dithers = distance * jnp.sqrt(notes.scale) <= least * (passes - before) / 2
+        waited = jnp.where(
+            least <= floor,
+            passes >= _AT_FLOOR * before,
+            dithers & (passes >= _ABOVE_FLOOR * before),
+        )
+        level = ~self.is_passed(notes) & waited & (passes > before)
+        ran_on = notes.halted(Halt.NONE) | notes.halted(Halt.MODEL_SPENT)
+        return notes.halted(Halt.STUCK) | (ran_on & level)

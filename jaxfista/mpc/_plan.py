@@ -6,14 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfista import _routes
+from jaxfista._driver import Attempt, Setting, drive
 from jaxfista._jax.node import Node, replace
-from jaxfista._jax.slices import where_needed
-from jaxfista._jax.tree import epsilon, select
-from jaxfista._programs.dual import ascend
-from jaxfista._programs.newton import TOGETHER, converge
-from jaxfista._programs.program import Program, Progress, peak
-from jaxfista._status import RUNNING, Status, first_of
-from jaxfista._verdict.optimality import least_guarantee
+from jaxfista._jax.tree import epsilon, peak
+from jaxfista._programs.dual import DualFista, ascend
+from jaxfista._programs.lagrangian import ProgramReview, ProgramVerdict
+from jaxfista._programs.program import PrimalDual, Program
+from jaxfista._status import Status, first_of
+from jaxfista._tolerances import least_guarantee
+from jaxfista._verdict.optimality import share
 from jaxfista.mpc._plant import Trajectory
 from jaxfista.mpc._problem import Problem
 from jaxfista.mpc._riccati import each
@@ -89,51 +91,42 @@ class Plan(Node):
         imbalance = each(root, (w + problem._dual.matrices.adjoint(y)).reshape(horizon, -1))
         imbalance = jnp.abs(imbalance) + jnp.abs(path.inputs - path.asked)
         of_inputs += 4 * tau * jnp.max(jnp.abs(path.inputs), axis=0)
-        return _share(rows - nearest, allowed), _share(imbalance, of_inputs[None])
+        return share(jnp.abs(rows - nearest), allowed), share(imbalance, of_inputs[None])
 
 
-def _share(error: Array, allowed: Array) -> Array:
-    return jnp.where(error == 0, 0, jnp.abs(error) / allowed)
+class _PlanVerdict(ProgramVerdict):
+    plan: Plan
+    tol: Array | None
+
+    def review(self, last: ProgramReview, attempt: Attempt) -> ProgramReview:
+        plan, w, y, claim = self.plan, attempt.point.x, attempt.point.y, attempt.notes
+        # Rough multipliers would hold inputs at the wrong bounds, and lead the path astray.
+        path = plan.follow(w, jnp.where(claim.aim > 0, y, 0))
+        of_rows, of_inputs = plan.misses(path, w, y, self.tol)
+        beyond_reach = jnp.any((plan.problem._lengths == 0) & (of_rows > 1))
+        claim = replace(claim, failure=first_of({Status.INFEASIBLE: beyond_reach}, claim.failure))
+        return ProgramReview.of(peak(of_rows), peak(of_inputs), claim)
+
+
+class _PlanDual(DualFista):
+    def ascend(self, task: Any, start: PrimalDual) -> tuple[PrimalDual, Array, Array]:
+        dual, y = task.plan.problem._dual, start.y
+        aim = max(1e-12, 2 * epsilon(y)) * task.length if task.tol is None else task.tol
+        ascent = ascend(dual, task.program.bounds, y, aim, task.max_iter)
+        y = jnp.where(jnp.isfinite(peak(ascent.y)), ascent.y, 0)
+        return PrimalDual(-dual.matrices.adjoint(y), y), ascent.iterations, ascent.residual <= aim
 
 
 def search(
-    plan: Plan, y: Array, status: Array, tol: Array | None, max_iter: Array
-) -> tuple[Progress, Trajectory]:
-    """Go on from the multipliers y, if the status is RUNNING."""
-    program, dual, lengths = plan.program(), plan.problem._dual, plan.problem._lengths
-    assert dual is not None
+    plan: Plan, y: Array, status: Array, tol: Array | None, max_iter: Array, setting: Setting
+) -> tuple[Array, PrimalDual, Array]:
+    """Go on from the multipliers y. Return the status, the point and the iterations."""
+    plan, y, tol = jax.lax.stop_gradient((plan, y, tol))
+    program, lengths = plan.program(), plan.problem._lengths
     rows = jnp.where(lengths > 0, plan.rows(plan.free) * plan.units, 0).ravel()
     size = jnp.linalg.norm(jnp.abs(rows) + jnp.abs(program.bounds.slack(0 * rows, 0 * rows)))
-    aim = max(1e-12, 2 * epsilon(y)) * size if tol is None else tol
-    ascent = ascend(dual, program.bounds, y, aim, jnp.where(status == RUNNING, max_iter, 0))
-    y = jnp.where(jnp.isfinite(peak(ascent.y)), ascent.y, 0)
-    w, settled = -dual.matrices.adjoint(y), ascent.residual <= aim
-
-    path = plan.follow(w, jnp.where(settled, y, 0))
-    of_rows, of_inputs = plan.misses(path, w, y, tol)
-    endings = {
-        Status.CONVERGED: settled & (jnp.maximum(peak(of_rows), peak(of_inputs)) <= 1),
-        Status.INFEASIBLE: jnp.any((lengths == 0) & (of_rows > 1)),
-        Status.MAX_ITER: ascent.iterations >= max_iter,
-    }
-    status = jnp.where(status == RUNNING, first_of(endings, RUNNING), status)
-    return where_needed(
-        status == RUNNING,
-        _by_newton,
-        (plan, size, tol, max_iter),
-        (Progress(w, y, status, ascent.iterations), path),
-        few=TOGETHER,
-        numbers=sum(leaf.size for leaf in jax.tree.leaves(plan)),
-    )
-
-
-def _by_newton(data: Any, state: tuple[Progress, Trajectory]) -> tuple[Progress, Trajectory]:
-    plan, size, tol, max_iter = data
-
-    def judge(w: Array, y: Array) -> tuple[Array, Array]:
-        of_rows, of_inputs = plan.misses(plan.follow(w, y), w, y, tol)
-        return peak(of_rows), peak(of_inputs)
-
-    last = converge(plan.program(), judge, state[0], size, least_guarantee(size) / 1000, max_iter)
-    solved = last.status == Status.CONVERGED.value
-    return last, plan.follow(last.x, select(solved, last.y, jnp.zeros_like(last.y)))
+    margin = jnp.full_like(size, least_guarantee(size) / 1000)
+    verdict = _PlanVerdict(max_iter, program, size, margin, None, plan, tol)
+    methods = _routes.for_program(_PlanDual(), sum(leaf.size for leaf in jax.tree.leaves(plan)))
+    last = drive(verdict, methods, setting, status, *verdict.start(PrimalDual(program.q, y)))
+    return last.status, last.attempt.point, last.attempt.tally.iterations

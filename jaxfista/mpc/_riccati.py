@@ -11,7 +11,6 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxfista._jax.node import Node
 from jaxfista._jax.sharding import varying_like
-from jaxfista._linear import factor
 
 
 class Stage(Node):
@@ -57,7 +56,7 @@ def each(matrices: Array, vectors: Array) -> Array:
 def riccati_step(P: Array, stage: Stage) -> tuple[Array, Regulator]:
     """Return the cost to go one step earlier, and that step's regulator."""
     A, B, identity = stage.A, stage.B, jnp.eye(len(stage.R), dtype=P.dtype)
-    root = solve_triangular(factor.cholesky(stage.R + B.T @ P @ B), identity, lower=True).T
+    root = solve_triangular(jnp.linalg.cholesky(stage.R + B.T @ P @ B), identity, lower=True).T
     gain = root @ (root.T @ (stage.C + B.T @ P @ A))
     closed, cross = A - B @ gain, gain.T @ stage.C
     # Joseph's form, which keeps P semidefinite under rounding.

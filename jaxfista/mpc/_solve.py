@@ -8,12 +8,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxfista._derivatives.masking import zero_unless
+from jaxfista._driver import Report, Setting, conclude, lazily
 from jaxfista._input import as_real, as_scalar, cast
 from jaxfista._jax import closure, tree
-from jaxfista._jax.batching import undifferentiated
-from jaxfista._jax.sharding import automatically_sharded, varying_like
+from jaxfista._jax.sharding import varying_like
 from jaxfista._programs.derivative import differentiable
-from jaxfista._solution import Result
+from jaxfista._solution import Summarised
 from jaxfista._solve import MAX_ITER, as_limit
 from jaxfista._status import RUNNING, Status, announce, first_of, has_point, has_status
 from jaxfista.mpc._linear import per_step
@@ -23,7 +24,7 @@ from jaxfista.mpc._problem import Problem
 from jaxfista.mpc._riccati import each
 
 
-class Solution(Result):
+class Solution(Summarised):
     """The result of [`mpc.solve`][jaxfista.mpc.solve], a pytree.
 
     Attributes:
@@ -92,9 +93,7 @@ def solve(
         None if warm is None else warm._prices,
         None if tol is None else as_scalar(tol, "tol"),
     )
-    solution: Solution = automatically_sharded(
-        _solve, problem, given, prices, tol, as_limit(max_iter)
-    )
+    solution: Solution = lazily(_solve, Setting(), problem, given, prices, tol, as_limit(max_iter))
     announce(
         solution.status, lambda: [("`tol` must be non-negative, or None.", tol is None or tol >= 0)]
     )
@@ -112,7 +111,7 @@ def _vector(value: Any, name: str, size: int) -> Any:
 
 @closure.jit
 def _solve(
-    problem: Problem, given: Any, prices: Array | None, tol: Any, max_iter: Array
+    setting: Setting, problem: Problem, given: Any, prices: Array | None, tol: Any, max_iter: Array
 ) -> Solution:
     given, tol, prices = cast((given, tol, prices), problem._Q.dtype)
     finite = tree.every(jnp.isfinite, given)
@@ -129,11 +128,15 @@ def _solve(
         Status.NON_FINITE: ~finite | ~tree.every(jnp.isfinite, path),
     }
     columns, shape = problem._layout()
-    status, iterations, own = first_of(faults, Status.CONVERGED), jnp.int32(0), problem._lengths
-    if problem._dual is not None:
-        plan, status = Plan(problem, s0, offsets, path), first_of(faults, RUNNING)
-        warm = None if prices is None else prices[:, columns]
-        path, status, iterations, own = _bounded(plan, status, warm, tol, max_iter)
+    status, iterations, own = first_of(faults, RUNNING), jnp.int32(0), problem._lengths
+    if problem._dual is None:  # With no bounds, the regulator's own path is exact.
+        status = conclude(Report(jnp.float32(0), jnp.bool_(True), status), jnp.bool_(False))
+    else:
+        plan, warm = (
+            Plan(problem, s0, offsets, path),
+            None if prices is None else prices[:, columns],
+        )
+        path, status, iterations, own = _bounded(plan, status, warm, tol, max_iter, setting)
     prices = jnp.zeros(shape, own.dtype).at[:, columns].set(own)
     states = jnp.concatenate([x0[None], path.states[:, : len(x0)]])
     inputs, states = tree.nan_unless(has_point(status), (path.inputs, states))
@@ -153,29 +156,20 @@ def _offsets(problem: Problem, x_ref: Array, u_ref: Array) -> Array:
 
 
 def _bounded(
-    plan: Plan, status: Array, warm: Array | None, tol: Array | None, max_iter: Array
+    plan: Plan,
+    status: Array,
+    warm: Array | None,
+    tol: Array | None,
+    max_iter: Array,
+    setting: Setting,
 ) -> tuple[Trajectory, Array, Array, Array]:
     """Return the best trajectory within the bounds, the status, the iterations and the prices."""
     start = jnp.zeros_like(plan.units)
     if warm is not None:
         start = jnp.concatenate([warm[1:], warm[-1:]]) / plan.units
     start = varying_like(start.ravel(), lambda: plan)
-    last, path = undifferentiated(search, plan, start, status, tol, max_iter)
-    w, y = (jnp.where(has_point(last.status), a, 0) for a in (last.x, last.y))
-    held = jnp.where(has_status(last.status, Status.CONVERGED), y, 0)
-    again = plan.follow(differentiable(plan.program(), None, w, y)[0], held)
-    return (
-        _known(path, again),
-        last.status,
-        last.iterations,
-        y.reshape(plan.units.shape) * plan.units,
-    )
-
-
-@jax.custom_jvp
-def _known(path: Trajectory, again: Trajectory) -> Trajectory:
-    """Return `path`. It equals `again`, which is computed only for its derivatives."""
-    return path
-
-
-_known.defjvp(lambda primals, tangents: (_known(*primals), tangents[1]))
+    status, point, iterations = search(plan, start, status, tol, max_iter, setting)
+    w, y = zero_unless(has_point(status), (point.x, point.y))
+    held = jnp.where(has_status(status, Status.CONVERGED), y, 0)
+    path = plan.follow(differentiable(plan.program(), None, w, y)[0], held)
+    return path, status, iterations, y.reshape(plan.units.shape) * plan.units

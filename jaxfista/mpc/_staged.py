@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfista._jax.sharding import varying_like
-from jaxfista._programs.matrices import Dense, Matrices
+from jaxfista._programs.matrices import Explicit, Matrices
 from jaxfista.mpc._riccati import Stage, each, factorise
 
 # Up to so many inputs and rows in a plan, one dense product is faster than a walk along it.
@@ -55,7 +55,7 @@ class Staged(Matrices):
         if horizon * inputs > _MOST_INPUTS or horizon * rows > _MOST_ROWS:
             return self
         columns = jnp.eye(horizon * inputs, dtype=self.D.dtype)
-        return Dense(None, jax.vmap(self.rows, out_axes=1)(columns))
+        return Explicit(None, jax.vmap(self.rows, out_axes=1)(columns))
 
 
 def _states(A: Array, b: Array, reverse: bool = False) -> Array:

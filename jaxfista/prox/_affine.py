@@ -70,7 +70,7 @@ def _orthonormal(C: Array, d: Array) -> _Orthonormal:
     mixing = solve_triangular(triangle + dropped, mixing, trans=1)
     rows = jnp.where(kept[:, None], basis[jnp.argsort(order)].T, 0) + mixing @ (C - fixed)
     # These rows are orthonormal already. Making them so again gives them their derivatives.
-    root = factor.cholesky(rows @ rows.T + dropped)
+    root = jnp.linalg.cholesky(rows @ rows.T + dropped)
     return _Orthonormal(*(solve_triangular(root, a, lower=True) for a in (rows, mixing @ d)))
 
 

@@ -1,6 +1,6 @@
 """What the solver asks of a penalty."""
 
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,7 @@ from jaxfista._jax.closure import Closure
 from jaxfista._jax.node import Node, assign, replace, static
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import Tree
-
-if TYPE_CHECKING:
-    from jaxfista.prox._block import Block
+from jaxfista.prox._block import Block
 
 T = TypeVar("T")
 
@@ -58,16 +56,14 @@ class Penalty(Node):
         return other._added_to(self)
 
     def _added_to(self, other: "Penalty") -> "Penalty":
-        from jaxfista.prox._sum import Sum  # It is a Penalty itself.
-
-        return Sum((other, self))
+        return InexactSum((other, self))
 
     # Before solving.
 
     def __post_init__(self) -> None:
         assign(self, **owned(vars(self)))
 
-    def _split(self, x: Tree) -> tuple["Penalty", list["Block"]]:
+    def _split(self, x: Tree) -> tuple["Penalty", list[Block]]:
         """Return the part that has an exact prox on an x like this one, and the rest."""
         return self, []
 
@@ -124,15 +120,15 @@ class Penalty(Node):
         measured = value - value_before
         return jnp.where(jnp.abs(measured - trapezoid) <= rounding, trapezoid, measured)
 
+    def _increase(self, x: Tree, before: Tree) -> Tree:
+        """Return summands of Ψ(x) − Ψ(before), for points that are far apart."""
+        return cast(self.value(x) - self.value(before), tree.real_dtype(x))
+
     # Working sets, for a penalty that sets whole rows of x to zero.
 
     @property
     def _empties_rows(self) -> bool:
         return False
-
-    def _violations(self, gradient: Array, x: Array) -> Array:
-        """Return by how much each row's gradient exceeds what would keep it at zero, if it is."""
-        raise NotImplementedError
 
     def _rows(self, indices: Array, x: Array) -> "Penalty":
         """Return the penalty on x[indices], whose last row is that of x. The rest is zero."""
@@ -148,6 +144,41 @@ class Penalty(Node):
     @property
     def _summands(self) -> tuple["Penalty", ...]:
         return (self,)
+
+    def _around(self, exact: "Penalty") -> "Penalty":
+        """Return the exact part of a sum, with whatever this part of it asks of the metric."""
+        return exact
+
+
+class InexactSum(Penalty):
+    """A sum that has no exact prox. As much as has one keeps it, and each other part is a block."""
+
+    terms: tuple[Penalty, ...]
+
+    def prox(self, v: Tree, step: Tree) -> Tree:
+        raise no_exact_prox("`prox`")
+
+    def value(self, x: Tree) -> Array:
+        return jnp.asarray(sum(term.value(x) for term in self.terms))
+
+    @property
+    def _summands(self) -> tuple[Penalty, ...]:
+        return tuple(own for term in self.terms for own in term._summands)
+
+    def _split(self, x: Tree) -> tuple[Penalty, list[Block]]:
+        parts, blocks = zip(*(term._split(x) for term in self._summands), strict=True)
+        groups: list[Penalty] = []
+        for term in sorted(InexactSum(parts)._summands, key=lambda term: term._rank):
+            for i, group in enumerate(groups):
+                if not isinstance(joined := group + term, InexactSum):
+                    groups[i] = joined
+                    break
+            else:
+                groups.append(term)
+        exact, *others = groups or parts[:1]
+        for part in parts:
+            exact = part._around(exact)
+        return exact, [*map(Block, others), *(block for own in blocks for block in own)]
 
 
 class Set(Penalty):
@@ -192,11 +223,6 @@ def project(penalty: Penalty, v: Tree) -> Tree:
         return v
     info = jnp.finfo(tree.real_dtype(v))
     return penalty._prox(v, tree.fill(v, jnp.asarray(info.tiny / info.eps, info.dtype)))
-
-
-def row_norms(x: Array) -> Array:
-    """Return the length of each row of a real array."""
-    return jnp.linalg.norm(x.reshape(len(x), -1), axis=1)
 
 
 def on_rows(penalty: T, indices: Array, x: Array) -> T:

@@ -1,6 +1,6 @@
 """A penalty that has an exact prox, on an affine image of x. The solver gives it multipliers."""
 
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,6 @@ from jaxfista._jax.node import Node, replace
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import Tree
 from jaxfista._linear import LinearMap
-from jaxfista.prox._base import Penalty
 
 
 class Affine(Node):
@@ -32,7 +31,7 @@ class Affine(Node):
 class Block(Node):
     """k(Dx + c), where D and c come from applying `maps` in turn."""
 
-    penalty: Penalty
+    penalty: Any  # a Penalty, which is itself defined in terms of blocks
     maps: tuple[Affine, ...] = ()
 
     def after(self, first: Affine) -> Self:

@@ -13,7 +13,7 @@ from jaxfista._jax import tree
 from jaxfista._jax.node import replace
 from jaxfista._jax.tree import Tree
 from jaxfista._linear.structured import Part
-from jaxfista.prox._base import Penalty, row_norms
+from jaxfista.prox._base import Penalty
 from jaxfista.prox._block import Affine, Block
 from jaxfista.prox._group import GroupL2
 from jaxfista.prox._piecewise import Piecewise
@@ -95,30 +95,25 @@ class ByPart(Penalty):
         return self._map(lambda part, *own: part._change(*own), x, memo, before, memo_before)
 
 
-class Scaled(Penalty):
-    """factor·Ψ on the same set X."""
+class Wrapped(Penalty):
+    """Another penalty as it is, for a subclass to change in part."""
 
     penalty: Penalty
-    factor: Array
-
-    def prox(self, v: Tree, step: Tree) -> Tree:
-        return self._prox(v, jax.tree.broadcast(step, v))
 
     def _prox(self, v: Tree, steps: Tree) -> Tree:
-        return self.penalty._prox(v, jax.tree.map(lambda step: self.factor * step, steps))
+        return self.penalty._prox(v, steps)
 
     def value(self, x: Tree) -> Array:
-        return self.factor * self.penalty.value(x)
+        return self.penalty.value(x)
 
     def _traced(self, x: Tree) -> Self:
         return replace(self, penalty=self.penalty._traced(x))
 
     def _bound(self, x: Tree) -> Penalty:
-        return _scale(self.penalty._bound(x), cast(self.factor, tree.real_dtype(x)))
+        return replace(self, penalty=self.penalty._bound(x))
 
     def _checks(self, x: Tree) -> Checks:
-        usable = (self.factor >= 0) & (self.factor < jnp.inf)
-        return [*self.penalty._checks(x), ("`scales` must be non-negative and finite.", usable)]
+        return self.penalty._checks(x)
 
     def _pooled(self, diagonal: Tree) -> Tree:
         return self.penalty._pooled(diagonal)
@@ -127,12 +122,27 @@ class Scaled(Penalty):
     def _empties_rows(self) -> bool:
         return self.penalty._empties_rows
 
-    def _violations(self, gradient: Array, x: Array) -> Array:
-        scaled = self.factor * self.penalty._violations(gradient / self.factor, x)
-        return jnp.where(self.factor > 0, scaled, row_norms(gradient))
-
     def _rows(self, indices: Array, x: Array) -> Penalty:
         return replace(self, penalty=self.penalty._rows(indices, x))
+
+
+class Scaled(Wrapped):
+    """factor·Ψ on the same set X."""
+
+    factor: Array
+
+    def _prox(self, v: Tree, steps: Tree) -> Tree:
+        return self.penalty._prox(v, jax.tree.map(lambda step: self.factor * step, steps))
+
+    def value(self, x: Tree) -> Array:
+        return self.factor * self.penalty.value(x)
+
+    def _bound(self, x: Tree) -> Penalty:
+        return _scale(self.penalty._bound(x), cast(self.factor, tree.real_dtype(x)))
+
+    def _checks(self, x: Tree) -> Checks:
+        usable = (self.factor >= 0) & (self.factor < jnp.inf)
+        return [*self.penalty._checks(x), ("`scales` must be non-negative and finite.", usable)]
 
 
 def _scale(penalty: Penalty, factor: Array) -> Penalty:
@@ -149,9 +159,7 @@ def with_free_row(penalty: Penalty, x: Array) -> Penalty:
     return penalty.with_free_row(x) if isinstance(penalty, Piecewise) else _AllButLast(penalty)
 
 
-class _AllButLast(Penalty):
-    penalty: Penalty
-
+class _AllButLast(Wrapped):
     def _prox(self, v: Tree, steps: Tree) -> Tree:
         steps = jnp.broadcast_to(steps, v.shape)
         return v.at[:-1].set(self.penalty._prox(v[:-1], steps[:-1]))
@@ -167,13 +175,6 @@ class _AllButLast(Penalty):
 
     def _change(self, x: Tree, memo: Any, before: Tree, memo_before: Any) -> Tree:
         return self.penalty._change(x[:-1], memo, before[:-1], memo_before)
-
-    @property
-    def _empties_rows(self) -> bool:
-        return self.penalty._empties_rows
-
-    def _violations(self, gradient: Array, x: Array) -> Array:
-        return jnp.append(self.penalty._violations(gradient[:-1], x[:-1]), row_norms(gradient[-1:]))
 
     def _rows(self, indices: Array, x: Array) -> Penalty:
         return _AllButLast(self.penalty._rows(indices[:-1], x[:-1]))

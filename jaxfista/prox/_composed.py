@@ -15,7 +15,6 @@ from jaxfista._linear import LinearMap, Matrix, Operator, as_map
 from jaxfista.prox._base import Penalty, no_exact_prox, one_array
 from jaxfista.prox._block import Affine, Block
 from jaxfista.prox._piecewise import Piecewise
-from jaxfista.prox._sum import summands
 
 
 class Composed(Penalty):
@@ -58,7 +57,7 @@ class Composed(Penalty):
     def _split(self, x: Tree) -> tuple[Penalty, list[Block]]:
         first = self._map(x)
         exact, blocks = self.penalty._split(Block(self.penalty, (first,)).like_image(x))
-        blocks = [Block(exact), *blocks] if summands(exact) else blocks
+        blocks = [Block(exact), *blocks] if exact._summands else blocks
         return Piecewise(), [block.after(first) for block in blocks]
 
     def _map(self, x: Tree) -> Affine:

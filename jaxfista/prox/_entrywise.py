@@ -12,10 +12,9 @@ from jaxfista._input import Checks, as_tree, cast, spread
 from jaxfista._jax import tree
 from jaxfista._jax.node import assign, replace
 from jaxfista._jax.tree import Tree
-from jaxfista.prox._base import Penalty, non_negative, on_rows
+from jaxfista.prox._base import InexactSum, Penalty, non_negative, on_rows
 from jaxfista.prox._block import Block
 from jaxfista.prox._piecewise import Piecewise
-from jaxfista.prox._sum import Sum
 
 
 class _Entrywise(Penalty):
@@ -154,7 +153,7 @@ class _Chained(Penalty):
         return self.core._summands + self.terms
 
     def _split(self, x: Tree) -> tuple[Penalty, list[Block]]:
-        return Sum((self,))._split(x) if self.core._split(x)[1] else (self, [])
+        return InexactSum((self,))._split(x) if self.core._split(x)[1] else (self, [])
 
     def prox(self, v: Tree, step: Tree) -> Tree:
         return self._prox(v, jax.tree.broadcast(step, v))
@@ -186,9 +185,6 @@ class _Chained(Penalty):
     def _empties_rows(self) -> bool:
         return self.core._empties_rows and not self.after.terms
 
-    def _violations(self, gradient: Array, x: Array) -> Array:
-        return self.core._violations(self.before.prox(-gradient, 1.0), x)
-
     def _rows(self, indices: Array, x: Array) -> Penalty:
         before = on_rows(self.before, indices, x)
         return replace(self, core=self.core._rows(indices, x), before=before)
@@ -209,5 +205,5 @@ def _chain(core: Penalty, terms: tuple[_Entrywise, ...]) -> Penalty:
         ):
             after.append(term)
         else:
-            return Sum((core, *terms))
+            return InexactSum((core, *terms))
     return _Chained(core, _Sum(tuple(before)), _Sum(tuple(after)), _Sum(tuple(ridge)))

@@ -13,7 +13,7 @@ from jaxfista._jax import tree
 from jaxfista._jax.node import assign, replace
 from jaxfista._jax.tree import Tree
 from jaxfista._linear import by_row
-from jaxfista.prox._base import Penalty, non_negative, one_array, row_norms
+from jaxfista.prox._base import Penalty, non_negative, one_array
 
 
 class GroupL2(Penalty):
@@ -95,16 +95,6 @@ class GroupL2(Penalty):
     @property
     def _empties_rows(self) -> bool:
         return self.groups is None or self.groups.ndim == 1
-
-    def _violations(self, gradient: Array, x: Array) -> Array:
-        excess = jnp.sqrt(self._sums(gradient**2)) - self._weights(x)
-        if self.groups is None:
-            return excess
-        # The rows of an empty group share its violation. In any other, nothing holds a row at zero.
-        shares = excess * jax.lax.rsqrt(self._sums(jnp.ones_like(x)) * len(x) / x.size)
-        return jnp.where(
-            (self._sums(jnp.abs(x)) > 0)[self.groups], row_norms(gradient), shares[self.groups]
-        )
 
     def _rows(self, indices: Array, x: Array) -> Penalty:
         if self.groups is None:

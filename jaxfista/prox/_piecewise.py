@@ -37,6 +37,7 @@ class Piecewise(Penalty):
     upper: Tree = None
 
     separable = True
+    _summands = ()  # Sums are formed before binding, when only the empty penalty has this form.
 
     def prox(self, v: Tree, step: Tree) -> Tree:
         steps = jax.tree.broadcast(step, v)
@@ -80,6 +81,9 @@ class Piecewise(Penalty):
             summands.append(jax.tree.map(_curved_change, x, before, self.curvature))
         return summands
 
+    def _increase(self, x: Tree, before: Tree) -> Tree:
+        return self._change(x, None, before, None)
+
     def joined(self, other: "Piecewise") -> "Piecewise":
         """Return the sum of the two."""
 
@@ -106,15 +110,6 @@ class Piecewise(Penalty):
     @property
     def _empties_rows(self) -> bool:
         return self.right is not None
-
-    def _violations(self, gradient: Array, x: Array) -> Array:
-        up, down = -gradient - self.right, gradient + self.left
-        if self.lower is not None:
-            up, down = (
-                jnp.where(self.upper > 0, up, -jnp.inf),
-                jnp.where(self.lower < 0, down, -jnp.inf),
-            )
-        return jnp.max(jnp.maximum(up, down).reshape(len(gradient), -1), axis=1)
 
     def _rows(self, indices: Array, x: Array) -> Self:
         return on_rows(self, indices, x)

@@ -66,16 +66,6 @@ class SortedL1(Penalty):
 
     _empties_rows = True
 
-    def _violations(self, gradient: Array, x: Array) -> Array:
-        # The zeros face the weights that are left. Those that would leave share their excess.
-        sizes = jnp.where(x == 0, jnp.abs(gradient), jnp.inf)
-        ranked = _descending(sizes)
-        excess = jnp.cumsum(jnp.where(ranked < jnp.inf, ranked - cast(self.weight, x.dtype), 0))
-        last = jnp.argmax(excess)
-        leaving = jnp.where((x == 0) & (sizes >= ranked[last]), sizes, 0)
-        shares = leaving * (excess[last] / jnp.sum(leaving))
-        return jnp.where((leaving > 0) & (excess[last] > 0), shares, -1 / sizes)
-
     def _rows(self, indices: Array, x: Array) -> Penalty:
         return replace(self, weight=self.weight[: len(indices)])
 

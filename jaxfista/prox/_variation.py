@@ -17,9 +17,9 @@ from jaxfista._jax.tree import Tree
 from jaxfista._linear.structured import Differences
 from jaxfista.prox._base import Penalty, no_exact_prox, non_negative, one_array
 from jaxfista.prox._block import Affine, Block
+from jaxfista.prox._combine import Wrapped
 from jaxfista.prox._piecewise import Piecewise
 from jaxfista.prox._sorted import block_means
-from jaxfista.prox._sum import Uniform
 
 
 class TotalVariation(Penalty):
@@ -79,7 +79,7 @@ class TotalVariation(Penalty):
         if len(axes) == 1 and not jnp.iscomplexobj(x):
             return self, []
         lengths = _Lengths(self.weight, self.isotropic)
-        return Uniform(Piecewise()), [Block(lengths, (Affine(Differences(axes)),))]
+        return _Uniform(Piecewise()), [Block(lengths, (Affine(Differences(axes)),))]
 
     def _checks(self, x: Tree) -> Checks:
         return non_negative(self.weight, "weight")
@@ -95,6 +95,20 @@ class TotalVariation(Penalty):
                 f"they are {tuple(given)} and x has shape {shape}."
             )
         return tuple([axis for axis in axes if shape[axis] > 1] or axes[:1])
+
+
+class _Uniform(Wrapped):
+    """A penalty on entries that share their units, as pixels do, and so should share a step."""
+
+    @property
+    def _summands(self) -> tuple[Penalty, ...]:
+        return self.penalty._summands
+
+    def _around(self, exact: Penalty) -> Penalty:
+        return exact if isinstance(exact, _Uniform) else _Uniform(exact)
+
+    def _pooled(self, diagonal: Tree) -> Tree:
+        return Penalty._pooled(self, diagonal)
 
 
 class _Lengths(Penalty):

@@ -8,21 +8,22 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfista._derivatives.masking import masked
+from jaxfista._derivatives.masking import masked, zero_unless
+from jaxfista._driver import Setting, lazily
 from jaxfista._input import Checks, all_hold, as_real, as_scalar, cast, working_dtype
 from jaxfista._jax import closure, tree
-from jaxfista._jax.batching import undifferentiated
 from jaxfista._jax.node import Node, replace
-from jaxfista._jax.sharding import automatically_sharded, varying_like
+from jaxfista._jax.sharding import varying_like
+from jaxfista._jax.tree import peak
 from jaxfista._linear.factor import is_semidefinite, is_symmetric
 from jaxfista._problem import gather
 from jaxfista._programs.derivative import differentiable
-from jaxfista._programs.matrices import Dense
-from jaxfista._programs.program import Bounds, Program, Progress, peak
-from jaxfista._solution import Result
+from jaxfista._programs.matrices import Explicit
+from jaxfista._programs.program import Bounds, PrimalDual, Program
+from jaxfista._solution import Summarised
 from jaxfista._solve import MAX_ITER, as_limit, make_options, solve_gathered
 from jaxfista._status import RUNNING, Status, announce, first_of, has_point
-from jaxfista._verdict.optimality import guarantee
+from jaxfista._tolerances import guarantee
 from jaxfista.prox import Box
 from jaxfista.prox._piecewise import box_checks
 from jaxfista.qp._rows import solve_rows
@@ -33,7 +34,7 @@ from jaxfista.smooth._quadratic import Gram
 _LARGEST = 20_000
 
 
-class Solution(Result):
+class Solution(Summarised):
     r"""The result of [`qp.solve`][jaxfista.qp.solve], a pytree.
 
     Attributes:
@@ -107,7 +108,7 @@ def solve(
             )
         start = warm.x, warm.dual
     tol = None if tol is None else as_scalar(tol, "tol")
-    solution: Solution = automatically_sharded(_solve, data, start, tol, as_limit(max_iter))
+    solution: Solution = lazily(_solve, Setting(), data, start, tol, as_limit(max_iter))
     announce(solution.status, lambda: _bind(data, tol)[2])
     return solution
 
@@ -162,7 +163,7 @@ def _bind(data: _Data, tol: Any) -> tuple[_Data, Array, Checks]:
 
 
 @closure.jit
-def _solve(data: _Data, start: Any, tol: Any, max_iter: Array) -> Solution:
+def _solve(setting: Setting, data: _Data, start: Any, tol: Any, max_iter: Array) -> Solution:
     data, tol, checks = _bind(data, tol)
     zeros = jnp.zeros_like(data.q), jnp.zeros_like(data.lower)
     start = jax.lax.stop_gradient(cast(zeros if start is None else start, tol.dtype))
@@ -173,31 +174,38 @@ def _solve(data: _Data, start: Any, tol: Any, max_iter: Array) -> Solution:
     )
     # Zeros stand in, so that this member's NaN cannot reach a gradient that a batch shares.
     P, q, A = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), (data.P, data.q, data.A))
-    program = Program(Dense(P, A), q, Bounds(data.lower, data.upper))
-    first = Progress(start[0], start[1], status, jnp.int32(0))
+    program = Program(Explicit(P, A), q, Bounds(data.lower, data.upper))
+    limits = jax.lax.stop_gradient(tol), max_iter
     route = _with_bounds if A is None or not len(A) else _with_rows
-    last = route(program, first, jax.lax.stop_gradient(tol), max_iter)
+    status, point, iterations = route(program, PrimalDual(*start), status, *limits, setting)
 
-    x, y = last.x, last.y
+    x, y = point.x, point.y
     value = tree.dot(x, program.matrices.curvature(x) / 2 + q)
     residuals = jax.lax.stop_gradient(
         (peak(program.violation(x)), peak(program.stationarity(x, y)))
     )
-    results = tree.nan_unless(has_point(last.status), (x, y, value, *residuals))
-    return Solution(last.status, *results, last.iterations)
+    results = tree.nan_unless(has_point(status), (x, y, value, *residuals))
+    return Solution(status, *results, iterations)
 
 
-def _with_bounds(program: Program, first: Progress, tol: Array, max_iter: Array) -> Progress:
+def _with_bounds(
+    program: Program,
+    start: PrimalDual,
+    status: Array,
+    tol: Array,
+    max_iter: Array,
+    setting: Setting,
+) -> tuple[Array, PrimalDual, Array]:
     """Solve the primal, whose prox is a clip."""
     lower, upper = program.bounds.lower, program.bounds.upper
     box = Box(lower, upper) if len(lower) else None
-    cost = Gram(P=arrays(program)[0], q=program.q, bounded=False)
+    cost = Gram(P=arrays(program)[0], q=program.q)
     # A problem already known to fail gets no iterations.
-    budget = jnp.where(first.status == RUNNING, max_iter, 0)
+    budget = jnp.where(status == RUNNING, max_iter, 0)
     inner = solve_gathered(
-        *gather(cost, box, first.x, LCR(), None), make_options(program, None, budget)
+        setting, *gather(cost, box, start.x, LCR(), None), make_options(None, budget)
     )
-    x, y = jnp.where(has_point(inner.status), inner.x, 0), first.y
+    x, y = jnp.where(has_point(inner.status), inner.x, 0), start.y
     if box is not None:
         slope = program.stationarity(x, jnp.zeros_like(y))
         y = jnp.where(((x == upper) & (slope < 0)) | ((x == lower) & (slope > 0)), -slope, 0)
@@ -205,22 +213,27 @@ def _with_bounds(program: Program, first: Progress, tol: Array, max_iter: Array)
     missed = inner.converged & (
         peak(program.stationarity(x, y)) > tol * jnp.maximum(peak(terms), 1)
     )
-    status = jnp.where(missed, Status.STALLED.value, inner.status)
-    status = jnp.where(first.status == RUNNING, status, first.status)
-    return Progress(x, y, status, inner.iterations)
+    ending = jnp.where(missed, Status.STALLED.value, inner.status)
+    return jnp.where(status == RUNNING, ending, status), PrimalDual(x, y), inner.iterations
 
 
-def _with_rows(program: Program, first: Progress, tol: Array, max_iter: Array) -> Progress:
+def _with_rows(
+    program: Program,
+    start: PrimalDual,
+    status: Array,
+    tol: Array,
+    max_iter: Array,
+    setting: Setting,
+) -> tuple[Array, PrimalDual, Array]:
     """Solve with no derivatives, and attach those of the optimality conditions."""
     A, lower, upper = arrays(program)[1], program.bounds.lower, program.bounds.upper
     # A row of zeros binds nothing, so long as its bounds allow zero to within the tolerance.
     empty = jnp.all(A == 0, axis=1)
-    impossible = jnp.any(empty & ((lower > tol) | (upper < -tol))) & (first.status == RUNNING)
-    first = replace(first, status=jnp.where(impossible, Status.INFEASIBLE.value, first.status))
+    impossible = jnp.any(empty & ((lower > tol) | (upper < -tol))) & (status == RUNNING)
+    status = jnp.where(impossible, Status.INFEASIBLE.value, status)
     program = replace(program, bounds=program.bounds.without(empty))
-    last, scaling = undifferentiated(solve_rows, program, first, tol, max_iter)
+    status, point, iterations = solve_rows(program, start, status, tol, max_iter, setting)
 
-    ok = has_point(last.status)
-    x, y = jnp.where(ok, last.x, 0), jnp.where(ok, last.y, 0)
-    x, y = differentiable(program, for_derivatives(program, masked(ok, scaling)), x, y)
-    return replace(last, x=x, y=y)
+    scaling = for_derivatives(program, masked(has_point(status), point.scaling))
+    x, y = differentiable(program, scaling, *zero_unless(has_point(status), (point.x, point.y)))
+    return status, PrimalDual(x, y), iterations

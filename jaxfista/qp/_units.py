@@ -5,17 +5,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfista._jax.node import replace
-from jaxfista._jax.tree import epsilon
+from jaxfista._jax.scalars import one_kernel
+from jaxfista._jax.tree import epsilon, matmul, peak, totals
 from jaxfista._programs.certificates import INFINITE
-from jaxfista._programs.matrices import Dense, Scaling
-from jaxfista._programs.program import Program, peak
+from jaxfista._programs.matrices import Explicit, Scaling
+from jaxfista._programs.program import Program
 
 _SWEEPS = 10
 
 
 def arrays(program: Program) -> tuple[Array, Array]:
     """Return the P and A of a dense program."""
-    assert isinstance(program.matrices, Dense) and program.matrices.P is not None
+    assert isinstance(program.matrices, Explicit) and program.matrices.P is not None
     return program.matrices.P, program.matrices.A
 
 
@@ -55,16 +56,23 @@ def scaling_for(program: Program, columns: Array) -> Scaling:
 
     # x is about as large as a typical bound, unless the cost keeps it smaller or a bound forces it
     # further. Bounds that are zero but for rounding, or infinite in all but name, say nothing.
-    curvature, slope = peak(jnp.diag(P) * columns**2), peak(q * columns)
     bounds = jnp.abs(jnp.stack([lower, upper])) * rows[None, :]
     bounds = jnp.where(bounds < INFINITE, bounds, 0)
-    usable = bounds > epsilon(q) ** 0.75 * jnp.fmin(peak(bounds), slope / curvature)
-    typical = jnp.exp(jnp.mean(jnp.log(bounds), where=usable))
-    forced = peak(jnp.clip(jnp.zeros_like(rows), lower, upper) * rows)
-    length = jnp.fmax(jnp.fmin(typical, slope / curvature), forced)
-    length = jnp.where((length > 0) & (length < jnp.inf), length, 1)
-    cost = inverse(jnp.maximum(curvature * length**2, slope * length))
+    beyond = jnp.abs(jnp.clip(jnp.zeros_like(rows), lower, upper) * rows)
+    curvature, slope, widest, forced = totals(
+        peaks=[jnp.diag(P) * columns**2, jnp.abs(q * columns), [*bounds], beyond]
+    )
+    usable = bounds > epsilon(q) ** 0.75 * jnp.fmin(widest, slope / curvature)
+    logs, count = totals(jnp.log(jnp.where(usable, bounds, 1)), usable)
+    length, cost = _sizes(curvature, slope, forced, logs / count)
     return Scaling(columns * length, rows / length, cost)
+
+
+@one_kernel
+def _sizes(curvature: Array, slope: Array, forced: Array, mean_log: Array) -> tuple[Array, Array]:
+    length = jnp.fmax(jnp.fmin(jnp.exp(mean_log), slope / curvature), forced)
+    length = jnp.where((length > 0) & (length < jnp.inf), length, 1)
+    return length, inverse(jnp.maximum(curvature * length**2, slope * length))
 
 
 def for_derivatives(program: Program, scaling: Scaling) -> Scaling:
@@ -75,13 +83,12 @@ def for_derivatives(program: Program, scaling: Scaling) -> Scaling:
 
 def _balance(sizes: Array) -> Array:
     """Scale the columns so that rows and columns of non-zeros have a geometric mean of 1."""
-    present = sizes > 0
-    logs = jnp.log(jnp.where(present, sizes, 1))
-
-    def mean(values: Array, axis: int) -> Array:
-        return jnp.nan_to_num(jnp.mean(values, axis, keepdims=True, where=present))
+    present = (sizes > 0).astype(sizes.dtype)
+    logs = jnp.log(jnp.where(sizes > 0, sizes, 1))
+    by_row, by_column = (inverse(jnp.sum(present, axis)) for axis in (1, 0))
 
     def sweep(_: int, columns: Array) -> Array:
-        return -mean(logs - mean(logs + columns, 1), 0)
+        rows = (jnp.sum(logs, 1) + matmul(present, columns)) * by_row
+        return (matmul(rows, present) - jnp.sum(logs, 0)) * by_column
 
-    return jnp.exp(jax.lax.fori_loop(0, 3 * _SWEEPS, sweep, jnp.zeros_like(logs[:1]))[0])
+    return jnp.exp(jax.lax.fori_loop(0, 3 * _SWEEPS, sweep, jnp.zeros_like(by_column)))

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxfista._input import Checks, cast, owned
 from jaxfista._jax import tree
-from jaxfista._jax.closure import Closure, Program
+from jaxfista._jax.closure import Closure, TracedFunction
 from jaxfista._jax.node import Node, assign, replace
 from jaxfista._jax.tree import Tree
 from jaxfista.smooth import _remainders
@@ -102,12 +102,13 @@ class Smooth(Node):
         """Return summands of h(x) − h(y) − ⟨∇h(y), x − y⟩ that do not cancel; y is `base`."""
         (value, gradient), (base_value, base_gradient) = point.cache, base.cache
         step = optax.tree.sub(point.x, base.x)
-        bend = tree.dot(optax.tree.sub(gradient, base_gradient), step)
-        return _remainders.of_convex(value, base_value, tree.dot(base_gradient, step), bend)
+        slopes = base_gradient, optax.tree.sub(gradient, base_gradient)
+        sums = tree.totals(*(tree.products(slope, step) for slope in slopes))
+        return _remainders.of_convex(value, base_value, *sums)
 
     def _model_error(self, point: Point) -> Tree:
-        """Return summands of the gradient's squared error, if the term stands in for another."""
-        return ()
+        """Return a change of x as large as the gradient's error, if h stands in for another."""
+        return None
 
     def _diagonal(self, point: Point) -> Tree | None:
         """Return the Hessian's diagonal, or None if it can only be estimated."""
@@ -156,7 +157,9 @@ class Plain(Smooth):
     def __call__(self, x: Tree) -> Array:
         # Where JAX does not track what varies over an axis, each member would get its own gradient
         # of a shared x. Averaging x changes no value, and averages those gradients.
-        axes = self.function.fn.unchecked_axes if isinstance(self.function.fn, Program) else ()
+        axes = (
+            self.function.fn.unchecked_axes if isinstance(self.function.fn, TracedFunction) else ()
+        )
         return self.function(jax.tree.map(lambda a: _shared(a, axes), x) if axes else x)
 
     def _data(self) -> Tree:

@@ -17,7 +17,9 @@ from jaxfista.smooth._base import Point, Smooth, gradient
 
 Product = Callable[[Tree], Tree]
 
-_LARGEST_EXACT, _SWEEPS, _PROBES = 64, 5, 3
+_LARGEST_EXACT = 64  # entries of x, up to which every column of the Hessian is measured
+_SWEEPS, _PROBES = 5, 4  # Five halvings bring 10³² within a factor of ten.
+_LARGEST_TOGETHER = 2**14  # entries of x, up to which a sweep's probes are one matrix product
 # Estimates within this factor of the largest are taken as equal: they are too noisy to tell apart.
 _RESOLUTION = 100
 
@@ -42,22 +44,25 @@ def diagonal(smooth: Smooth, point: Point) -> tuple[Tree, Array]:
     """Return the Hessian's diagonal, and whether measuring it met clearly negative curvature."""
     entries, concave, x = smooth._diagonal(point), jnp.bool_(False), point.x
     if entries is None:
-        measure = _exact if optax.tree.size(x) <= _LARGEST_EXACT else _estimate
-        if is_twice_differentiable(smooth, x):
-            entries, concave = measure(hessian(smooth, x), x)
-        else:
-            entries, _ = measure(_differences(smooth, point), x)
+        size, automatic = optax.tree.size(x), is_twice_differentiable(smooth, x)
+        product = hessian(smooth, x) if automatic else _differences(smooth, point)
+        # A callback need not work under `vmap`.
+        together = size <= _LARGEST_TOGETHER and all(p.key is not None for p in programs(smooth))
+        entries, concave = (
+            _exact(product, x) if size <= _LARGEST_EXACT else _estimate(product, x, together)
+        )
+        concave &= automatic
     entries = jax.tree.map(lambda d: jnp.where(jnp.isfinite(d), jnp.abs(d), 0), entries)
     return entries, concave & (not smooth._is_convex)
 
 
 def _differences(smooth: Smooth, point: Point) -> Product:
     """Return the Hessian's product by a finite difference, which is enough for a metric."""
-    reach = tree.largest_modulus(point.x)
+    reach = tree.peak(point.x)
     reach = tree.epsilon(reach) ** (1 / 3) * jnp.where(reach > 0, reach, 1)
 
     def product(v: Tree) -> Tree:
-        length = reach / tree.largest_modulus(v)
+        length = reach / tree.peak(v)
         change = optax.tree.sub(
             gradient(smooth, tree.along(point.x, length, v)), smooth._gradient(point)
         )
@@ -78,17 +83,16 @@ def _exact(product: Product, x: Tree) -> tuple[Tree, Array]:
     return jax.tree.map(lambda d: jnp.maximum(d.real, d.imag), unravel(sizes)), concave
 
 
-class _Sweep(Node):
-    """The state of `_estimate` after some probes."""
+class _Sweeps(Node):
+    """The state of `_estimate` after some sweeps."""
 
-    probes: Array
+    count: Array
     roots: Array  # of D
-    norms: Array  # the largest image of this sweep
     even: Array
     concave: Array
 
 
-def _estimate(product: Product, x: Tree) -> tuple[Tree, Array]:
+def _estimate(product: Product, x: Tree, together: bool) -> tuple[Tree, Array]:
     """Equilibrate the Hessian from its products alone. Not differentiable.
 
     Each sweep measures the row norms of D^(−½) H D^(−½) with a few probes and folds them into D,
@@ -98,27 +102,26 @@ def _estimate(product: Product, x: Tree) -> tuple[Tree, Array]:
     flat, unravel = tree.ravel(jax.lax.stop_gradient(x))
     chance = min(1 / 16, 0.3 * flat.size ** (-1 / _PROBES))
 
-    def measure(last: _Sweep) -> _Sweep:
+    def sweep(last: _Sweeps) -> _Sweeps:
         roots = jnp.where((last.roots > 0) & (last.roots < jnp.inf), last.roots, 1)
-        v = jnp.where(tree.probe(flat, last.probes) < 0, -1, jnp.ones_like(flat))
-        image = jax.lax.stop_gradient(tree.ravel(product(unravel(v / roots)))[0]) / roots
-        norms = jnp.maximum(last.norms, jnp.abs(image))
-        along, length, squares = tree.totals(v * image, image**2, norms**2)
-        folds = (last.probes + 1) % _PROBES == 0
-        even = ~jnp.any((norms > 0) & (norms < chance * jnp.sqrt(squares / flat.size)))
-        return _Sweep(
-            last.probes + 1,
-            jnp.where(folds, roots * jnp.sqrt(norms), last.roots),
-            jnp.where(folds, 0, norms),
-            folds & even,
-            last.concave | (along < -jnp.sqrt(flat.size * length) / 10),
+
+        def probe(k: Array) -> tuple[Array, Array]:
+            v = jnp.where(tree.probe(flat, _PROBES * last.count + k) < 0, -1, jnp.ones_like(flat))
+            image = jax.lax.stop_gradient(tree.ravel(product(unravel(v / roots)))[0]) / roots
+            along, square = tree.totals(v * image, image**2)
+            return jnp.abs(image), along < -jnp.sqrt(flat.size * square) / 10
+
+        probes = jnp.arange(_PROBES, dtype=jnp.int32)
+        sizes, concave = jax.vmap(probe)(probes) if together else jax.lax.map(probe, probes)
+        norms = jnp.max(sizes, axis=0)
+        squares, nearest = tree.totals(norms**2, peaks=[jnp.where(norms > 0, 1 / norms, 0)])
+        even = ~(chance * nearest * jnp.sqrt(squares / flat.size) > 1)
+        return _Sweeps(
+            last.count + 1, roots * jnp.sqrt(norms), even, last.concave | jnp.any(concave)
         )
 
-    no = jnp.bool_(False)
-    first = _Sweep(jnp.int32(0), jnp.ones_like(flat), jnp.zeros_like(flat), no, no)
-    last = while_loop(
-        lambda state: ~state.even & (state.probes < _SWEEPS * _PROBES), measure, first
-    )
+    first = _Sweeps(jnp.int32(0), jnp.ones_like(flat), jnp.bool_(False), jnp.bool_(False))
+    last = while_loop(lambda state: ~state.even & (state.count < _SWEEPS), sweep, first)
     entries = jnp.where(jnp.isfinite(last.roots), last.roots**2, 0)
-    entries = unravel(jnp.minimum(_RESOLUTION * entries, jnp.max(entries)))
+    entries = unravel(jnp.minimum(_RESOLUTION * entries, tree.peak(entries)))
     return jax.tree.map(lambda d: jnp.maximum(d.real, d.imag), entries), last.concave

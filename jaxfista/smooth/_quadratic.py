@@ -9,9 +9,8 @@ from jax.typing import ArrayLike
 
 from jaxfista._input import as_real, cast
 from jaxfista._jax import tree
-from jaxfista._jax.node import assign, replace, static
+from jaxfista._jax.node import assign, replace
 from jaxfista._jax.tree import Tree
-from jaxfista._linear import by_row
 from jaxfista._linear.factor import is_semidefinite
 from jaxfista.smooth._base import Composite, Point
 
@@ -71,7 +70,7 @@ class Quadratic(Composite):
         return ~is_semidefinite(self.P)
 
     def _at(self, x: Tree) -> Point:
-        return Point(x, tree.matmul(x.T, self.P).T)
+        return Point(x, tree.matmul(x, self.P))
 
     def _value(self, point: Point) -> Array:
         return tree.dot(point.x, point.cache / 2 + self.q)
@@ -83,17 +82,11 @@ class Quadratic(Composite):
         return (point.x - base.x) * (point.cache - base.cache) / 2
 
     def _diagonal(self, point: Point) -> Tree:
-        return jnp.broadcast_to(by_row(jnp.diag(self.P), point.x), point.x.shape)
+        return jnp.diag(self.P)
 
 
 class Gram(Quadratic):
     """A quadratic that is convex by construction, however its matrix was rounded."""
-
-    bounded: bool = static()
-
-    @property
-    def _has_minimum(self) -> bool:  # type: ignore[override]
-        return self.bounded
 
     _is_convex = True
 

@@ -1,0 +1,149 @@
+"""A composed problem as the multiplier Newton method sees it, in units that make R and W both I.
+
+The exact penalty becomes one more block, so each round minimises a smooth function.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.scipy.linalg import cho_solve
+
+from jaxfista._composed.saddle import Metrics, Pair, adjoint, ascent, images
+from jaxfista._composed.verdict import proves_infeasible
+from jaxfista._jax import tree
+from jaxfista._jax.batching import when
+from jaxfista._jax.node import Node, static
+from jaxfista._jax.sharding import varying_like
+from jaxfista._jax.tree import Tree, weighted
+from jaxfista._linear.banded import solve_banded
+from jaxfista._linear.factor import cholesky
+from jaxfista._multipliers import FIRST_RHO, GROWTH, Descent, Lagrangian, Offset
+from jaxfista._problem import ProxProblem
+from jaxfista._status import RUNNING, Status, first_of
+
+_MOST_NUMBERS = 2**22  # in the Hessian's products that are taken at once
+_PROXIMAL = 0.01  # σ·ρ: enough for a flat cost, and too little to slow a round
+_DECREMENT = 0.01  # of the round's progress, below which a full step ends it
+
+
+class _Centre(Node):
+    x: Tree
+    p: list[Tree]
+    held: Array  # the size of the rows that have a multiplier
+
+
+class ComposedLagrangian(Lagrangian):
+    """The last block of `problem` is the exact penalty."""
+
+    problem: ProxProblem
+    metrics: Metrics
+    gradient: Tree  # of h at the last point
+    residual: Array  # there
+    dense: bool = static()  # how the Hessian may be factorised
+    banded: bool = static()
+
+    @property
+    def least_rho(self) -> float:  # type: ignore[override]
+        return tree.epsilon(self.miss) ** -0.4
+
+    def enter(self, point: Pair) -> _Centre:
+        blank = [*point.p, optax.tree.zeros_like(point.x)]
+        unbalanced = optax.tree.add(self.gradient, adjoint(self.problem, blank, point.x))
+        return _Centre(point.x, [*point.p, optax.tree.scale(-1, unbalanced)], 0 * self.miss)
+
+    def weights(self, opens: Array, solved: Array) -> tuple[Array, Array]:
+        # A larger ρ speeds up the multipliers, until the rounding that it magnifies shows in them.
+        rho, eps = self.rho, tree.epsilon(self.rho)
+        noisy = rho * eps * self.centre.held > self.residual / 4
+        rho = jnp.where(noisy, rho / GROWTH, jnp.where(solved, rho * GROWTH, rho))
+        rho = jnp.where(opens, FIRST_RHO, jnp.clip(rho, 1, eps**-0.75))
+        return rho, _PROXIMAL / rho
+
+    def origin(self) -> tuple[Offset, Tree]:
+        zero = Offset(*optax.tree.zeros_like((self.centre.x, self.centre.p)))
+        return zero, _scaled(self.metrics.W, self.centre.p, -0.5)
+
+    def slope(self, dx: Tree) -> Tree:
+        smooth, point = self.problem.smooth, self.problem.smooth._at(self._x(dx))
+        slope = _scaled(self.metrics.R, smooth._gradient(point), -0.5)
+        return (
+            slope
+            if smooth._is_quadratic
+            else tree.nan_unless(jnp.isfinite(smooth._value(point)), slope)
+        )
+
+    def rows(self, dx: Tree) -> Tree:
+        dx = _scaled(self.metrics.R, dx, -0.5)
+        return _scaled(self.metrics.W, [block.linear(dx) for block in self.problem.blocks], 0.5)
+
+    def adjoint(self, y: Tree) -> Tree:
+        p = _scaled(self.metrics.W, y, 0.5)
+        return _scaled(self.metrics.R, adjoint(self.problem, p, self.centre.x), -0.5)
+
+    def multipliers(self, rows: Tree) -> Tree:
+        return _scaled(self.metrics.W, self._ascent(rows)[0], -0.5)
+
+    def solve(self, last: Descent) -> tuple[Tree, Any]:
+        (rhs, unravel), at = tree.ravel(last.gradient), last.at
+        curve, respond = (
+            jax.linearize(self.slope, at.dx)[1],
+            jax.linearize(self.multipliers, at.rows)[1],
+        )
+
+        def product(v: Array) -> Array:
+            image = optax.tree.add(curve(unravel(v)), self.adjoint(respond(self.rows(unravel(v)))))
+            return tree.ravel(image)[0] + self.sigma * v
+
+        numbers = optax.tree.size((at.rows, self.problem.smooth._at(at.dx)))
+        if not self.banded:
+            return unravel(_solve_densely(product, rhs, numbers)), True
+        step, banded = solve_banded(product, rhs)
+        if self.dense:
+            return unravel(
+                when(~banded, lambda _: _solve_densely(product, rhs, numbers), step)
+            ), True
+        return unravel(step), banded
+
+    def has_ended(self, last: Descent, new: Descent, length: Array, moved: Array) -> Array:
+        step = optax.tree.sub(new.at.dx, last.at.dx)
+        rise, square, size = tree.totals(
+            tree.products(step, last.gradient),
+            tree.products(step, step),
+            tree.squares(self.centre.x, self.metrics.R),
+        )
+        small = (-rise <= _DECREMENT * length * moved) & (length > 0.5)
+        return small | (square <= (4 * tree.epsilon(size)) ** 2 * size)
+
+    def leave(self, end: Descent) -> tuple[_Centre, Pair, Array]:
+        x, (p, z) = self._x(end.at.dx), self._ascent(end.at.rows)
+        held = tree.norm(jax.tree.map(lambda a, b: jnp.where(a == 0, 0, b), p, z), self.metrics.W)
+        failure = {Status.INFEASIBLE: proves_infeasible(self.problem, self.metrics, x)}
+        centre = _Centre(x, tree.select(end.solved, p, self.centre.p), held)
+        return centre, Pair(z[-1], p[:-1]), first_of(failure, RUNNING)
+
+    def _x(self, dx: Tree) -> Tree:
+        return optax.tree.add(self.centre.x, _scaled(self.metrics.R, dx, -0.5))
+
+    def _ascent(self, rows: Tree) -> tuple[Tree, Tree]:
+        problem, W = self.problem, self.metrics.W
+        rows = optax.tree.add(images(problem, self.centre.x), _scaled(W, rows, -0.5))
+        return ascent(problem, optax.tree.scale(self.rho, W), rows, self.centre.p)
+
+
+def _scaled(metric: Tree, v: Tree, power: float) -> Tree:
+    return weighted(jax.tree.map(jnp.sqrt if power > 0 else jax.lax.rsqrt, metric), v)
+
+
+def _solve_densely(product: Callable[[Array], Array], rhs: Array, numbers: int) -> Array:
+    """Form the matrix and solve. A product needs room for `numbers`."""
+    size = len(rhs)
+    slices = -(-size * numbers // _MOST_NUMBERS)
+    columns = jnp.arange(slices * -(-size // slices), dtype=jnp.int32).reshape(slices, -1)
+    column = jax.vmap(lambda j: product(jnp.where(tree.only(j, rhs), 1, jnp.zeros_like(rhs))))
+    H = jax.lax.map(column, varying_like(columns, lambda: rhs)).reshape(-1, size)[:size]
+    shift = 8 * tree.epsilon(rhs) * tree.peak(H)
+    return cho_solve((cholesky(H + shift * jnp.eye(size, dtype=H.dtype)), True), rhs)

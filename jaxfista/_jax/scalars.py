@@ -1,0 +1,46 @@
+"""The solver's own decisions, each compiled as one kernel.
+
+On a CPU, XLA makes a kernel of nearly every scalar that is read twice, and each takes as long to
+compile as one on a large array. Its only kernel with several results is a reduction of several
+arrays, so a function of scalars is run as the combiner of such a reduction.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+from jax import lax
+
+from jaxfista._jax.tree import flatten
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def one_kernel(fn: Callable[P, T]) -> Callable[P, T]:
+    """Mark a function from trees of scalars to others. It has no derivative, and no user's code."""
+    plain = jax.jit(fn)
+
+    def as_reduction(*args: Any) -> Any:
+        (inputs, given), (outputs, returned) = flatten(args), flatten(plain.eval_shape(*args))
+
+        def combine(one: list[Any], other: list[Any]) -> list[Any]:
+            # A flag tells the inputs from the initial zeros, so the reduction's order is free.
+            values = [lax.select(one[0], one[i], other[i]) for i in range(1, 1 + len(inputs))]
+            return [one[0] | other[0], *values, *jax.tree.leaves(plain(*given.unflatten(values)))]
+
+        zeros = [np.zeros((), a.dtype) for a in (*inputs, *outputs)]
+        pairs = [lax.broadcast(a, [2]) for a in (np.True_, *inputs, *zeros[len(inputs) :])]
+        # The barriers keep XLA from folding the reduction, which is slow, or dropping a result.
+        results = lax.reduce(pairs, [lax.optimization_barrier(np.False_), *zeros], combine, [0])
+        return returned.unflatten(lax.optimization_barrier(results[1 + len(inputs) :]))
+
+    @jax.jit
+    def by_platform(*args: Any) -> Any:
+        if not jax.sharding.get_abstract_mesh().empty:  # A combiner cannot vary across devices.
+            return plain(*args)
+        return lax.platform_dependent(*args, cpu=as_reduction, default=plain)
+
+    return functools.wraps(fn)(lambda *args: by_platform(*lax.stop_gradient(args)))  # type: ignore[return-value]

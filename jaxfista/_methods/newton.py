@@ -1,0 +1,78 @@
+"""The Hessian of a loss and the line search that make a proximal Newton step.
+
+The method is that of Lee, Sun and Saunders (2014). Where the quadratic misleads, as when the
+curvature vanishes, damping turns the step into a plain one in the loss's usual metric.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxfista._fista.scaling import DAMPING
+from jaxfista._jax import tree
+from jaxfista._jax.batching import while_loop
+from jaxfista._jax.node import Node
+from jaxfista._linear import by_row
+from jaxfista._methods.expansion import Hessian
+from jaxfista.smooth._base import Point, Smooth
+
+FIRST_DAMPING = 0.01  # enough to keep the first step finite where the loss is flat
+_RELIEF, _DAMPINGS = (
+    10,
+    (1e-4, 1e4),
+)  # A full step divides it so; a short one sets it in this range.
+_ARMIJO = 0.75  # the share of the step's curvature that the loss's remainder may take
+_SHORTEST, _CUTS = 1e-30, (2, 16)  # the step at which to give up; how much each trial may cut it
+
+
+def damped_hessian(term: Any, point: Point, damping: Array) -> Hessian:
+    """Return the Hessian by the flattened x, plus `damping` times one that is nowhere flat."""
+    z = term._image(point)
+    change = jax.vjp(functools.partial(term._weighted, type(term)._slope), z)[1]
+    usual = by_row(term._weights(), z) * term._usual_curvature(point)
+    floor = damping * (term._curvatures(point) + DAMPING * usual)
+    if z.ndim == 1:
+        return Hessian(term.A.gram(jnp.abs(change(jnp.ones_like(z))[0]) + floor))
+
+    def column(output: Array) -> Array:
+        unit = jnp.zeros_like(z) + output[None, :]
+        (rows,) = change(unit)
+        return jax.lax.map(term.A.gram, jnp.where(unit > 0, jnp.abs(rows) + floor, rows).T)
+
+    hessian = jax.lax.map(column, jnp.eye(z.shape[1], dtype=z.dtype))
+    return Hessian(hessian.transpose(2, 0, 3, 1).reshape(point.x.size, -1))
+
+
+def next_damping(damping: Array, length: Array) -> Array:
+    """Return the damping after a step of which this share was taken."""
+    relaxed = jnp.maximum(damping / _RELIEF, tree.epsilon(damping))
+    return jnp.where(length == 1, relaxed, jnp.clip(4 * damping / length, *_DAMPINGS))
+
+
+class _Trial(Node):
+    length: Array
+    excess: Array  # the remainder over what is allowed
+
+
+def line_search(term: Smooth, start: Point, end: Point, bend: Array) -> tuple[Point, Array]:
+    """Return a point towards `end` at which f has fallen, and the share of the way to it.
+
+    At the quadratic's minimiser, Ψ and the linear part have fallen by at least `bend`, the step's
+    curvature. So it is enough that the loss's remainder stays below that, which needs no product.
+    """
+    stride = optax.tree.sub(end, start)
+
+    def shorten(last: _Trial) -> _Trial:
+        length = last.length / jnp.fmin(jnp.maximum(last.excess, _CUTS[0]), _CUTS[1])
+        (remainder,) = tree.totals(term._divergence(tree.along(start, length, stride), start))
+        excess = jnp.where(remainder <= 0, 0, remainder / (_ARMIJO * length * jnp.abs(bend)))
+        return _Trial(length, excess)
+
+    first = _Trial(jnp.full_like(bend, 2), jnp.full_like(bend, 2))  # so that the first trial is 1
+    length = while_loop(lambda t: ~(t.excess <= 1) & (t.length > _SHORTEST), shorten, first).length
+    shorter = tree.select(length > _SHORTEST, tree.along(start, length, stride), start)
+    return tree.select(length == 1, end, shorter), jnp.where(length > _SHORTEST, length, 0)

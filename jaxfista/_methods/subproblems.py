@@ -1,0 +1,195 @@
+"""A sequence of cheaper problems: on a working set of columns, through a Hessian, or both.
+
+Each is solved by FISTA, the more exactly the nearer the answer. One prox step on the whole problem
+then gives the residual, and shows which of the rows that are zero should enter the next set.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfista._driver import Attempt, Method, Tally, Turn
+from jaxfista._fista.loop import Goal, Halt, Observed, ProxTask, Search
+from jaxfista._fista.scaling import choose_metric
+from jaxfista._fista.step import Move, lengths
+from jaxfista._jax import tree
+from jaxfista._jax.batching import while_loop
+from jaxfista._jax.node import Node, replace, static
+from jaxfista._jax.scalars import one_kernel
+from jaxfista._methods.expansion import Expansion, Hessian
+from jaxfista._methods.fista import FIRST_ROUND, SHORT_ROUND, Fista
+from jaxfista._methods.newton import FIRST_DAMPING, damped_hessian, line_search, next_damping
+from jaxfista._problem import ProxProblem
+from jaxfista._status import first_of
+from jaxfista._support import occupied, restricted, top_rows
+from jaxfista.smooth._base import Point
+
+# The most of the residual that a subproblem may leave. A rougher one fills its set with non-zeros.
+_FORCING = 0.01
+_FULL = 7 / 8  # A set with a larger share of non-zeros has too little room for new ones.
+
+
+class Subproblem(Node):
+    """The kind of problem to pose."""
+
+    size: int | None = static()  # of its working set, or None for all of x
+    hessian: type[Hessian] | None = static()  # through which it is expanded
+    solver: Fista
+
+    def fits(self, x: Array) -> Any:
+        """Say whether the set has room for the non-zeros of x."""
+        return self.size is None or jnp.sum(occupied(x)) <= int(_FULL * self.size)
+
+
+class _Carried(Node):
+    """What one subproblem teaches the next."""
+
+    count: Array  # of those solved
+    damping: Array
+    scale: Array  # of FISTA's metric
+    memory: Any  # of its scheme
+
+
+class _Survey(Node):
+    """The state between two subproblems."""
+
+    carried: _Carried
+    attempt: Attempt
+    cache: Array
+    gradient: Array
+    scores: Array  # for entering a working set
+    aim: Array  # the residual that the next subproblem may leave
+
+
+class Subproblems(Method):
+    """Poses the smallest kind that fits. A subproblem counts as an iteration too."""
+
+    kinds: tuple[Subproblem, ...]
+    patience: int = static(default=0)  # the iterations after which it takes over as a fallback
+
+    def begin(self, task: ProxTask, attempt: Attempt) -> _Carried:
+        one = jnp.ones_like(attempt.notes.scale)
+        return _Carried(
+            jnp.int32(0), FIRST_DAMPING * one, one, task.problem.restart.init(one.dtype)
+        )
+
+    def gives_up(self, turn: Turn) -> Any:
+        return jnp.logical_not(self.kinds[-1].fits(turn.attempt.point))
+
+    def is_due(self, turn: Turn) -> Any:
+        return (turn.attempt.tally.iterations >= self.patience) & ~self.gives_up(turn)
+
+    def advance(self, task: ProxTask, turn: Turn, resumes: Array) -> Turn:
+        notes, until = turn.attempt.notes.reopened(), turn.state.count + SHORT_ROUND
+        if task.renewed is not None:
+            notes = replace(notes, scale=jnp.where(task.renewed, 1, notes.scale))
+        first = replace(turn, attempt=replace(turn.attempt, notes=notes))
+        state = _surveyed(task, first, task.point.cache, task.gradient, jnp.bool_(False))
+
+        def goes_on(i: int, state: _Survey) -> Array:
+            running = state.attempt.notes.halted(Halt.NONE) & (state.carried.count < until)
+            *smaller, fits = (kind.fits(state.attempt.point) for kind in self.kinds[: i + 1])
+            return running & fits & ~smaller[0] if smaller else running & fits
+
+        for i, kind in enumerate(self.kinds):
+            solve = functools.partial(_solve_one, kind, task)
+            state = while_loop(functools.partial(goes_on, i), solve, state)
+        return Turn(state.carried, state.attempt)
+
+
+def _solve_one(kind: Subproblem, task: ProxTask, state: _Survey) -> _Survey:
+    x, carried, small = state.attempt.point, state.carried, task.problem
+    rows: Any = slice(None)
+    if kind.size is not None:
+        rows = top_rows(state.scores, kind.size)
+        small = restricted(small, rows, x)
+    term, point = small.smooth, Point(x[rows], state.cache)
+    posed, start = _posed(kind, small, point, state.gradient[rows], carried.damping)
+
+    goal, tally = task.goal, state.attempt.tally
+    goal = replace(goal, noise=jnp.maximum(goal.noise, state.aim), max_iter=goal.max_iter - 1)
+    search = Search.at_rest(posed, start, carried.scale, carried.memory)
+    first = Turn(search, Attempt(start.x, tally, replace(state.attempt.notes, passes=jnp.int32(1))))
+    steps = jnp.where(
+        tally.iterations < goal.max_iter, jnp.maximum(tally.iterations, FIRST_ROUND), 0
+    )
+    last = kind.solver.minimise(posed, goal, first, steps, finishes_first=True)
+
+    end, damping = term._at(last.attempt.point), carried.damping
+    stuck = last.attempt.notes.halted(Halt.STUCK)
+    if kind.hessian and not term._is_quadratic:
+        bend = tree.dot(end.x - point.x, posed.smooth._at(end.x).cache)
+        end, length = line_search(term, point, end, bend)
+        damping, stuck = next_damping(damping, length), length == 0
+
+    # The whole problem's metric takes the level of the one that the steps were taken in.
+    iterate, tally = last.state.iterate, last.attempt.tally
+    scale = iterate.pace.last_scale * jnp.mean(posed.metric / small.metric)
+    end = replace(end, x=jnp.zeros_like(x).at[rows].set(end.x))
+    notes = replace(state.attempt.notes, scale=scale, concave=last.attempt.notes.concave)
+    turn = Turn(
+        _Carried(carried.count + 1, damping, iterate.pace.last_scale, iterate.memory),
+        Attempt(end.x, replace(tally, iterations=tally.iterations + 1), notes),
+    )
+    return _surveyed(task, turn, end.cache, task.problem.smooth._gradient(end), stuck)
+
+
+def _posed(
+    kind: Subproblem, problem: ProxProblem, point: Point, gradient: Array, damping: Array
+) -> tuple[ProxProblem, Point]:
+    """Return the problem for FISTA, and the point as its smooth term caches it."""
+    term = problem.smooth
+    if kind.hessian is not None:
+        exact = term._is_quadratic
+        hessian = kind.hessian.of(problem) if exact else damped_hessian(term, point, damping)
+        smooth, point = Expansion.at(point, term, gradient, hessian)
+        problem = replace(problem, smooth=smooth)
+    if not term._is_quadratic:
+        problem = replace(problem, metric=choose_metric(problem, point, gradient))
+    return problem, point
+
+
+def _surveyed(task: ProxTask, turn: Turn, cache: Array, gradient: Array, stuck: Array) -> _Survey:
+    """Take a prox step on the whole problem, only to see how long it is and where it leads."""
+    problem, x, tally, notes = (
+        task.problem,
+        turn.attempt.point,
+        turn.attempt.tally,
+        turn.attempt.notes,
+    )
+    new, v = problem.forward_backward(x, gradient, tree.inverse(problem.metric, notes.scale))
+    sums = tree.totals(*lengths(problem.metric, notes.scale, x, gradient, new))
+    notes, aim = _noted(notes, task.goal, replace(tally, trace=None), *sums, stuck)
+    tally = tally.recorded(True, residual=notes.residual, value=problem.value(Point(x, cache)))
+
+    # A row that the step moves scores the share of it that the prox keeps, which a group's rows
+    # have in common. The others follow, by their gradients.
+    kept, asked = (tree.squares(a, problem.metric).reshape(len(x), -1).sum(1) for a in (new, v))
+    scores = jnp.where(kept > 0, kept / asked, asked / jnp.max(asked) - 1)
+    scores = jnp.where(occupied(x), jnp.inf, jnp.nan_to_num(scores))
+    return _Survey(turn.state, Attempt(x, tally, notes), cache, gradient, scores, aim)
+
+
+@one_kernel
+def _noted(
+    notes: Observed, goal: Goal, tally: Tally, length: Array, terms: Array, stuck: Array
+) -> tuple[Observed, Array]:
+    """Return the notes after that step, and the residual that the next subproblem may leave."""
+    move = Move(notes.scale, length, terms, *4 * [jnp.zeros_like(length)])
+    halts = {
+        Halt.SETTLED: goal.is_met(move, (notes.passes == 0) | (move.residual > notes.least / 2)),
+        Halt.MAX_ITER: tally.iterations >= goal.max_iter,
+        Halt.STUCK: stuck | ~move.finite,
+    }
+    notes = replace(
+        notes,
+        halt=first_of(halts, Halt.NONE),
+        passes=notes.passes + 1,
+        residual=move.residual,
+        least=jnp.fmin(notes.least, move.residual),
+        rounding=move.rounding,
+    )
+    return notes, move.residual * jnp.fmin(_FORCING, jax.lax.sqrt(move.residual / move.size))

@@ -1,0 +1,128 @@
+"""Run the driver on a checked problem. Nothing here is differentiated."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxfista import _routes
+from jaxfista._composed.nested import aim_after
+from jaxfista._composed.review import ComposedVerdict
+from jaxfista._composed.saddle import Metrics, Pair, images
+from jaxfista._driver import Attempt, Round, Setting, Tally, drive
+from jaxfista._fista.loop import Observed
+from jaxfista._jax import tree
+from jaxfista._jax.batching import known, over_members, with_batch_rule
+from jaxfista._jax.node import replace
+from jaxfista._jax.tree import Tree
+from jaxfista._multipliers import Claim
+from jaxfista._problem import Limits, ProxProblem
+from jaxfista._solution import Solution, Trace
+from jaxfista._status import RUNNING, Status, first_of, has_point, has_status
+from jaxfista._verdict.review import ProxVerdict
+from jaxfista.prox._base import project
+
+
+def with_exact_prox(
+    problem: ProxProblem,
+    x0: Tree,
+    limits: Limits,
+    valid: Array,
+    setting: Setting,
+    trace: int | None,
+) -> tuple[Solution, Tree]:
+    """Return a solution, and a metric that fits the curvature there."""
+
+    def together(size: Any, batched: Tree, *args: Tree) -> Any:
+        shares = not any(jax.tree.leaves(getattr(batched[0].smooth, "A", True)))
+        batch = replace(setting, batch=known(size), shares_matrix=shares)
+        return over_members(functools.partial(_with_exact_prox, batch, trace), batched)(*args)
+
+    args = jax.lax.stop_gradient((problem, x0, limits, valid))
+    return with_batch_rule(functools.partial(_with_exact_prox, setting, trace), together, *args)
+
+
+def _with_exact_prox(
+    setting: Setting,
+    trace: int | None,
+    problem: ProxProblem,
+    x0: Tree,
+    limits: Limits,
+    valid: Array,
+) -> tuple[Solution, Tree]:
+    status, dtype = _first_status(x0, valid), tree.real_dtype(x0)
+    x0 = project(problem.penalty, x0) if problem.adaptive else x0
+    verdict = ProxVerdict.of(_routes.in_stretches(problem, trace is not None), x0, limits)
+    methods = _routes.for_exact_prox(verdict.problem, x0, setting)
+    start = Attempt(x0, Tally.blank(trace, dtype), Observed.blank(dtype))
+    last = drive(verdict, methods, setting, status, verdict.blank(), start, reviews_first=True)
+
+    review, notes = last.review, last.attempt.notes
+    solution = _solution(problem, last, notes.residual, notes.concave | review.concave)
+    too_small = notes.overshot & has_status(last.status, Status.STALLED, Status.MAX_ITER)
+    status = first_of({Status.METRIC_TOO_SMALL: too_small}, solution.status)
+    return replace(
+        solution, status=status
+    ), verdict.natural if review.metric is None else review.metric
+
+
+def with_multipliers(
+    problem: ProxProblem,
+    x0: Tree,
+    limits: Limits,
+    valid: Array,
+    setting: Setting,
+    trace: int | None,
+) -> tuple[Solution, list[Tree], Metrics, Array]:
+    """Return a solution, its multipliers and metrics, and whether it took Newton steps."""
+    problem, x0, limits = jax.lax.stop_gradient((problem, x0, limits))
+    status, x0 = _first_status(x0, valid), project(problem.penalty, x0)
+    verdict = ComposedVerdict.of(problem, x0, limits, setting.progress)
+    methods, blank = _routes.for_composed(problem, x0, setting), verdict.blank(x0)
+    tally = Tally.blank(trace, tree.real_dtype(x0))
+    claim = Claim(aim_after(verdict.task(blank), tally), jnp.int32(RUNNING))
+    start = Attempt(Pair(x0, optax.tree.zeros_like(images(problem, x0))), tally, claim)
+    last = drive(verdict, methods, setting, status, blank, start, reviews_first=True)
+
+    curvature, (nested, *newton) = verdict.measured(last.review), last.states
+    concave = nested.control.concave | curvature.concave
+    solution = _solution(problem, last, last.review.record.residual, concave)
+    solution = replace(
+        solution, trace=solution.trace and _filled(solution.trace, solution.iterations)
+    )
+    # A failed member's metrics must not bring NaN into the derivatives of a batch.
+    metrics = curvature.metrics
+    metrics = tree.select(has_point(last.status), metrics, optax.tree.ones_like(metrics))
+    return (
+        solution,
+        last.attempt.point.p,
+        metrics,
+        newton[0].progress.factorised if newton else jnp.bool_(False),
+    )
+
+
+def _first_status(x0: Tree, valid: Array) -> Array:
+    faults = {Status.INVALID_INPUT: ~valid, Status.NON_FINITE: ~tree.every(jnp.isfinite, x0)}
+    return first_of(faults, RUNNING)
+
+
+def _solution(problem: ProxProblem, last: Round, residual: Array, concave: Array) -> Solution:
+    """Report on the last round, given whether h was seen to be `concave` on the way."""
+    point, tally, smooth = last.review.point, last.attempt.tally, problem.smooth
+    concave = (concave & (not smooth._is_convex)) | smooth._fails_convexity(point.x)
+    stationary = has_status(last.status, Status.CONVERGED, Status.STALLED)
+    status = first_of({Status.NOT_CONVEX: concave & stationary}, last.status)
+    value = problem.value(point)
+    return Solution(status, point.x, value, residual, tally.iterations, tally.restarts, tally.trace)
+
+
+def _filled(trace: Trace, iterations: Array) -> Trace:
+    """Give each inner step the entries of the step of x that it belongs to."""
+    places = jnp.arange(len(trace.value), dtype=jnp.int32)
+    marks = jnp.where(jnp.isnan(trace.value), len(places), places)
+    source = jnp.minimum(jax.lax.cummin(marks, reverse=True), jnp.max(marks % len(places)))
+    series = tree.nan_unless(places < iterations, (trace.residual[source], trace.value[source]))
+    return Trace(*series, trace.restarts)

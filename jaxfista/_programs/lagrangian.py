@@ -1,0 +1,166 @@
+"""A program as the multiplier Newton method sees it, and the verdict that QPs and plans share.
+
+The changes from round to round either vanish, or become a certificate of infeasibility or of
+unboundedness.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfista._driver import Attempt, Report, Tally, Verdict
+from jaxfista._jax.node import Node, replace
+from jaxfista._jax.scalars import one_kernel
+from jaxfista._jax.tree import epsilon, peak, select, totals
+from jaxfista._multipliers import FIRST_RHO, GROWTH, Claim, Descent, Lagrangian, Offset
+from jaxfista._programs.certificates import is_ray, margin, proves_infeasible
+from jaxfista._programs.program import PrimalDual, Program
+from jaxfista._status import RUNNING, Status, first_of
+from jaxfista._tolerances import NEWTON_AIM
+
+_FIRST_SIGMA = 0.01
+_WIDEST = 0.01  # over ε: ρ over the least curvature, at which a factorisation is still of use
+
+
+class ProgramReview(Node):
+    """What was found at a point."""
+
+    report: Report
+    rows_lag: Array  # The rows miss by more than stationarity does.
+
+    @classmethod
+    def of(cls, of_rows: Array, of_balance: Array, claim: Claim) -> "ProgramReview":
+        """Return the review of a point with these two misses."""
+        miss = jnp.maximum(of_rows, of_balance)
+        failure = jnp.where(miss <= 1, RUNNING, claim.failure)
+        return cls(
+            Report(miss, (miss <= claim.aim) | jnp.isinf(claim.aim), failure), of_rows > of_balance
+        )
+
+
+class ProgramVerdict(Verdict):
+    """A program with its test. With its last review, it is also the task of each round."""
+
+    program: Program
+    length: Array  # a typical size of x, in the units of the Newton method
+    margin: Array  # the violation that a certificate may ignore, relative to that
+    last: ProgramReview | None
+
+    def units(self, point: PrimalDual) -> Any:
+        """Return the scaling for the Newton method, or None if the program needs none."""
+        return None
+
+    def task(self, review: ProgramReview) -> "ProgramVerdict":
+        return replace(self, last=review)
+
+    def lagrangian(self) -> "ProgramLagrangian":
+        """Return the task for the multiplier Newton method."""
+        assert self.last is not None
+        aim = jnp.full_like(self.length, NEWTON_AIM)
+        return ProgramLagrangian(self.last.report.miss, aim, self.max_iter, None, None, None, self)
+
+    def start(self, point: PrimalDual) -> tuple[ProgramReview, Attempt]:
+        """Return a blank review, and the attempt that no work has gone into."""
+        claim, unknown = (
+            Claim(0 * self.length, jnp.int32(RUNNING)),
+            jnp.full_like(self.length, jnp.inf),
+        )
+        return ProgramReview.of(unknown, unknown, claim), Attempt(point, Tally.blank(), claim)
+
+
+class _Anchor(Node):
+    point: PrimalDual  # in the method's units
+    runs_away: Array  # The last round went along a ray.
+
+
+class ProgramLagrangian(Lagrangian):
+    """The multipliers are piecewise linear in the rows, and the cost's gradient is linear."""
+
+    task: Any
+
+    @property
+    def program(self) -> Program:
+        """The program in the method's units."""
+        scaling = self.centre.point.scaling
+        return self.task.program if scaling is None else self.task.program.scaled(scaling)
+
+    @property
+    def modulus(self) -> float:  # type: ignore[override]
+        return float(self.task.program.matrices.whitened)
+
+    def enter(self, point: PrimalDual) -> _Anchor:
+        if (scaling := self.task.units(point)) is not None:
+            point = PrimalDual(*scaling.enter(point.x, point.y), scaling)
+        return _Anchor(point, jnp.bool_(False))
+
+    def weights(self, opens: Array, solved: Array) -> tuple[Array, Array]:
+        growth = jnp.where(solved, GROWTH, jnp.ones_like(self.rho))
+        if self.modulus:
+            rho = jnp.minimum(self.rho * growth, _WIDEST / epsilon(growth))
+            return jnp.where(opens, FIRST_RHO, rho), 0 * rho
+        rows_lag = self.centre.runs_away | self.task.last.rows_lag
+        return _balanced(self.rho * growth, self.sigma / growth, rows_lag, opens)
+
+    def origin(self) -> tuple[Offset, Array]:
+        point = self.centre.point
+        return Offset(jnp.zeros_like(point.x), jnp.zeros_like(point.y)), point.y
+
+    def slope(self, dx: Array) -> Array:
+        curvature = self.program.matrices.curvature
+        return (curvature(self.centre.point.x) + self.program.q) + curvature(dx)
+
+    def rows(self, dx: Array) -> Array:
+        return self.program.matrices.rows(dx)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.program.matrices.adjoint(y)
+
+    def multipliers(self, rows: Array) -> Array:
+        point, bounds = self.centre.point, self.program.bounds
+        above, below = (
+            (point.y + self.rho * (self.rows(point.x) - bound)) + self.rho * rows
+            for bound in (bounds.upper, bounds.lower)
+        )
+        return bounds.capped(jnp.maximum(above, 0) + jnp.minimum(below, 0))
+
+    def solve(self, last: Descent) -> tuple[Array, Any]:
+        weights = jnp.where(self.program.bounds.active(last.y), self.rho, 0)
+        return self.program.matrices.inverse(weights, self.sigma)(last.gradient), True
+
+    def has_ended(self, last: Descent, new: Descent, length: Array, moved: Array) -> Array:
+        # On one piece a step is exact, so a gradient that it does not halve is rounding.
+        changed = self.program.bounds.active(new.y) != self.program.bounds.active(last.y)
+        after, before, changes = totals(new.gradient**2, last.gradient**2, changed)
+        return (changes == 0) & (after > before / 4)
+
+    def leave(self, end: Descent) -> tuple[_Anchor, PrimalDual, Array]:
+        program, last, length = self.program, self.centre.point, self.task.length
+        new = replace(last, x=last.x + end.at.dx, y=end.y)
+        runs_away = jnp.bool_(False) if self.modulus else is_ray(program, end.at.dx)
+        allowed = margin(new.x, self.task.margin * length)
+        failures = {
+            Status.INFEASIBLE: proves_infeasible(program, new.x, new.y - last.y, length, allowed),
+            Status.UNBOUNDED: runs_away & (peak(program.violation(new.x)) <= allowed),
+        }
+        point = (
+            new
+            if new.scaling is None
+            else PrimalDual(*new.scaling.leave(new.x, new.y), new.scaling)
+        )
+        return _Anchor(new, runs_away), point, first_of(failures, RUNNING)
+
+
+@one_kernel
+def _balanced(rho: Array, sigma: Array, rows_lag: Array, opens: Array) -> tuple[Array, Array]:
+    """Keep ρ/σ within what can be factorised.
+
+    A larger ρ speeds up the rows, and a smaller σ stationarity. Where there is no room for both, the
+    one that lags has it. Along a ray, a small σ would carry x so far that rounding hid the rows.
+    """
+    eps = epsilon(rho)
+    excess = jnp.maximum(rho / sigma / (_WIDEST / eps), 1)
+    too_slack = rho < excess**2 * eps**0.25  # The rows would no longer be felt.
+    for_rows = (rows_lag & (rho < _WIDEST / eps)) | too_slack
+    rho, sigma = select(for_rows, (rho, sigma * excess), (rho / excess, sigma))
+    return jnp.where(opens, FIRST_RHO, rho), jnp.where(opens, _FIRST_SIGMA, sigma)

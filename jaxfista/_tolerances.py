@@ -1,0 +1,39 @@
+"""What `converged` promises, and how much further a solve goes when it can."""
+
+from jaxfista._jax.tree import Tree, epsilon
+
+# A warm start arrives without the metric that it converged in, and a fresh gradient has rounding of
+# its own. Either can raise the residual of a solved problem by up to this factor.
+WARM_START_MARGIN = 16
+# The share of a verdict's allowance that the multiplier Newton method aims for. Near a solution
+# each of its rounds gains digits, so they are cheap.
+NEWTON_AIM = 1e-5
+
+
+def _is_double(like: Tree) -> bool:
+    return epsilon(like) < 1e-10
+
+
+def guarantee(like: Tree) -> float:
+    """Return τ, the relative residual that the default test promises."""
+    return 1e-9 if _is_double(like) else 1e-4
+
+
+def least_guarantee(like: Tree) -> float:
+    """Return what it promises of the entries, rows and constraints that are hardest to resolve."""
+    return 1e-6 if _is_double(like) else 1e-3
+
+
+def composed_guarantee(like: Tree) -> float:
+    """Return τ for a penalty with no exact prox. On an image, multipliers converge sublinearly."""
+    return 1e-5 if _is_double(like) else 1e-3
+
+
+def composed_aim(like: Tree) -> tuple[float, int]:
+    """Return the share of that τ to aim for, and the steps times entries of x to spend on it."""
+    return (1e-5, 2**23) if _is_double(like) else (0.02, 2**19)
+
+
+def first_aim(like: Tree) -> float:
+    """Return the relative residual that FISTA first aims for, so that one verdict is enough."""
+    return max(1e-12, 4 * epsilon(like))

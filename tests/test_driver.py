@@ -1,0 +1,161 @@
+"""The driver, its routes, and the verdicts and certificates on their own, with no solver."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from common import B_A, as_term, close, lasso, quietly, status_of, violation
+
+import jaxfista as jf
+from jaxfista import Status, _routes
+from jaxfista._driver import Report, Setting, conclude
+from jaxfista._problem import Limits, prepare
+from jaxfista._programs import certificates
+from jaxfista._programs.matrices import Explicit
+from jaxfista._programs.program import Bounds, Program
+from jaxfista._status import RUNNING
+from jaxfista._verdict.optimality import Evidence, measure
+from jaxfista._verdict.review import ProxVerdict
+from jaxfista.prox import L1, Composed, NonNegative
+from jaxfista.smooth import LeastSquares, Logistic
+
+pytestmark = pytest.mark.x64
+
+
+@pytest.mark.parametrize(
+    ("miss", "final", "spent", "failure", "status"),
+    [
+        (0.5, True, False, RUNNING, Status.CONVERGED),
+        (1.0, False, True, RUNNING, Status.CONVERGED),
+        (0.5, False, False, RUNNING, RUNNING),
+        (1.1, True, False, RUNNING, Status.STALLED),
+        (np.nan, True, False, RUNNING, Status.STALLED),
+        (np.inf, True, True, RUNNING, Status.MAX_ITER),
+        (0.0, True, True, Status.NON_FINITE, Status.NON_FINITE),
+    ],
+)
+def test_only_a_point_that_passes_is_converged(miss, final, spent, failure, status):
+    report = Report(jnp.asarray(miss), jnp.asarray(final), jnp.int32(failure))
+    assert conclude(report, jnp.asarray(spent)) == int(status)
+
+
+@jax.jit
+def miss(A, b, weight, x):
+    problem, x, _ = prepare(as_term(A, b), L1(weight), x, jf.restart.LCR(), None)
+    h = problem.smooth
+    point, origin = h._at(x), h._at(0 * x)
+    evidence = Evidence(point, h._gradient(point), h._diagonal(point), h._gradient(origin))
+    return measure(problem, evidence, None).misses(None, 0.0)[0]
+
+
+@pytest.mark.parametrize("unit", [1e-8, 1.0, 1e8])
+def test_the_verdict_tells_a_solution_from_its_neighbours_in_any_units(unit):
+    b = np.array([1.0, 2, 4])
+    for weight, x in [(0.0, [4 / 3, 7 / 3]), (1.0, [1.0, 2]), (5.0, [0, 0.5])]:
+        assert miss(unit * B_A, b, unit * weight, np.divide(x, unit)) < 1e-3
+        for shift in ([1e-7, 0], [0, -1e-7], [1, 1]):
+            assert miss(unit * B_A, b, unit * weight, np.add(x, shift) / unit) > 1
+
+
+def test_certificates_hold_only_for_what_they_prove():
+    def program(P, q, lower, upper):
+        bounds = Bounds(jnp.array(lower, float), jnp.array(upper, float))
+        return Program(Explicit(P * jnp.eye(2), jnp.ones((2, 2))), jnp.array(q, float), bounds)
+
+    def infeasible(lower, dy):
+        rows = program(1.0, [0, 0], [lower, -np.inf], [np.inf, 1])
+        return certificates.proves_infeasible(rows, jnp.ones(2), jnp.array(dy), 1.0, 1e-9)
+
+    assert infeasible(2, [-1.0, 1]) and infeasible(1.001, [-1.0, 1])
+    assert not (infeasible(1, [-1.0, 1]) or infeasible(2, [-1.0, 0.9]) or infeasible(2, [1.0, -1]))
+
+    ray = lambda P, dx: certificates.is_ray(program(P, [1, -1], [0, 0], [1, 1]), jnp.array(dx))
+    assert ray(0.0, [-1.0, 1])
+    assert not (ray(1e-6, [-1.0, 1]) or ray(0.0, [1.0, -1]) or ray(0.0, [-1.0, 1.01]))
+
+
+@pytest.mark.parametrize(
+    ("term", "shape", "setting", "expected"),
+    [
+        (LeastSquares, (50, 200), {}, ["Fista"]),
+        (LeastSquares, (50, 2000), {}, ["Subproblems", "Fista"]),
+        (LeastSquares, (50, 2000), {"shortcuts": False}, ["Fista"]),
+        (LeastSquares, (50, 2000), {"spread": True}, ["Fista"]),
+        (LeastSquares, (50, 1000), {"batch": 99, "shares_matrix": True}, ["Fista", "Subproblems"]),
+        (Logistic, (500, 20), {}, ["Subproblems"]),
+        (Logistic, (500, 200), {}, ["Fista", "Subproblems"]),
+    ],
+)
+def test_a_program_has_one_route_and_at_most_one_fallback(term, shape, setting, expected):
+    names = []
+
+    def choose(A, b):
+        problem, x, _ = prepare(term(A, b), L1(0.1), None, jf.restart.LCR(), None)
+        problem = ProxVerdict.of(problem, x, Limits(None, jnp.int32(1))).problem
+        methods = _routes.for_exact_prox(problem, x, Setting(**setting))
+        names.extend(type(method).__name__ for method in methods)
+
+    jax.eval_shape(choose, np.ones(shape), np.ones(shape[0]))
+    assert names == expected
+
+
+def test_without_shortcuts_the_answer_is_the_same_and_no_hessian_is_formed():
+    A, b, weight = lasso(30, 17)
+    solve = lambda A, flag: jf.path(LeastSquares(A, b), L1(weight), [1.0], shortcuts=flag).x[0]
+    plain, usual = (jax.jit(solve, static_argnums=1).lower(A, flag) for flag in (False, True))
+    assert "17x17x" in usual.as_text() and "17x17x" not in plain.as_text()
+    assert violation(A, b, weight, plain.compile()(A)) < 1e-10
+    with pytest.raises(TypeError, match="`shortcuts`"):
+        jf.solve(as_term(), shortcuts="no")
+
+
+def test_an_eager_call_compiles_the_fallback_only_when_it_reaches_it(compilations):
+    def fit(weight):
+        signal = np.abs(np.linspace(-1, 2, 60)) + 0.1 * np.sin(np.arange(60.0) ** 2)
+        h = LeastSquares(np.eye(60), signal, reduction="sum")
+        return jf.solve(h, Composed(L1(weight), np.diff(np.eye(60), 3, axis=0)))
+
+    jax.clear_caches()
+    assert fit(1e-3).iterations < 500
+    first = len(compilations)
+    assert fit(2e-3).converged and len(compilations) == first
+    hard = fit(30.0)
+    assert hard.iterations > 500 and len(compilations) == first + 1
+
+
+def test_a_scheme_that_has_no_effect_warns():
+    solve = lambda scheme: jf.solve(as_term(), Composed(NonNegative(), jnp.diff), restart=scheme)
+    for scheme in (jf.restart.Gradient(), jf.restart.LCR(8)):
+        with pytest.warns(UserWarning, match="`restart` has no effect"):
+            jax.eval_shape(solve, scheme)
+
+
+def test_stretches_keep_to_the_limit_and_cost_few_more_steps_than_single_ones():
+    A, b, weight = lasso(200, 600)
+    solve = lambda **options: quietly(
+        jf.solve, LeastSquares(A, b), L1(weight / 4), shortcuts=False, **options
+    )
+    for limit in (1, 2, 5, 12, 30):
+        short = solve(max_iter=limit)
+        assert (status_of(short), short.iterations) == (Status.MAX_ITER, limit)
+    stretched, single = solve(), solve(trace=True, max_iter=5000)
+    close(stretched.x, single.x)
+    assert stretched.restarts > 2 and stretched.iterations < 1.5 * int(single.iterations)
+
+
+def test_a_users_function_keeps_its_meaning():
+    seen, t = np.array([[1, 0], [0, 0], [0, 1]], bool), np.array([1.0, 100, 3])
+    h = lambda x, seen: jnp.sum(jnp.where(seen.max(axis=1), (x - t) ** 2, 0))
+    close(jf.solve(jf.smooth.Function(h, seen), x0=0.0).x, 2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_large_ill_conditioned_batch_converges(dtype):
+    random = np.random.default_rng(0)
+    A = np.cumsum(np.cumsum(random.standard_normal((100, 30)), axis=1), axis=1).astype(dtype)
+    B = (A[:, 10] - A[:, 20])[None] + random.standard_normal((70, 100), dtype)
+    sol = jax.vmap(lambda b: jf.solve(LeastSquares(A, b), L1(0.01)))(B)
+    assert sol.converged.all()
+    worst = max(violation(np.float64(A), b, 0.01, x) for b, x in zip(B, sol.x, strict=True))
+    assert worst < {"float32": 1e-4, "float64": 1e-11}[dtype] * np.abs(B @ A).max() / 100
