@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfista._input import is_traced
-from jaxfista._jax.batching import when, while_loop
+from jaxfista._jax.batching import known, over_members, when, while_loop, with_batch_rule
 from jaxfista._jax.node import Node, replace, static
-from jaxfista._jax.sharding import automatically_sharded, spans_devices, varying_like
+from jaxfista._jax.sharding import automatically_sharded, spans_devices
 from jaxfista._jax.slices import where_needed
 from jaxfista._jax.tree import Tree
 from jaxfista._solution import Trace
@@ -31,6 +31,7 @@ class Setting(Node):
 
     shortcuts: bool = static(default=True)
     progress: bool = static(default=False)
+    trace: int | None = static(default=None)  # its length
     spread: bool = static(default=False)  # over devices, between which gathering would move data
     batch: int = static(default=1)
     shares_matrix: bool = static(default=False)
@@ -158,19 +159,19 @@ def drive(
             )
             states[i], attempt = turn.state, turn.attempt
         review = verdict.review(last.review, attempt)
-        turns = [Turn(state, attempt) for state in states]
-        falls_back = methods[1:] and methods[0].gives_up(turns[0]) | methods[1].is_due(turns[1])
         status = conclude(review.report, attempt.tally.iterations >= verdict.max_iter)
-        following = jnp.where(falls_back, _FALLBACK, _ROUTE) if methods[1:] else _ROUTE
+        following: Any = _ROUTE
+        if methods[1:]:
+            route, fallback = (Turn(state, attempt) for state in states)
+            falls_back = methods[0].gives_up(route) | methods[1].is_due(fallback)
+            following = jnp.where(falls_back, _FALLBACK, _ROUTE)
         return Round(status, review, attempt, states, jnp.int32(following), last.turn)
 
     states = [method.begin(verdict.task(review), attempt) for method in methods]
     turn = jnp.int32(_NOBODY if reviews_first else _ROUTE)
     first = Round(status, review, attempt, states, turn, jnp.int32(_NOBODY))
     return while_loop(
-        lambda last: (last.status == RUNNING) & (last.turn < len(compiled)),
-        one_round,
-        varying_like(first, lambda: verdict),
+        lambda last: (last.status == RUNNING) & (last.turn < len(compiled)), one_round, first
     )
 
 
@@ -194,6 +195,18 @@ def conclude(report: Report, spent: Array) -> Array:
         Status.STALLED: report.final,
     }
     return jnp.where(report.failure == RUNNING, first_of(endings, RUNNING), report.failure)
+
+
+def in_setting(solve: Callable[..., T], setting: Setting, *args: Tree) -> T:
+    """Return `solve(setting, *args)` with no derivative, where the setting tells of any batch."""
+
+    def together(size: Any, batched: Tree, *args: Tree) -> T:
+        shares = not any(jax.tree.leaves(getattr(getattr(batched[0], "smooth", None), "A", True)))
+        batch = replace(setting, batch=known(size), shares_matrix=shares)
+        return over_members(functools.partial(solve, batch), batched)(*args)
+
+    args = jax.lax.stop_gradient(args)
+    return with_batch_rule(functools.partial(solve, setting), together, *args)
 
 
 def lazily(solve: Callable[..., T], setting: Setting, *args: Tree) -> T:

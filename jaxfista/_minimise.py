@@ -1,8 +1,5 @@
 """Run the driver on a checked problem. Nothing here is differentiated."""
 
-import functools
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import optax
@@ -15,8 +12,8 @@ from jaxfista._composed.saddle import Metrics, Pair, images
 from jaxfista._driver import Attempt, Round, Setting, Tally, drive
 from jaxfista._fista.loop import Observed
 from jaxfista._jax import tree
-from jaxfista._jax.batching import known, over_members, with_batch_rule
 from jaxfista._jax.node import replace
+from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import Tree
 from jaxfista._multipliers import Claim
 from jaxfista._problem import Limits, ProxProblem
@@ -27,37 +24,14 @@ from jaxfista.prox._base import project
 
 
 def with_exact_prox(
-    problem: ProxProblem,
-    x0: Tree,
-    limits: Limits,
-    valid: Array,
-    setting: Setting,
-    trace: int | None,
+    setting: Setting, problem: ProxProblem, x0: Tree, limits: Limits, valid: Array
 ) -> tuple[Solution, Tree]:
     """Return a solution, and a metric that fits the curvature there."""
-
-    def together(size: Any, batched: Tree, *args: Tree) -> Any:
-        shares = not any(jax.tree.leaves(getattr(batched[0].smooth, "A", True)))
-        batch = replace(setting, batch=known(size), shares_matrix=shares)
-        return over_members(functools.partial(_with_exact_prox, batch, trace), batched)(*args)
-
-    args = jax.lax.stop_gradient((problem, x0, limits, valid))
-    return with_batch_rule(functools.partial(_with_exact_prox, setting, trace), together, *args)
-
-
-def _with_exact_prox(
-    setting: Setting,
-    trace: int | None,
-    problem: ProxProblem,
-    x0: Tree,
-    limits: Limits,
-    valid: Array,
-) -> tuple[Solution, Tree]:
     status, dtype = _first_status(x0, valid), tree.real_dtype(x0)
     x0 = project(problem.penalty, x0) if problem.adaptive else x0
-    verdict = ProxVerdict.of(_routes.in_stretches(problem, trace is not None), x0, limits)
+    verdict = ProxVerdict.of(_routes.in_stretches(problem, setting), x0, limits)
     methods = _routes.for_exact_prox(verdict.problem, x0, setting)
-    start = Attempt(x0, Tally.blank(trace, dtype), Observed.blank(dtype))
+    start = Attempt(x0, Tally.blank(setting.trace, dtype), Observed.blank(dtype))
     last = drive(verdict, methods, setting, status, verdict.blank(), start, reviews_first=True)
 
     review, notes = last.review, last.attempt.notes
@@ -70,21 +44,17 @@ def _with_exact_prox(
 
 
 def with_multipliers(
-    problem: ProxProblem,
-    x0: Tree,
-    limits: Limits,
-    valid: Array,
-    setting: Setting,
-    trace: int | None,
+    setting: Setting, problem: ProxProblem, x0: Tree, limits: Limits, valid: Array
 ) -> tuple[Solution, list[Tree], Metrics, Array]:
     """Return a solution, its multipliers and metrics, and whether it took Newton steps."""
     problem, x0, limits = jax.lax.stop_gradient((problem, x0, limits))
     status, x0 = _first_status(x0, valid), project(problem.penalty, x0)
     verdict = ComposedVerdict.of(problem, x0, limits, setting.progress)
     methods, blank = _routes.for_composed(problem, x0, setting), verdict.blank(x0)
-    tally = Tally.blank(trace, tree.real_dtype(x0))
+    tally = Tally.blank(setting.trace, tree.real_dtype(x0))
     claim = Claim(aim_after(verdict.task(blank), tally), jnp.int32(RUNNING))
     start = Attempt(Pair(x0, optax.tree.zeros_like(images(problem, x0))), tally, claim)
+    start = varying_like(start, lambda: problem)
     last = drive(verdict, methods, setting, status, blank, start, reviews_first=True)
 
     curvature, (nested, *newton) = verdict.measured(last.review), last.states

@@ -1,8 +1,8 @@
 """The proximal method of multipliers (Rockafellar, 1976), with semismooth Newton steps inside.
 
 Each round minimises the augmented Lagrangian with a weight ρ, plus σ/2·‖x − x_k‖² so that the cost
-may be flat, and then moves the multipliers. A step costs a factorisation, but few are needed however
-ill conditioned or degenerate the problem is. Composed problems, QPs and plans all use it.
+may be flat, and then moves the multipliers. A step costs a factorisation, but few are needed
+however ill conditioned or degenerate the problem is. Composed problems, QPs and plans all use it.
 """
 
 from typing import Any
@@ -23,6 +23,7 @@ from jaxfista._status import RUNNING
 
 FIRST_RHO, GROWTH = 10, 5  # ρ, in units that make the problem about 1, and its factor for a round
 _MOST_ROUNDS, _MOST_STEPS, _MOST_TRIALS = 100, 100, 60  # several times what a hard problem takes
+_LEAST_ROUNDS = 8  # Until ρ and σ have moved this far, a slow round says nothing of the next.
 _LEVEL = 1e-4  # A line search ends once the slope has fallen to this share.
 _LATER = 4  # Each try waits this many times as long as the last.
 
@@ -65,7 +66,6 @@ class Lagrangian(Node):
     rho: Any
     sigma: Any
 
-    least_rho = 0.0  # Below it, a round that gains little is no sign that the next will not.
     modulus = 0.0  # of the cost's strong convexity
 
     def enter(self, point: Any) -> Any:
@@ -128,7 +128,7 @@ class _Try(Node):
 
 
 class MultiplierNewton(Method):
-    """A turn is one round. A try ends with the best point, once a round no longer halves the miss."""
+    """A turn is one round. A try ends with its best point, once the miss no longer halves."""
 
     patience: int = static(default=0)  # the iterations before the first try
     tries: int = static(default=1)
@@ -149,9 +149,7 @@ class MultiplierNewton(Method):
     def advance(self, task: Any, turn: Turn, resumes: Array) -> Turn:
         task, last, attempt = task.lagrangian(*self.forms), turn.state.progress, turn.attempt
         opens, tally = last.rounds == 0, attempt.tally
-        progress, better, ends = _taken_stock(
-            last, task.miss, jnp.full_like(task.miss, task.least_rho)
-        )
+        progress, better, ends = _taken_stock(last, task.miss)
         best = tree.select(better, attempt.point, turn.state.best)
 
         centre = when(opens, lambda _: task.enter(attempt.point), turn.state.centre)
@@ -164,7 +162,7 @@ class MultiplierNewton(Method):
 
         factorised = jnp.where(ends, last.factorised, end.factorised)
         progress = replace(progress, rho=rho, sigma=sigma, solved=end.solved, factorised=factorised)
-        # As the only try it has the last word. Otherwise the route goes on, unless this point passes.
+        # As the only try it has the last word. Otherwise the route goes on, unless this passes.
         aim = jnp.where(ends, jnp.inf if self.tries == 1 else 1, task.aim)
         claim = Claim(aim, jnp.where(ends | (progress.miss <= 1), RUNNING, failure))
         tally = replace(tally, iterations=tally.iterations + end.steps)
@@ -174,12 +172,12 @@ class MultiplierNewton(Method):
 
 
 @one_kernel
-def _taken_stock(last: _Progress, miss: Array, least_rho: Array) -> tuple[_Progress, Array, Array]:
-    """Count a point with this miss. Return also whether it is the best, and whether the try ends."""
+def _taken_stock(last: _Progress, miss: Array) -> tuple[_Progress, Array, Array]:
+    """Count a point with this miss. Say also whether it is the best, and whether the try ends."""
     opens = last.rounds == 0
     better = opens | (miss <= last.miss) | jnp.isnan(last.miss)
     least = jnp.where(better, miss, last.miss)
-    slowed = (least <= 1) & (miss > last.miss / 2) & last.solved & (last.rho > least_rho)
+    slowed = (least <= 1) & (miss > last.miss / 2) & last.solved & (last.rounds >= _LEAST_ROUNDS)
     ends = ~opens & (slowed | ~last.factorised | jnp.isnan(miss) | (last.rounds >= _MOST_ROUNDS))
     rounds, tries = jnp.where(ends, 0, last.rounds + 1), last.tries + ends.astype(jnp.int32)
     return replace(last, miss=least, rounds=rounds, tries=tries), better, ends
@@ -225,7 +223,7 @@ class _Bracket(Node):
 
 
 def _line_search(task: Lagrangian, last: Descent, step: Offset, first: Array) -> Array:
-    """Return the length at which the slope, at `first` negative, is zero: by Newton and bisection."""
+    """Return the length at which the slope rises from `first` to zero: by Newton and bisection."""
     before = task.slope(last.at.dx)
 
     def rise(length: Array) -> Tree:

@@ -66,7 +66,7 @@ class ProxProblem(Node):
 class Limits(Node):
     """When to stop, as the caller gave it."""
 
-    tol: Array | None
+    tol: Any  # None for the default test
     max_iter: Array
 
 

@@ -46,6 +46,7 @@ _FINISH_STEPS = 12  # A finish takes as long as so many steps, or one for every 
 _BATCH, _LARGE_BATCH = 8, 64
 
 _SMALL_SET = 128  # columns; smaller sets cost as much, in the fixed costs of their steps
+_LARGE_SET = 1024  # Where the second size is this large, the first is doubled to narrow the gap.
 _SET_SHARE = 4  # A set must be this many times cheaper to multiply by than all of A.
 _COUPLED_SUPPORT = 16  # times the rows of A: how many non-zeros groups or SLOPE may well leave
 # A batch of this many, on at most so many columns, first takes so many steps together.
@@ -55,11 +56,12 @@ _SET_BATCH, _SET_BATCH_WIDTH, _SET_BATCH_STEPS = 32, 2048, 1024
 _FAST_DENSE, _LARGEST_DENSE, _LONGEST_BANDED = 512, 2048, 2**17
 _NEWTON_TRIES = 3  # A try that fails from a poor start may succeed from a better one.
 _SMALL_PROGRAM = 64  # variables, at which Newton's method alone is about as fast as with the dual
+_ONE_AT_A_TIME = 2**14  # numbers: LAPACK takes a batch's members in turn anyway
 
 
-def in_stretches(problem: ProxProblem, trace: bool) -> ProxProblem:
+def in_stretches(problem: ProxProblem, setting: Setting) -> ProxProblem:
     """Return the problem with bare steps between its measured ones, unless every step is wanted."""
-    if trace or not problem.adaptive or type(problem.restart) not in _PATIENT:
+    if setting.trace or not problem.adaptive or type(problem.restart) not in _PATIENT:
         return problem
     scheme = restart._with_capacity(problem.restart, _STRETCH_CAPACITY)
     return replace(problem, restart=scheme, stretch=_STRETCH)
@@ -133,9 +135,9 @@ def working_sets(problem: ProxProblem, x: Tree, setting: Setting) -> list[int]:
         return []
     # An entrywise penalty rarely leaves more non-zeros than A has rows.
     support = height if problem.penalty.separable else _COUPLED_SUPPORT * height
-    small = _SMALL_SET * (1 + (8 * support > 7 * _SMALL_SET and most >= 2 * _SMALL_SET))
     large = 2 ** int(np.log2(min(most, 2 * support)))
-    return [small, large] if large >= 4 * small else [small]
+    small = _SMALL_SET if large < _LARGE_SET else 2 * _SMALL_SET
+    return [small, large] if large > small else [small]
 
 
 def for_composed(problem: ProxProblem, x: Tree, setting: Setting) -> tuple[Method, ...]:
@@ -158,5 +160,5 @@ def for_composed(problem: ProxProblem, x: Tree, setting: Setting) -> tuple[Metho
 
 def for_program(dual: Method, room: int, variables: int | None = None) -> tuple[Method, ...]:
     """Return the methods for a plan or a batch of QPs, or for one QP with so many `variables`."""
-    newton = MultiplierNewton(room=max(room, 2**14))
+    newton = MultiplierNewton(room=max(room, _ONE_AT_A_TIME))
     return (newton,) if variables is not None and variables <= _SMALL_PROGRAM else (dual, newton)

@@ -13,11 +13,11 @@ from jax.typing import ArrayLike
 from jaxfista._derivatives.implicit import Implicit, ProxStep
 from jaxfista._derivatives.saddle import SaddleStep
 from jaxfista._derivatives.unrolled import Unrolled, unroll
-from jaxfista._driver import Setting, lazily
+from jaxfista._driver import Setting, in_setting, lazily
 from jaxfista._input import Checks, all_hold, as_count, as_scalar, is_traced
 from jaxfista._intercept import centre
 from jaxfista._jax import closure, tree
-from jaxfista._jax.node import Node, replace, static
+from jaxfista._jax.node import Node, replace
 from jaxfista._jax.progress import close
 from jaxfista._jax.tree import Tree
 from jaxfista._minimise import with_exact_prox, with_multipliers
@@ -84,8 +84,10 @@ def solve(
         ([0.0, 0.5], True)
     """
     problem, x0 = gather(smooth, penalty, x0, restart, metric, also=tol if is_traced(tol) else ())
-    options = make_options(tol, max_iter, trace, adjoint)
-    setting = make_setting(problem, shortcuts, progress)
+    options = make_options(
+        tol, as_count(max_iter, "max_iter") if _as_flag(trace, "trace") else max_iter, adjoint
+    )
+    setting = make_setting(problem, shortcuts, progress, _trace_length(options) if trace else None)
     solution: Solution = lazily(solve_gathered, setting, problem, x0, options)
     announce(noteworthy(solution.status, adjoint), lambda: checked(problem, x0, options)[2])
     return solution
@@ -96,32 +98,38 @@ class Options(Node):
 
     limits: Limits
     adjoint: Implicit | Unrolled
-    trace: int | None = static()
 
 
-def make_options(tol: Any, max_iter: Any, trace: Any = False, adjoint: Any = Implicit()) -> Options:
+def make_options(tol: Any, max_iter: Any, adjoint: Any = Implicit()) -> Options:
     """Check the options of a solve."""
     if not isinstance(adjoint, Implicit | Unrolled):
         raise TypeError(f"`adjoint` must be Implicit() or Unrolled(steps), not {adjoint!r}.")
-    max_iter = as_count(max_iter, "max_iter") if _as_flag(trace, "trace") else as_limit(max_iter)
-    length = adjoint.steps if isinstance(adjoint, Unrolled) else max_iter
-    if trace and length > _LONGEST_TRACE:
+    return Options(
+        Limits(None if tol is None else as_scalar(tol, "tol"), as_limit(max_iter)), adjoint
+    )
+
+
+def _trace_length(options: Options) -> int:
+    adjoint = options.adjoint
+    length = adjoint.steps if isinstance(adjoint, Unrolled) else int(options.limits.max_iter)
+    if length > _LONGEST_TRACE:
         raise ValueError(
             f"`trace` keeps an entry for each of `max_iter` = {length:,} iterations, but the limit "
             f"is {_LONGEST_TRACE:,}. Lower `max_iter`."
         )
-    limits = Limits(None if tol is None else as_scalar(tol, "tol"), max_iter)
-    return Options(limits, adjoint, length if trace else None)
+    return length
 
 
-def make_setting(problem: ProxProblem, shortcuts: Any, progress: Any = False) -> Setting:
+def make_setting(
+    problem: ProxProblem, shortcuts: Any, progress: Any = False, trace: int | None = None
+) -> Setting:
     """Check the options that shape the program, and warn of a scheme that it would not use."""
     scheme = problem.restart
     if problem.blocks and problem.adaptive and not (type(scheme) is LCR and not scheme.capacity):
         message = "`restart` has no effect, since `penalty` has no exact prox. Leave it out."
         warnings.warn(message, stacklevel=3)
     spread = any(program.unchecked_axes for program in closure.programs(problem))
-    return Setting(_as_flag(shortcuts, "shortcuts"), _as_flag(progress, "progress"), spread)
+    return Setting(_as_flag(shortcuts, "shortcuts"), _as_flag(progress, "progress"), trace, spread)
 
 
 def _as_flag(flag: Any, name: str) -> bool:
@@ -163,15 +171,13 @@ def solve_gathered(setting: Setting, problem: ProxProblem, x0: Tree, options: Op
     x0, valid, adjoint = variables.enter(x0), all_hold(checks), options.adjoint
     if isinstance(adjoint, Unrolled):
         problem = exactly(problem, "`adjoint=Unrolled`")
-        solution = unroll(problem, x0, limits, valid, adjoint.steps, bool(options.trace))
+        solution = unroll(problem, x0, limits, valid, adjoint.steps, bool(setting.trace))
     elif problem.blocks and problem.adaptive:
-        solution, p, metrics, stiff = with_multipliers(
-            problem, x0, limits, valid, setting, options.trace
-        )
+        solution, p, metrics, stiff = with_multipliers(setting, problem, x0, limits, valid)
         solution = SaddleStep(adjoint, metrics, stiff).attach(problem, solution, p)
     else:
         problem = exactly(problem, "a given `metric`")
-        solution, metric = with_exact_prox(problem, x0, limits, valid, setting, options.trace)
+        solution, metric = in_setting(with_exact_prox, setting, problem, x0, limits, valid)
         problem = replace(problem, metric=metric)
         solution = ProxStep(adjoint, setting).attach(problem, solution)
     if setting.progress and isinstance(adjoint, Implicit):

@@ -237,8 +237,8 @@ class LCR(Scheme):
         """Apply the exit test and, if the run ends, the doubling rule."""
         stored, middle = self._exit._exchange(memory.stored, run)
         scalars = memory.minimum, memory.opening, memory.last_drop, run.k, run.change, run.offset
-        ends, *scalars = _lcr_rule(self._exit, middle, *scalars)
-        return ends, type(memory)(stored, *scalars)
+        ends, minimum, opening, last_drop = _lcr_rule(self._exit, middle, *scalars)
+        return ends, type(memory)(stored, minimum, opening, last_drop)
 
     def _keep(self, accepted: Array, new: _Memory, old: _Memory) -> _Memory:
         # The next try overwrites the same slot, so the ring need not be copied.

@@ -116,11 +116,11 @@ def test_an_eager_call_compiles_the_fallback_only_when_it_reaches_it(compilation
         return jf.solve(h, Composed(L1(weight), np.diff(np.eye(60), 3, axis=0)))
 
     jax.clear_caches()
-    assert fit(1e-3).iterations < 500
+    assert int(fit(1e-3).iterations) < 500
     first = len(compilations)
-    assert fit(2e-3).converged and len(compilations) == first
+    assert status_of(fit(2e-3)) == Status.CONVERGED and len(compilations) == first
     hard = fit(30.0)
-    assert hard.iterations > 500 and len(compilations) == first + 1
+    assert int(hard.iterations) > 500 and len(compilations) == first + 1
 
 
 def test_a_scheme_that_has_no_effect_warns():
@@ -140,7 +140,17 @@ def test_stretches_keep_to_the_limit_and_cost_few_more_steps_than_single_ones():
         assert (status_of(short), short.iterations) == (Status.MAX_ITER, limit)
     stretched, single = solve(), solve(trace=True, max_iter=5000)
     close(stretched.x, single.x)
-    assert stretched.restarts > 2 and stretched.iterations < 1.5 * int(single.iterations)
+    assert stretched.restarts > 2 and int(stretched.iterations) < 1.5 * int(single.iterations)
+
+
+@pytest.mark.slow_except("Residual")
+@pytest.mark.parametrize("name", ["Residual", "Function", "Gradient", "Never"])
+def test_a_scheme_in_stretches(name):
+    A, b, weight = lasso(40, 60)
+    h, start = LeastSquares(A, b, intercept=True), jf.smooth.Coefficients(np.zeros(60), 0.0)
+    sol = jf.solve(h, L1(weight), start, restart=getattr(jf.restart, name)(), shortcuts=False)
+    assert violation(A - A.mean(0), b - b.mean(), weight, sol.x.coef) < 1e-10
+    assert (sol.restarts == 0) == (name == "Never")
 
 
 def test_a_users_function_keeps_its_meaning():

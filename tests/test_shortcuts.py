@@ -58,7 +58,7 @@ def test_working_sets_agree_with_the_papers_iteration(term, penalty):
 @pytest.fixture
 def text(monkeypatch):
     """A sparse matrix with repeated entries, and a target. The test must use a working set."""
-    random, (height, width, count) = np.random.default_rng(0), (100, 700, 4000)
+    random, (height, width, count) = np.random.default_rng(0), (100, 700, 8000)
     places = random.integers(height, size=count), (width * random.random(count) ** 3).astype(int)
     A = scipy.sparse.coo_array((random.random(count), places), shape=(height, width))
     restricted, calls = subproblems.restricted, []

@@ -225,11 +225,12 @@ def walks_the_batch(text, size):
 
 
 @pytest.mark.parametrize(
-    ("name", "shape"), [("lasso", (20, 520)), ("newton", (8, 6)), ("qp", (8, 6)), ("mpc", (8, 6))]
+    ("name", "shape"),
+    [("lasso", (20, 520)), ("newton", (3000, 6)), ("qp", (8, 6)), ("mpc", (8, 6))],
 )
 def test_only_a_cpu_takes_the_members_of_a_batch_in_turn(name, shape):
     fn, data = with_batch_gradient(SOLVES[name]), (np.ones(shape), np.ones((77, shape[0])))
-    assert walks_the_batch(lowered(fn, "cpu", *data), 77) == (name not in ("qp", "mpc"))
+    assert walks_the_batch(lowered(fn, "cpu", *data), 77)
     for platform in ("cuda", "tpu"):
         assert not walks_the_batch(lowered(fn, platform, *data), 77)
 

@@ -46,10 +46,6 @@ class ComposedLagrangian(Lagrangian):
     dense: bool = static()  # how the Hessian may be factorised
     banded: bool = static()
 
-    @property
-    def least_rho(self) -> float:  # type: ignore[override]
-        return tree.epsilon(self.miss) ** -0.4
-
     def enter(self, point: Pair) -> _Centre:
         blank = [*point.p, optax.tree.zeros_like(point.x)]
         unbalanced = optax.tree.add(self.gradient, adjoint(self.problem, blank, point.x))

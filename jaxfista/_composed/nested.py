@@ -125,12 +125,12 @@ def _step(task: Any, state: _Outer, tally: Tally, until: Array) -> tuple[_Outer,
 
     point = smooth._at(found.x)
     stride = optax.tree.sub(point, state.point)
-    sums = tree.totals(
+    bend, uphill, square = tree.totals(
         smooth._divergence(point, y),
         tree.products(tree.weighted(metrics.R, optax.tree.sub(y.x, found.x)), stride.x),
         tree.squares(found.x, metrics.R),
     )
-    step = _Measured(found.length, found.slack, *sums, accuracy.share, found.steps)
+    step = _Measured(found.length, found.slack, bend, uphill, square, accuracy.share, found.steps)
     control, accepted, restarts = _controlled(control, step)
     tally = Tally(
         tally.iterations + found.steps, tally.restarts + restarts.astype("i4"), tally.trace

@@ -12,7 +12,7 @@ from jaxfista.smooth._base import Point
 from jaxfista.smooth._curvature import diagonal
 
 DAMPING = 0.1  # the share of a loss's mean curvature that every row is given
-# A new metric costs the momentum, so the old stays until it is this much out of shape, or too large.
+# A new metric costs the momentum, so the old stays until it is this skewed, or too large.
 _SKEW, _EXCESS = 16, 64
 
 

@@ -222,7 +222,7 @@ def _bare_steps(problem: ProxProblem, state: Iterate) -> _Momentum:
 
 
 def attempt_stretch(problem: ProxProblem, state: Iterate) -> tuple[Iterate, Move, Array]:
-    """Return where a stretch would lead, its last move, and whether the scheme ends the run there."""
+    """Return where a stretch would lead, its last move, and whether the scheme ends the run."""
     now, pace = state.now, state.pace
     if problem.stretch > 1:
         last = _bare_steps(problem, state)

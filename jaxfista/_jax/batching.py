@@ -54,7 +54,7 @@ def when(condition: Array, change: Callable[[S], S], state: S) -> S:
 
 @custom_vmap
 def only_where(condition: Array, new: Tree, old: Tree) -> Tree:
-    """Return `new`, given that `condition` holds. Under `vmap` it need only hold for some members."""
+    """Return `new`, given that `condition` holds. Under `vmap` it may hold for only some."""
     return varying_like(new, lambda: old)
 
 

@@ -35,7 +35,7 @@ def one_kernel(fn: Callable[P, T]) -> Callable[P, T]:
         pairs = [lax.broadcast(a, [2]) for a in (np.True_, *inputs, *zeros[len(inputs) :])]
         # The barriers keep XLA from folding the reduction, which is slow, or dropping a result.
         results = lax.reduce(pairs, [lax.optimization_barrier(np.False_), *zeros], combine, [0])
-        return returned.unflatten(lax.optimization_barrier(results[1 + len(inputs) :]))
+        return returned.unflatten(lax.optimization_barrier(results)[1 + len(inputs) :])
 
     @jax.jit
     def by_platform(*args: Any) -> Any:

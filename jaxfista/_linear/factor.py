@@ -30,7 +30,7 @@ svd = _guarded(functools.partial(jnp.linalg.svd, full_matrices=False))
 
 
 def cholesky(matrix: Array) -> Array:
-    """Return the lower factor, or NaN. Only the lower triangle is read, and it has no derivative."""
+    """Return the lower factor, or NaN. Only the lower triangle is read. Not differentiable."""
     return jax.lax.linalg.cholesky(jax.lax.stop_gradient(matrix), symmetrize_input=False)
 
 

@@ -1,5 +1,7 @@
 """Restarted FISTA as a method: on h or on an expansion of it, and with a Newton finish or not."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -56,15 +58,15 @@ class Fista(Method):
         goal: Goal,
         turn: Turn,
         until: Array,
-        finishes_first: bool = False,
+        warm: Any = False,
     ) -> Turn:
-        """Work until the loop halts, or has tried `until` steps."""
+        """Work until a halt, or `until` steps in all. A `warm` start opens with a finish."""
         if (patience := self.patience) is None:
             return run(problem, goal, turn, until, self.show)
 
         def finish_and_step(last: Turn) -> Turn:
             search, best = last.state, last.attempt.point
-            due = finishes_first | (search.steps >= patience)
+            due = warm | (search.steps >= patience)
             x = where_needed(due, finish, problem, best, numbers=best.size**2)
             carried = search.iterate.pace.scale, search.iterate.memory
             moved = Search.at_rest(problem, problem.smooth._at(x), *carried, steps=search.steps)

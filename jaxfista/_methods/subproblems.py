@@ -29,6 +29,7 @@ from jaxfista.smooth._base import Point
 
 # The most of the residual that a subproblem may leave. A rougher one fills its set with non-zeros.
 _FORCING = 0.01
+_STRETCH = 4  # Subproblems are short, and longer stretches would add a fifth to their steps.
 _FULL = 7 / 8  # A set with a larger share of non-zeros has too little room for new ones.
 
 
@@ -109,14 +110,18 @@ def _solve_one(kind: Subproblem, task: ProxTask, state: _Survey) -> _Survey:
     term, point = small.smooth, Point(x[rows], state.cache)
     posed, start = _posed(kind, small, point, state.gradient[rows], carried.damping)
 
-    goal, tally = task.goal, state.attempt.tally
-    goal = replace(goal, noise=jnp.maximum(goal.noise, state.aim), max_iter=goal.max_iter - 1)
+    goal, tally, aim = task.goal, state.attempt.tally, state.aim
+    if term._is_quadratic and kind.solver.patience is not None:
+        aim = jnp.zeros_like(aim)  # With a finish, an exact answer costs no more than a rough one.
+    goal = replace(goal, noise=jnp.maximum(goal.noise, aim), max_iter=goal.max_iter - 1)
     search = Search.at_rest(posed, start, carried.scale, carried.memory)
     first = Turn(search, Attempt(start.x, tally, replace(state.attempt.notes, passes=jnp.int32(1))))
     steps = jnp.where(
         tally.iterations < goal.max_iter, jnp.maximum(tally.iterations, FIRST_ROUND), 0
     )
-    last = kind.solver.minimise(posed, goal, first, steps, finishes_first=True)
+    last = kind.solver.minimise(
+        posed, goal, first, steps, warm=jnp.any(x != 0) | (not term._is_quadratic)
+    )
 
     end, damping = term._at(last.attempt.point), carried.damping
     stuck = last.attempt.notes.halted(Halt.STUCK)
@@ -141,7 +146,7 @@ def _posed(
     kind: Subproblem, problem: ProxProblem, point: Point, gradient: Array, damping: Array
 ) -> tuple[ProxProblem, Point]:
     """Return the problem for FISTA, and the point as its smooth term caches it."""
-    term = problem.smooth
+    term, problem = problem.smooth, replace(problem, stretch=min(problem.stretch, _STRETCH))
     if kind.hessian is not None:
         exact = term._is_quadratic
         hessian = kind.hessian.of(problem) if exact else damped_hessian(term, point, damping)
@@ -161,8 +166,8 @@ def _surveyed(task: ProxTask, turn: Turn, cache: Array, gradient: Array, stuck: 
         turn.attempt.notes,
     )
     new, v = problem.forward_backward(x, gradient, tree.inverse(problem.metric, notes.scale))
-    sums = tree.totals(*lengths(problem.metric, notes.scale, x, gradient, new))
-    notes, aim = _noted(notes, task.goal, replace(tally, trace=None), *sums, stuck)
+    length, terms = tree.totals(*lengths(problem.metric, notes.scale, x, gradient, new))
+    notes, aim = _noted(notes, task.goal, replace(tally, trace=None), length, terms, stuck)
     tally = tally.recorded(True, residual=notes.residual, value=problem.value(Point(x, cache)))
 
     # A row that the step moves scores the share of it that the prox keeps, which a group's rows

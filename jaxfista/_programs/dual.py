@@ -189,14 +189,15 @@ def _finish(dual: Dual, bounds: Bounds, y: Array, aim: Array, most: Array) -> As
         )
 
     z, never = -dual.product(y), jnp.full_like(aim, jnp.inf)
-    first = _Conjugate(y, z, jnp.zeros_like(y), _Slack(*measured(y, z), never, jnp.int32(0)))
+    within, beyond = measured(y, z)
+    first = _Conjugate(y, z, jnp.zeros_like(y), _Slack(within, beyond, never, jnp.int32(0)))
     last = while_loop(lambda state: highest(state.slack.goes_on(aim, most)), step, first)
     return Ascent(last.y, jnp.sqrt(last.slack.within + last.slack.beyond), last.slack.count)
 
 
 @one_kernel
 def _stride(last: _Slack, aim: Array, most: Array, *sums: Array) -> tuple[Array, Array, _Slack]:
-    """Return a step's length and whether a wall ends it. The new `beyond` is 0, or NaN if endless."""
+    """Return a step's length and whether a wall ends it. If it is endless, `beyond` is NaN."""
     (slope, curvature, square, closeness), goes_on = sums, last.goes_on(aim, most)
     best = jnp.where(curvature <= 16 * tree.epsilon(aim) * square, jnp.inf, slope / curvature)
     length = jnp.minimum(best, 1 / closeness)

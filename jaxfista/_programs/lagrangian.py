@@ -9,13 +9,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista._driver import Attempt, Report, Tally, Verdict
+from jaxfista._driver import Attempt, Report, Setting, Tally, Verdict, drive
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.scalars import one_kernel
+from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import epsilon, peak, select, totals
 from jaxfista._multipliers import FIRST_RHO, GROWTH, Claim, Descent, Lagrangian, Offset
 from jaxfista._programs.certificates import is_ray, margin, proves_infeasible
-from jaxfista._programs.program import PrimalDual, Program
+from jaxfista._programs.program import PrimalDual, Program, Standing
 from jaxfista._status import RUNNING, Status, first_of
 from jaxfista._tolerances import NEWTON_AIM
 
@@ -60,13 +61,15 @@ class ProgramVerdict(Verdict):
         aim = jnp.full_like(self.length, NEWTON_AIM)
         return ProgramLagrangian(self.last.report.miss, aim, self.max_iter, None, None, None, self)
 
-    def start(self, point: PrimalDual) -> tuple[ProgramReview, Attempt]:
-        """Return a blank review, and the attempt that no work has gone into."""
-        claim, unknown = (
-            Claim(0 * self.length, jnp.int32(RUNNING)),
-            jnp.full_like(self.length, jnp.inf),
+    def run(self, methods: Any, setting: Setting, status: Array, point: PrimalDual) -> Standing:
+        """Drive the methods from a point, if the status is RUNNING."""
+        claim, unknown = Claim(0 * self.length, status), jnp.full_like(self.length, jnp.inf)
+        blank, first = (
+            ProgramReview.of(unknown, unknown, claim),
+            Attempt(point, Tally.blank(), claim),
         )
-        return ProgramReview.of(unknown, unknown, claim), Attempt(point, Tally.blank(), claim)
+        last = drive(self, methods, setting, status, blank, varying_like(first, lambda: self))
+        return Standing(last.status, last.attempt.point, last.attempt.tally.iterations)
 
 
 class _Anchor(Node):
@@ -91,7 +94,7 @@ class ProgramLagrangian(Lagrangian):
 
     def enter(self, point: PrimalDual) -> _Anchor:
         if (scaling := self.task.units(point)) is not None:
-            point = PrimalDual(*scaling.enter(point.x, point.y), scaling)
+            point = replace(point, scaling=scaling).converted(scaling.enter)
         return _Anchor(point, jnp.bool_(False))
 
     def weights(self, opens: Array, solved: Array) -> tuple[Array, Array]:
@@ -143,11 +146,7 @@ class ProgramLagrangian(Lagrangian):
             Status.INFEASIBLE: proves_infeasible(program, new.x, new.y - last.y, length, allowed),
             Status.UNBOUNDED: runs_away & (peak(program.violation(new.x)) <= allowed),
         }
-        point = (
-            new
-            if new.scaling is None
-            else PrimalDual(*new.scaling.leave(new.x, new.y), new.scaling)
-        )
+        point = new if new.scaling is None else new.converted(new.scaling.leave)
         return _Anchor(new, runs_away), point, first_of(failures, RUNNING)
 
 
@@ -155,12 +154,12 @@ class ProgramLagrangian(Lagrangian):
 def _balanced(rho: Array, sigma: Array, rows_lag: Array, opens: Array) -> tuple[Array, Array]:
     """Keep ρ/σ within what can be factorised.
 
-    A larger ρ speeds up the rows, and a smaller σ stationarity. Where there is no room for both, the
-    one that lags has it. Along a ray, a small σ would carry x so far that rounding hid the rows.
+    A larger ρ speeds up the rows, and a smaller σ stationarity. Where there is no room for both,
+    the one that lags has it. Along a ray, a small σ would let rounding in x hide the rows.
     """
     eps = epsilon(rho)
+    rho = jnp.minimum(rho, _WIDEST / eps)
     excess = jnp.maximum(rho / sigma / (_WIDEST / eps), 1)
     too_slack = rho < excess**2 * eps**0.25  # The rows would no longer be felt.
-    for_rows = (rows_lag & (rho < _WIDEST / eps)) | too_slack
-    rho, sigma = select(for_rows, (rho, sigma * excess), (rho / excess, sigma))
+    rho, sigma = select(rows_lag | too_slack, (rho, sigma * excess), (rho / excess, sigma))
     return jnp.where(opens, FIRST_RHO, rho), jnp.where(opens, _FIRST_SIGMA, sigma)

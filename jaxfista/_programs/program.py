@@ -1,5 +1,8 @@
 """A convex quadratic program, and a point on the way to its solution."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -82,4 +85,17 @@ class PrimalDual(Node):
 
     x: Array
     y: Array
-    scaling: Scaling | None = None
+    scaling: Any = None
+
+    def converted(self, change: Callable[[Array, Array], tuple[Array, Array]]) -> "PrimalDual":
+        """Return the point after a change of units."""
+        x, y = change(self.x, self.y)
+        return PrimalDual(x, y, self.scaling)
+
+
+class Standing(Node):
+    """Where the work on a program stands."""
+
+    status: Array
+    point: PrimalDual
+    iterations: Array

@@ -59,6 +59,6 @@ class Spread(Node):
     def evenness(self) -> Array:
         """Their geometric mean over their root mean square.
 
-        It is tiny if one entry, such as an offset, is so large that the others would be left inexact.
+        It is tiny if one entry, such as an offset, is so large as to leave the others inexact.
         """
         return jnp.where(self.count > 0, jnp.sqrt(self.count * jnp.exp(self.logs / self.count)), 1)

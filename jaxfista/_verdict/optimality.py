@@ -85,7 +85,7 @@ def share(error: Array, allowed: Array) -> Array:
 
 
 def measure(problem: ProxProblem, evidence: Evidence, metric: Tree | None) -> Any:
-    """Measure x for the default test, or for a number `tol` in a `metric` that is first made fair."""
+    """Measure x for the default test, or for a number `tol` in a `metric`, first made fair."""
     x, gradient = evidence.point.x, evidence.gradient
     (extent,) = tree.totals(tree.squares(x, evidence.diagonal))
 

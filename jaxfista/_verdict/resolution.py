@@ -47,13 +47,13 @@ def resolution(smooth: Smooth, point: Point, metric: Tree, size: Array) -> Array
     # Each test bounds the least eigenvalue of the scaled Hessian of the free entries from above.
     # Rows: there must be as many with at least that share of the curvature as there are entries.
     levels = jnp.asarray(_LEVELS, size.dtype)
-    spanning = tree.matmul(
-        jnp.minimum(shares[None, :] * (1 / levels)[:, None], 1), jnp.ones_like(shares)
-    )
+    spanning = jnp.sum(jnp.minimum(shares[None, :] / levels[:, None], 1), axis=1)
     spanned = spanning >= jnp.minimum(counts[0], counts[2]) - 0.5
     # Columns: no two may be that close to a constant. Equal constants only make x not unique.
     closeness = jnp.where(free & varies, -spread, -jnp.inf).astype(jnp.float32)
-    closest = -jax.lax.top_k(jnp.append(closeness, -jnp.inf), 2)[0].astype(size.dtype)
+    closest = -jax.lax.top_k(jnp.pad(closeness, (0, 1), constant_values=np.float32(-np.inf)), 2)[
+        0
+    ].astype(size.dtype)
     apart = levels <= _ANGLE * jnp.where(counts[1] > 0, closest[0], closest[1])
     least = jnp.max(jnp.where(spanned & apart, levels, 0))
     return least**2 * jnp.where(slopes > (16 * tree.epsilon(x)) ** 2 * size, slopes, size)

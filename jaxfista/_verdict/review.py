@@ -150,15 +150,9 @@ class ProxVerdict(Verdict):
             )
         if not smooth._is_convex:  # The origin may be a saddle that the search has left.
             solves &= problem.value(self.origin) <= problem.value(point)
+        optimality, spread = when(stopped | level, examine, blank)
         found = _Findings(
-            *when(stopped | level, examine, blank),
-            distance,
-            start,
-            slope,
-            faults,
-            unbounded,
-            solves,
-            renewed,
+            optimality, spread, distance, start, slope, faults, unbounded, solves, renewed
         )
 
         report, course, at_zero, passed = _decided(

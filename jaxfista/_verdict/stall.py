@@ -22,7 +22,7 @@ class Milestone(Node):
         return notes.least < CLEAR_FALL * self.residual
 
     def has_stalled(self, notes: Observed, distance: Array, floor: Array) -> Array:
-        """Say whether progress has stopped, given how far x has gone and the residual's rounding."""
+        """Say whether progress has stopped, given how far x has gone and the rounding."""
         passes, before = notes.passes.astype(floor.dtype), self.passes.astype(floor.dtype)
         least = jnp.minimum(notes.least, self.residual)
         # A flat stretch also keeps the residual level, but x travels steadily along it.

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfista import _routes
-from jaxfista._driver import Attempt, Setting, drive
+from jaxfista._driver import Attempt, Setting
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.tree import epsilon, peak
 from jaxfista._programs.dual import DualFista, ascend
 from jaxfista._programs.lagrangian import ProgramReview, ProgramVerdict
-from jaxfista._programs.program import PrimalDual, Program
+from jaxfista._programs.program import PrimalDual, Program, Standing
 from jaxfista._status import Status, first_of
 from jaxfista._tolerances import least_guarantee
 from jaxfista._verdict.optimality import share
@@ -119,8 +119,8 @@ class _PlanDual(DualFista):
 
 def search(
     plan: Plan, y: Array, status: Array, tol: Array | None, max_iter: Array, setting: Setting
-) -> tuple[Array, PrimalDual, Array]:
-    """Go on from the multipliers y. Return the status, the point and the iterations."""
+) -> Standing:
+    """Go on from the multipliers y, if the status is RUNNING."""
     plan, y, tol = jax.lax.stop_gradient((plan, y, tol))
     program, lengths = plan.program(), plan.problem._lengths
     rows = jnp.where(lengths > 0, plan.rows(plan.free) * plan.units, 0).ravel()
@@ -128,5 +128,4 @@ def search(
     margin = jnp.full_like(size, least_guarantee(size) / 1000)
     verdict = _PlanVerdict(max_iter, program, size, margin, None, plan, tol)
     methods = _routes.for_program(_PlanDual(), sum(leaf.size for leaf in jax.tree.leaves(plan)))
-    last = drive(verdict, methods, setting, status, *verdict.start(PrimalDual(program.q, y)))
-    return last.status, last.attempt.point, last.attempt.tally.iterations
+    return verdict.run(methods, setting, status, PrimalDual(program.q, y))

@@ -168,8 +168,8 @@ def _bounded(
     if warm is not None:
         start = jnp.concatenate([warm[1:], warm[-1:]]) / plan.units
     start = varying_like(start.ravel(), lambda: plan)
-    status, point, iterations = search(plan, start, status, tol, max_iter, setting)
-    w, y = zero_unless(has_point(status), (point.x, point.y))
-    held = jnp.where(has_status(status, Status.CONVERGED), y, 0)
+    last = search(plan, start, status, tol, max_iter, setting)
+    w, y = zero_unless(has_point(last.status), (last.point.x, last.point.y))
+    held = jnp.where(has_status(last.status, Status.CONVERGED), y, 0)
     path = plan.follow(differentiable(plan.program(), None, w, y)[0], held)
-    return path, status, iterations, y.reshape(plan.units.shape) * plan.units
+    return path, last.status, last.iterations, y.reshape(plan.units.shape) * plan.units

@@ -1,6 +1,5 @@
 """A program with general rows: its dual in whitened variables, and its verdict."""
 
-import functools
 from typing import Any
 
 import jax
@@ -9,53 +8,29 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jaxfista import _routes
-from jaxfista._driver import Attempt, Setting, drive
-from jaxfista._jax.batching import over_members, with_batch_rule
+from jaxfista._driver import Attempt, Setting
 from jaxfista._jax.node import replace
 from jaxfista._jax.tree import epsilon, matmul, peak, select, totals
 from jaxfista._linear.factor import cholesky
+from jaxfista._problem import Limits
 from jaxfista._programs.dual import Dual, DualFista, ascend
 from jaxfista._programs.lagrangian import ProgramReview, ProgramVerdict
 from jaxfista._programs.matrices import Explicit, Scaling
-from jaxfista._programs.program import PrimalDual, Program
+from jaxfista._programs.program import PrimalDual, Program, Standing
 from jaxfista._tolerances import guarantee, least_guarantee
 from jaxfista.qp._units import arrays, equilibrated, inverse, natural, scaling_for
 
 _DUAL_AIM = 1e-3  # of the tolerance: the dual's residual is in other units than the verdict's
 
 
-def solve_rows(
-    program: Program,
-    start: PrimalDual,
-    status: Array,
-    tol: Array,
-    max_iter: Array,
-    setting: Setting,
-) -> tuple[Array, PrimalDual, Array]:
-    """Return the status, a point with units that suit the program, and the iterations."""
-
-    def together(size: Any, batched: Any, *args: Any) -> Any:
-        return over_members(functools.partial(_solve, setting, False), batched)(*args)
-
-    args = jax.lax.stop_gradient((program, start, status, tol, max_iter))
-    return with_batch_rule(functools.partial(_solve, setting, True), together, *args)
-
-
-def _solve(
-    setting: Setting,
-    alone: bool,
-    program: Program,
-    start: PrimalDual,
-    status: Array,
-    tol: Array,
-    max_iter: Array,
-) -> tuple[Array, PrimalDual, Array]:
-    (P, A), one = arrays(program), jnp.ones_like(tol)
-    methods = _routes.for_program(_WhitenedDual(), 4 * (P.size + A.size), len(P) if alone else None)
-    verdict = _RowsVerdict(max_iter, program, one, tol, None)
+def solve_rows(setting: Setting, program: Program, first: Standing, limits: Limits) -> Standing:
+    """Go on if the status is RUNNING. The point comes with units that suit the program."""
+    (P, A), start, one = arrays(program), first.point, jnp.ones((), program.q.dtype)
+    variables = len(P) if setting.batch == 1 else None
+    methods = _routes.for_program(_WhitenedDual(), 4 * (P.size + A.size), variables)
+    verdict = _RowsVerdict(limits.max_iter, program, one, jnp.asarray(limits.tol), None)
     start = replace(start, scaling=Scaling(jnp.ones_like(start.x), jnp.ones_like(start.y), one))
-    last = drive(verdict, methods, setting, status, *verdict.start(start))
-    return last.status, last.attempt.point, last.attempt.tally.iterations
+    return verdict.run(methods, setting, first.status, start)
 
 
 class _WhitenedDual(DualFista):
@@ -64,7 +39,7 @@ class _WhitenedDual(DualFista):
     def ascend(self, task: Any, start: PrimalDual) -> tuple[PrimalDual, Array, Array]:
         program, tol = task.program, task.margin
         (P, A), eps = arrays(program), epsilon(tol)
-        # Up to `free`, nothing depends on q or the bounds, so a batch that shares P and A does it once.
+        # Until `free` nothing reads q or the bounds, so a batch that shares P and A does it once.
         columns = natural(P)
         factor = cholesky(P * jnp.outer(columns, columns))
         definite = jnp.all(jnp.diag(factor) ** 2 > eps**0.6)

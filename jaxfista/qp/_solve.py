@@ -9,17 +9,17 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfista._derivatives.masking import masked, zero_unless
-from jaxfista._driver import Setting, lazily
+from jaxfista._driver import Setting, in_setting, lazily
 from jaxfista._input import Checks, all_hold, as_real, as_scalar, cast, working_dtype
 from jaxfista._jax import closure, tree
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import peak
 from jaxfista._linear.factor import is_semidefinite, is_symmetric
-from jaxfista._problem import gather
+from jaxfista._problem import Limits, gather
 from jaxfista._programs.derivative import differentiable
 from jaxfista._programs.matrices import Explicit
-from jaxfista._programs.program import Bounds, PrimalDual, Program
+from jaxfista._programs.program import Bounds, PrimalDual, Program, Standing
 from jaxfista._solution import Summarised
 from jaxfista._solve import MAX_ITER, as_limit, make_options, solve_gathered
 from jaxfista._status import RUNNING, Status, announce, first_of, has_point
@@ -175,33 +175,26 @@ def _solve(setting: Setting, data: _Data, start: Any, tol: Any, max_iter: Array)
     # Zeros stand in, so that this member's NaN cannot reach a gradient that a batch shares.
     P, q, A = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), (data.P, data.q, data.A))
     program = Program(Explicit(P, A), q, Bounds(data.lower, data.upper))
-    limits = jax.lax.stop_gradient(tol), max_iter
     route = _with_bounds if A is None or not len(A) else _with_rows
-    status, point, iterations = route(program, PrimalDual(*start), status, *limits, setting)
+    first = Standing(status, PrimalDual(*start), jnp.int32(0))
+    last = route(setting, program, first, Limits(jax.lax.stop_gradient(tol), max_iter))
 
-    x, y = point.x, point.y
+    x, y = last.point.x, last.point.y
     value = tree.dot(x, program.matrices.curvature(x) / 2 + q)
     residuals = jax.lax.stop_gradient(
         (peak(program.violation(x)), peak(program.stationarity(x, y)))
     )
-    results = tree.nan_unless(has_point(status), (x, y, value, *residuals))
-    return Solution(status, *results, iterations)
+    results = tree.nan_unless(has_point(last.status), (x, y, value, *residuals))
+    return Solution(last.status, *results, last.iterations)
 
 
-def _with_bounds(
-    program: Program,
-    start: PrimalDual,
-    status: Array,
-    tol: Array,
-    max_iter: Array,
-    setting: Setting,
-) -> tuple[Array, PrimalDual, Array]:
+def _with_bounds(setting: Setting, program: Program, first: Standing, limits: Limits) -> Standing:
     """Solve the primal, whose prox is a clip."""
-    lower, upper = program.bounds.lower, program.bounds.upper
+    lower, upper, start = program.bounds.lower, program.bounds.upper, first.point
     box = Box(lower, upper) if len(lower) else None
     cost = Gram(P=arrays(program)[0], q=program.q)
     # A problem already known to fail gets no iterations.
-    budget = jnp.where(status == RUNNING, max_iter, 0)
+    budget = jnp.where(first.status == RUNNING, limits.max_iter, 0)
     inner = solve_gathered(
         setting, *gather(cost, box, start.x, LCR(), None), make_options(None, budget)
     )
@@ -211,29 +204,24 @@ def _with_bounds(
         y = jnp.where(((x == upper) & (slope < 0)) | ((x == lower) & (slope > 0)), -slope, 0)
     terms = jax.tree.map(jnp.abs, program).stationarity(jnp.abs(x), jnp.abs(y))
     missed = inner.converged & (
-        peak(program.stationarity(x, y)) > tol * jnp.maximum(peak(terms), 1)
+        peak(program.stationarity(x, y)) > limits.tol * jnp.maximum(peak(terms), 1)
     )
     ending = jnp.where(missed, Status.STALLED.value, inner.status)
-    return jnp.where(status == RUNNING, ending, status), PrimalDual(x, y), inner.iterations
+    status = jnp.where(first.status == RUNNING, ending, first.status)
+    return Standing(status, PrimalDual(x, y), inner.iterations)
 
 
-def _with_rows(
-    program: Program,
-    start: PrimalDual,
-    status: Array,
-    tol: Array,
-    max_iter: Array,
-    setting: Setting,
-) -> tuple[Array, PrimalDual, Array]:
+def _with_rows(setting: Setting, program: Program, first: Standing, limits: Limits) -> Standing:
     """Solve with no derivatives, and attach those of the optimality conditions."""
     A, lower, upper = arrays(program)[1], program.bounds.lower, program.bounds.upper
     # A row of zeros binds nothing, so long as its bounds allow zero to within the tolerance.
     empty = jnp.all(A == 0, axis=1)
-    impossible = jnp.any(empty & ((lower > tol) | (upper < -tol))) & (status == RUNNING)
-    status = jnp.where(impossible, Status.INFEASIBLE.value, status)
+    missed = jnp.any(empty & (jnp.maximum(lower, -upper) > limits.tol)) & (first.status == RUNNING)
+    first = replace(first, status=jnp.where(missed, Status.INFEASIBLE.value, first.status))
     program = replace(program, bounds=program.bounds.without(empty))
-    status, point, iterations = solve_rows(program, start, status, tol, max_iter, setting)
+    last = in_setting(solve_rows, setting, program, first, limits)
 
-    scaling = for_derivatives(program, masked(has_point(status), point.scaling))
-    x, y = differentiable(program, scaling, *zero_unless(has_point(status), (point.x, point.y)))
-    return status, PrimalDual(x, y), iterations
+    ok, point = has_point(last.status), last.point
+    scaling = for_derivatives(program, masked(ok, point.scaling))
+    x, y = differentiable(program, scaling, *zero_unless(ok, (point.x, point.y)))
+    return replace(last, point=PrimalDual(x, y))
