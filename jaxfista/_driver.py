@@ -13,7 +13,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfista._input import is_traced
-from jaxfista._jax.batching import known, over_members, when, while_loop, with_batch_rule
+from jaxfista._jax.batching import (
+    highest,
+    known,
+    only_where,
+    over_members,
+    when,
+    while_loop,
+    with_batch_rule,
+)
 from jaxfista._jax.node import Node, replace, static
 from jaxfista._jax.sharding import automatically_sharded, spans_devices
 from jaxfista._jax.slices import where_needed
@@ -148,31 +156,35 @@ def drive(
     """Run a route, and at most one fallback, if the status is RUNNING and until it is not.
 
     `review` is a blank one. With `reviews_first`, the start is examined before any method works.
+    If the route gives up and there is no fallback, the status stays RUNNING.
     """
     compiled = methods if setting.compiles_fallback else methods[:1]
 
+    def is_running(last: Round) -> Array:
+        return (last.status == RUNNING) & (last.turn < len(compiled))
+
     def one_round(last: Round) -> Round:
         attempt, states, task = last.attempt, list(last.states), verdict.task(last.review)
+        running = is_running(last)
         for i, method in enumerate(compiled):
-            turn = _take(
-                last.turn == i, method, task, Turn(states[i], attempt), last.last_turn == i
-            )
+            wanted, resumes = running & (last.turn == i), last.last_turn == i
+            turn = _take(wanted, method, task, Turn(states[i], attempt), resumes)
             states[i], attempt = turn.state, turn.attempt
         review = verdict.review(last.review, attempt)
         status = conclude(review.report, attempt.tally.iterations >= verdict.max_iter)
-        following: Any = _ROUTE
+        falls_back = methods[0].gives_up(Turn(states[0], attempt))
         if methods[1:]:
-            route, fallback = (Turn(state, attempt) for state in states)
-            falls_back = methods[0].gives_up(route) | methods[1].is_due(fallback)
-            following = jnp.where(falls_back, _FALLBACK, _ROUTE)
-        return Round(status, review, attempt, states, jnp.int32(following), last.turn)
+            falls_back |= methods[1].is_due(Turn(states[1], attempt))
+        following = jnp.where(falls_back, jnp.int32(_FALLBACK), _ROUTE)
+        status, review, following = only_where(
+            running, (status, review, following), (last.status, last.review, last.turn)
+        )
+        return Round(status, review, attempt, states, following, last.turn)
 
     states = [method.begin(verdict.task(review), attempt) for method in methods]
     turn = jnp.int32(_NOBODY if reviews_first else _ROUTE)
     first = Round(status, review, attempt, states, turn, jnp.int32(_NOBODY))
-    return while_loop(
-        lambda last: (last.status == RUNNING) & (last.turn < len(compiled)), one_round, first
-    )
+    return while_loop(lambda last: highest(is_running(last)), one_round, first)
 
 
 def _take(wanted: Array, method: Method, task: Any, turn: Turn, resumes: Array) -> Turn:

@@ -56,7 +56,6 @@ _SET_BATCH, _SET_BATCH_WIDTH, _SET_BATCH_STEPS = 32, 2048, 1024
 _FAST_DENSE, _LARGEST_DENSE, _LONGEST_BANDED = 512, 2048, 2**17
 _NEWTON_TRIES = 3  # A try that fails from a poor start may succeed from a better one.
 _SMALL_PROGRAM = 64  # variables, at which Newton's method alone is about as fast as with the dual
-_ONE_AT_A_TIME = 2**14  # numbers: LAPACK takes a batch's members in turn anyway
 
 
 def in_stretches(problem: ProxProblem, setting: Setting) -> ProxProblem:
@@ -158,7 +157,7 @@ def for_composed(problem: ProxProblem, x: Tree, setting: Setting) -> tuple[Metho
     return NestedFista(), MultiplierNewton(patience, _NEWTON_TRIES, forms, room=4 * size**2)
 
 
-def for_program(dual: Method, room: int, variables: int | None = None) -> tuple[Method, ...]:
+def for_program(dual: Method, variables: int | None = None) -> tuple[Method, ...]:
     """Return the methods for a plan or a batch of QPs, or for one QP with so many `variables`."""
-    newton = MultiplierNewton(room=max(room, _ONE_AT_A_TIME))
+    newton = MultiplierNewton()
     return (newton,) if variables is not None and variables <= _SMALL_PROGRAM else (dual, newton)

@@ -23,6 +23,7 @@ def with_derivative(fn, at):
     return value, reverse
 
 
+@pytest.mark.slow
 def test_closed_over_value():
     x = lambda t: jf.solve(lambda x: 0.5 * (t * x - 8) ** 2, NonNegative(), 1.0).x
     orders = lambda t: jnp.stack([x(t), jax.grad(x)(t), jax.grad(jax.grad(x))(t)])
@@ -30,6 +31,7 @@ def test_closed_over_value():
     close(jax.jit(jax.vmap(orders))(jnp.array([2.0, 4.0])), [[4, -2, 2], [2, -0.5, 0.25]])
 
 
+@pytest.mark.slow
 @forms
 def test_every_mode_and_order(form):
     s = lambda mu: jnp.sum(jf.solve(form(), L1(1.0) + SquaredL2(mu), ZERO).x)
@@ -41,6 +43,7 @@ def test_every_mode_and_order(form):
     close(second, [0.28125] * 4)
 
 
+@pytest.mark.slow
 def test_through_a_projection():
     x, dx = with_derivative(
         lambda c: jf.solve(distance_to(c), Simplex(), np.zeros(3)).x, jnp.array([0.5, 0.2, -1])
@@ -49,6 +52,7 @@ def test_through_a_projection():
     close(dx, [[0.5, -0.5, 0], [-0.5, 0.5, 0], [0, 0, 0]])
 
 
+@pytest.mark.slow_except("as_term")
 @forms
 def test_support(form):
     h = form(np.array([[1, 0, 0.5], [0, 1, 0.25]]), np.array([3.0, 2.0]))
@@ -58,6 +62,7 @@ def test_support(form):
     assert x[2] == dx[2] == 0
 
 
+@pytest.mark.slow
 @forms
 def test_singular(form):
     h = form(np.ones((1, 2)), np.array([3.0]))
@@ -65,6 +70,7 @@ def test_singular(form):
     close([x.sum(), dx.sum()], [2, -1])
 
 
+@pytest.mark.slow
 @forms
 def test_start_point(form):
     x0 = jnp.array([1.0, 2.0])
@@ -74,6 +80,7 @@ def test_start_point(form):
     assert not by_start.any()
 
 
+@pytest.mark.slow
 def test_zero_group():
     h = distance_to(np.array([3.0, 4, 0, 0]))
     x, dx = with_derivative(lambda w: jf.solve(h, GroupL2(w, [0, 0, 1, 1]), np.zeros(4)).x, 1.0)
@@ -81,6 +88,7 @@ def test_zero_group():
     close(dx, [-0.6, -0.8, 0, 0])
 
 
+@pytest.mark.slow
 @forms
 def test_infinite_bounds(form):
     bounds = jnp.array([[-np.inf, 0], [np.inf, 1]])
@@ -89,6 +97,7 @@ def test_infinite_bounds(form):
     close(dx, [[[0, 0], [0, -0.5]], [[0, 0], [0, 1]]])
 
 
+@pytest.mark.slow
 @forms
 def test_a_failed_member(form):
     weights = jnp.array([1, np.nan, 5])
@@ -110,10 +119,12 @@ def test_units(form, unit):
     close(jf.solve(form(unit * B_A, unit * B_b), L1(unit**2), ZERO).x, [1, 2])
 
 
+@pytest.mark.slow
 def test_overflow_in_a_trial_step():
     close(jf.solve(lambda x: jnp.exp(x) - 1000 * x, L1(1.0), 0.0).x, np.log(999))
 
 
+@pytest.mark.slow
 @forms
 def test_tolerance_out_of_reach(form):
     h = form(B_A.astype("float32"), B_b.astype("float32"))
@@ -123,6 +134,7 @@ def test_tolerance_out_of_reach(form):
     close(sol.x, [1, 2], 1e-5)
 
 
+@pytest.mark.slow
 @forms
 def test_zero_data(form):
     close(jf.solve(form(np.pad(B_A, ((0, 0), (0, 1)))), L1(1.0), np.zeros(3)).x, [1, 2, 0])
@@ -139,12 +151,14 @@ def test_non_finite_data(form, b, x0):
     assert sol.iterations <= 2 and np.isnan(sol.x).all()
 
 
+@pytest.mark.slow
 def test_nan_gradient():
     c = jnp.array([3, -0.5])
     sol = quietly(jf.solve, lambda x: 0.5 * jnp.linalg.norm(x - c) ** 2, L1(1.0), c)
     assert status_of(sol) == Status.NON_FINITE
 
 
+@pytest.mark.slow
 def test_empty_set():
     sol = jax.jit(lambda: jf.solve(as_term(), Box(1, 0)))()
     assert status_of(sol) == Status.INVALID_INPUT and np.isnan(sol.x).all()
@@ -152,6 +166,7 @@ def test_empty_set():
         jf.solve(as_term(), Box(1, 0))
 
 
+@pytest.mark.slow
 def test_dtype():
     single = jf.solve(as_term(B_A.astype("float32"), B_b.astype("float32")), L1(np.float64(1)))
     assert single.x.dtype == single.value.dtype == single.residual.dtype == np.float32
@@ -161,6 +176,7 @@ def test_dtype():
         close(sol.x, [1, 2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("penalty", "expected"), [(L1(0.5), [2.5, 0, -3.5]), (Box(-1, 1), [1, -0.25, -1])]
 )
@@ -170,12 +186,14 @@ def test_a_scalar_on_a_tree(penalty, expected):
     close(np.append(x["w"], x["b"]), expected)
 
 
+@pytest.mark.slow
 @forms
 def test_zero_weights(form):
     close(jf.solve(form(), L1([0, 0]), ZERO).x, [4 / 3, 7 / 3])
     close(jf.solve(form(), L1([0, 1]), ZERO).x, [5 / 3, 5 / 3])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("convert", [np.asarray, scipy.sparse.csr_matrix])
 def test_intercept(convert):
     h = as_term(convert(np.array([[1.0], [2], [3]])), [12, 14, 16], intercept=True)
@@ -184,6 +202,7 @@ def test_intercept(convert):
     close(x.intercept, 11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "h", [lambda x: 0.5 * jnp.sum(jnp.abs(1j * x - (-4 + 3j)) ** 2), as_term([[1j]], [-4 + 3j])]
 )
@@ -193,6 +212,7 @@ def test_complex(h):
     assert not jnp.iscomplexobj(sol.value) and not jnp.iscomplexobj(sol.residual)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "convert", [sparse.BCOO.fromdense, scipy.sparse.csr_array, lambda A: lambda x: A @ x]
 )
@@ -202,17 +222,20 @@ def test_sparse_and_matrix_free(convert):
     close([x, dx], [[1, 2], [-1 / 3, -1 / 3]])
 
 
+@pytest.mark.slow
 def test_a_large_sparse_matrix_is_never_made_dense():
     size = 200_000
     A = scipy.sparse.eye_array(size, format="csr") * 2
     close(jf.solve(as_term(A, np.full(size, 3.0)), L1(2.0)).x, np.ones(size))
 
 
+@pytest.mark.slow
 @forms
 def test_non_negative(form):
     close(jf.solve(form(b=np.array([-2.0, 2, 1])), NonNegative(), ZERO).x, [0, 1.5])
 
 
+@pytest.mark.slow
 def test_total_variation():
     h = distance_to(np.array([0.0, 0, 3, 3]))
     x, dx = with_derivative(lambda w: jf.solve(h, TotalVariation(w), np.zeros(4)).x, 1.0)

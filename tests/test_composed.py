@@ -62,6 +62,7 @@ def best(cost, rest):
     return clarabel(cost(x) + extra, constraints), x.value
 
 
+@pytest.mark.slow_except("monotone")
 @pytest.mark.parametrize("name", CASES)
 def test_agrees_with_clarabel(name):
     value, x = best(lambda x: cp.sum_squares(A @ x - B) / 80, CASES[name][1])
@@ -70,6 +71,7 @@ def test_agrees_with_clarabel(name):
     close(sol.value, value, 1e-7)
 
 
+@pytest.mark.slow
 def test_float32_with_a_trace():
     x = best(lambda x: cp.sum_squares(A @ x - B) / 80, CASES["monotone"][1])[1]
     h = LeastSquares(np.float32(A), np.float32(B))
@@ -80,6 +82,7 @@ def test_float32_with_a_trace():
     close(sol.trace.value[sol.iterations - 1], sol.value, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_logistic_path_with_an_intercept():
     y, shifted = np.sign(B), A + 10
     penalty = Composed(L1(1.0), STEPS) + CASES["monotone"][0]
@@ -101,6 +104,7 @@ def test_trend_filtering():
     assert sol.iterations < 5000
 
 
+@pytest.mark.slow
 def test_trend_filtering_on_a_circle_which_is_not_banded():
     signal = np.abs(np.linspace(-1, 1, 520)) + 0.1 * np.random.default_rng(0).standard_normal(520)
     x, order = cp.Variable(520), np.arange(522) % 520
@@ -111,6 +115,7 @@ def test_trend_filtering_on_a_circle_which_is_not_banded():
     assert sol.iterations < 10_000
 
 
+@pytest.mark.slow
 def test_a_long_trend_and_its_derivative_on_its_knots():
     places = np.arange(2100)
     clean = np.abs(np.sin(places / 350))
@@ -141,12 +146,14 @@ def test_the_banded_solver_knows_when_it_is_right(size):
         assert banded == (band <= BAND) == np.allclose(x, np.linalg.solve(H, b))
 
 
+@pytest.mark.slow
 def test_a_long_isotonic_regression():
     signal = np.linspace(0, 30, 5000) + np.random.default_rng(2).standard_normal(5000)
     sol = jf.solve(distance_to(signal), Composed(NonNegative(), jnp.diff), np.zeros(5000))
     close(sol.x, isotonic_regression(signal), 1e-5)
 
 
+@pytest.mark.slow
 def test_the_derivative_of_a_long_isotonic_regression_in_float32():
     noise, v = np.random.default_rng(1).standard_normal((2, 3000), np.float32)
     signal, rising = (
@@ -160,6 +167,7 @@ def test_the_derivative_of_a_long_isotonic_regression_in_float32():
     assert np.linalg.norm(change - means) < 0.1 * np.linalg.norm(means)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("risk", [1.0, 0.0], ids=["quadratic", "linear"])
 def test_a_portfolio(risk):
     P, q, held = risk * 1e-4 * A.T @ A / 40, -1e-4 * A[0], np.full(12, 1 / 12)
@@ -183,6 +191,7 @@ IMAGE = np.kron(np.random.default_rng(3).random((4, 4)), np.ones((8, 8)))
 IMAGE += 0.2 * np.random.default_rng(4).standard_normal((32, 32))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("isotropic", [True, False])
 def test_an_image_in_a_box(isotropic):
     x = cp.Variable((32, 32))
@@ -196,11 +205,13 @@ def test_an_image_in_a_box(isotropic):
     assert sol.x.min() == 0.2
 
 
+@pytest.mark.slow
 def test_one_axis_has_an_exact_prox():
     lines = [TotalVariation(0.2).prox(jnp.array(line), 1.0) for line in IMAGE.T]
     close(TotalVariation(0.2, axes=-2).prox(jnp.array(IMAGE), 1.0), np.transpose(lines))
 
 
+@pytest.mark.slow
 def test_complex_parts_of_a_pytree():
     unitary = np.fft.fft(np.eye(12), norm="ortho")
     centre = {"spectrum": A[0] + 1j * A[1], "image": 1j * IMAGE[:5, :5], "free": np.ones(2)}
@@ -211,12 +222,14 @@ def test_complex_parts_of_a_pytree():
     close(sol.x["image"], np.full((5, 5), centre["image"].mean()), 1e-7)
 
 
+@pytest.mark.slow
 def test_entropy_keeps_to_its_domain():
     entropy = lambda x: jnp.sum(x * jnp.log(x) + A[0] * x)
     sol = jf.solve(entropy, Composed(Box(1, 1), np.ones((1, 12))) + NonNegative(), np.ones(12))
     close(sol.x, jax.nn.softmax(-A[0]), 1e-7)
 
 
+@pytest.mark.slow
 def test_derivatives_by_everything_in_a_batch():
     def loss(b, D, offset, weight, most):
         penalty = Composed(L1(weight), D, offset) + Composed(Box(-most, most), ROWS) + L1(0.05)
@@ -237,6 +250,7 @@ def test_derivatives_by_everything_in_a_batch():
         close(np.vdot(gradient[0], along), slope(moved, data[i], along, 1e-4), 1e-4)
 
 
+@pytest.mark.slow
 def test_forward_and_second_derivatives_on_an_image():
     def loss(weight):
         h = LeastSquares(lambda x: x, IMAGE[4:12, 4:12], reduction="sum")
@@ -270,12 +284,14 @@ def test_each_member_ends_with_its_true_status():
     assert tuple(map(Status, codes.tolist())) == expected
 
 
+@pytest.mark.slow
 def test_a_limit_or_a_tolerance_out_of_reach_is_not_convergence():
     solve = lambda **limits: quietly(jf.solve, LeastSquares(A, B), CASES["monotone"][0], **limits)
     assert status_of(solve(tol=1e-9, max_iter=3)) == Status.MAX_ITER
     assert status_of(solve(tol=1e-30)) == Status.STALLED
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "penalty", [TotalVariation(1.0) + L1(1.0), Composed(L1(1.0), A), prox.Nuclear(1.0) + L1(1.0)]
 )
@@ -295,6 +311,7 @@ def test_whatever_needs_an_exact_prox_refuses(penalty):
             call()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("penalty", "message"),
     [

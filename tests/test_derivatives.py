@@ -29,6 +29,7 @@ def group_logistic(A, t, w):
     return h, GroupL2(w / 3, [0, 1, 2] * 2) + SquaredL2(w)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("terms", "order"), [(lasso_in_a_box, 2), (closure_in_a_ball, 2), (group_logistic, 1)]
 )
@@ -44,6 +45,7 @@ def test_check_grads(terms, order, lenient):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(60, 80), (40, 700)], ids=["plain", "working set"])
 def test_the_lasso_gradient_matches_its_closed_form(shape):
     A, b, weight = lasso(*shape)
@@ -56,10 +58,12 @@ def test_the_lasso_gradient_matches_its_closed_form(shape):
     assert not np.delete(np.asarray(gradient), on).any()
 
 
+@pytest.mark.slow
 def test_the_value_obeys_the_envelope_theorem():
     close(jax.grad(lambda w: jf.solve(as_term(), L1(w)).value)(1.0), 3)
 
 
+@pytest.mark.slow
 def test_inside_scan_and_checkpoint():
     @jax.checkpoint
     def layer(total, weight):
@@ -69,12 +73,14 @@ def test_inside_scan_and_checkpoint():
     close(gradient(jnp.array([1.0, 5.0, 7.0])), [-2 / 3, -0.5, 0])
 
 
+@pytest.mark.slow
 def test_a_term_is_a_pytree_to_differentiate_by():
     h, penalty = jax.grad(lambda *terms: jnp.sum(jf.solve(*terms).x), (0, 1))(as_term(), L1(1.0))
     close(penalty.weight, -2 / 3)
     close(h.target, np.array([1, 1, 2]) / 3)
 
 
+@pytest.mark.slow
 def test_by_the_entries_of_a_sparse_matrix():
     pattern = sparse.BCOO.fromdense(B_A)
     loss = lambda A: jnp.sum(jf.solve(as_term(A), L1(1.0)).x ** 2)
@@ -84,6 +90,7 @@ def test_by_the_entries_of_a_sparse_matrix():
     close(by_entry, jax.grad(loss)(B_A)[B_A != 0])
 
 
+@pytest.mark.slow
 def test_a_complex_solution():
     C, target = A[:, :3] + 1j * A[:, 3:], b + 1j * b[::-1]
     loss = jax.jit(lambda b: jnp.sum(jnp.abs(jf.solve(LeastSquares(C, b), L1(WEIGHT)).x - 1j) ** 2))
@@ -91,12 +98,14 @@ def test_a_complex_solution():
     close(np.sum(jax.grad(loss)(target) * direction).real, slope(loss, target, direction), 1e-5)
 
 
+@pytest.mark.slow
 def test_an_unconverged_linear_solve_gives_nan():
     solve = lambda w: jf.solve(LeastSquares(A, b), L1(w), adjoint=jf.Implicit(max_iter=1))
     value, gradient = jax.value_and_grad(lambda w: jnp.sum(solve(w).x))(WEIGHT / 10)
     assert np.isfinite(value) and np.isnan(gradient)
 
 
+@pytest.mark.slow
 def test_bad_data_in_one_member_spares_a_large_shared_matrix():
     A, b, weight = lasso(80, 60)
     loss = lambda A, B: jnp.nansum(
@@ -110,6 +119,7 @@ def scratch(fn, *args):
     return jax.jit(fn).lower(*args).compile().memory_analysis().temp_size_in_bytes
 
 
+@pytest.mark.slow
 def test_implicit_memory_does_not_depend_on_the_iterations():
     loss = lambda max_iter: (
         lambda w: jnp.sum(jf.solve(LeastSquares(A, b), L1(w), max_iter=max_iter).x)
@@ -117,6 +127,7 @@ def test_implicit_memory_does_not_depend_on_the_iterations():
     assert scratch(jax.grad(loss(10**6)), WEIGHT) <= 1.1 * scratch(jax.grad(loss(100)), WEIGHT)
 
 
+@pytest.mark.slow
 def test_unrolled_is_fista_as_written():
     def by_hand(rate, x):
         y, t = x, 0.0
@@ -141,6 +152,7 @@ def test_unrolled_is_fista_as_written():
         close(got, expected)
 
 
+@pytest.mark.slow
 def test_unrolled_with_a_chosen_metric():
     def loss(steps):
         solve = lambda A: jf.solve(
@@ -152,6 +164,7 @@ def test_unrolled_with_a_chosen_metric():
     close(jax.grad(loss(1000))(A), jax.grad(loss(None))(A), 1e-6)
 
 
+@pytest.mark.slow
 def test_unrolled_memory_grows_as_the_root_of_the_steps():
     A, b, weight = lasso(20, 2000)
     loss = lambda w: jnp.sum(jf.solve(LeastSquares(A, b), L1(w), adjoint=jf.Unrolled(1000)).x)

@@ -59,6 +59,7 @@ def compare(fn, plain, mesh, arrays, specs):
     return compiled.as_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=str)
 @pytest.mark.parametrize("specs", [(P("d"), P("d")), (P(None, "d"), P())], ids=["rows", "columns"])
 def test_a_sharded_matrix_under_jit(specs, kind):
@@ -67,10 +68,12 @@ def test_a_sharded_matrix_under_jit(specs, kind):
         assert COLLECTIVE.search(compare(fit, fit, mesh, (A, b), specs))
 
 
+@pytest.mark.slow
 def test_a_sharded_batch_under_jit():
     compare(fit_batch, fit_batch, mesh_of(), (A, B), (P(), P("d")))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["term", "closure"])
 def test_a_batch_under_shard_map_needs_no_communication(form):
     def fit_closure(A, b, weight):
@@ -82,6 +85,7 @@ def test_a_batch_under_shard_map_needs_no_communication(form):
     assert len(re.findall(r" all-\w+(-start)?\(", text)) == 1  # The gradient's final sum.
 
 
+@pytest.mark.slow
 def test_rows_inside_shard_map():
     @jax.shard_map(mesh=mesh_of(), in_specs=(P("d"), P("d")), out_specs=P())
     def sharded(A, b):
@@ -91,6 +95,7 @@ def test_rows_inside_shard_map():
     close(jax.jit(sharded)(A, b), fit(A, b, WEIGHT))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by_rows", [True, False], ids=["rows", "columns"])
 def test_a_product_under_shard_map(by_rows):
     of_A, of_x, of_b = (P("d"), P(), P("d")) if by_rows else (P(None, "d"), P("d"), P())
@@ -105,6 +110,7 @@ def test_a_product_under_shard_map(by_rows):
     compare(sharded, fit, mesh_of(), (A, b), (of_A, of_b))
 
 
+@pytest.mark.slow
 def test_mpc_and_qp_batches_under_shard_map():
     problem = jf.mpc.linear([[1.0]], [[1.0]], 1.0, 1.0, 2, u_bounds=(-1, 1))
 
@@ -121,6 +127,7 @@ def test_mpc_and_qp_batches_under_shard_map():
     close([inputs, x], [np.maximum(-0.6 * starts, -1), starts / 2])
 
 
+@pytest.mark.slow
 def test_composed_terms_and_their_gradient_under_shard_map():
     def last(s):
         h = jf.smooth.LeastSquares(np.eye(2), jnp.array([3 * s, s]))
@@ -147,6 +154,7 @@ np.save(f"{folder}/x{rank}.npy", sol.x)
 """
 
 
+@pytest.mark.slow
 def test_rows_over_two_processes(tmp_path):
     np.savez(tmp_path / "data.npz", A=A, b=b, weight=WEIGHT)
     with socket.socket() as probe:
@@ -172,6 +180,7 @@ def plan(A, x0, R):
     ).inputs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fn", "shape"),
     [(fit, (20, 520)), (jax.grad(lambda *data: jnp.sum(fit(*data)), 2), (20, 10)), (plan, (5, 5))],
@@ -190,6 +199,7 @@ def test_export(fn, shape):
     close(loaded.call(*arguments), fn(*arguments), 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [6, 1030])
 def test_newton_models_under_shard_map(width):
     random = np.random.default_rng(0)

@@ -25,6 +25,7 @@ EXAMPLES = [
 ]
 
 
+@pytest.mark.slow_except("README.md")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page(page, lenient):
     """The blocks of a page share their variables, and run in JAX's default precision."""

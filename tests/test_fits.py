@@ -77,6 +77,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow_except("logistic-True")
 @pytest.mark.parametrize("intercept", [False, True])
 @pytest.mark.parametrize("name", MODELS)
 def test_agrees_with_cvxpy(name, intercept):
@@ -98,6 +99,7 @@ def test_agrees_with_cvxpy(name, intercept):
         assert 0 < excess <= jf.duality_gap(h, penalty, off) < sol.value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [1.0, 0.1, 0.001])
 def test_agrees_with_scikit_learn_on_diabetes(alpha):
     X, target = datasets.load_diabetes(return_X_y=True)
@@ -107,6 +109,7 @@ def test_agrees_with_scikit_learn_on_diabetes(alpha):
     close(ours.intercept, theirs.intercept_)
 
 
+@pytest.mark.slow
 def test_a_path_agrees_with_scikit_learn_and_has_derivatives():
     X, target, _ = lasso(30, 12)
     h = smooth.LeastSquares(X, target)
@@ -119,6 +122,7 @@ def test_a_path_agrees_with_scikit_learn_and_has_derivatives():
     close(by_scale, np.abs(sol.x).sum(1))
 
 
+@pytest.mark.slow
 def test_a_path_scales_no_constraint_and_survives_a_bad_scale():
     h = smooth.LeastSquares(np.eye(3), [4.0, 0, -4], reduction="sum")
     penalty = prox.TotalVariation(1.0) + prox.Box(-2.5, 2.5)
@@ -127,6 +131,7 @@ def test_a_path_scales_no_constraint_and_survives_a_bad_scale():
     close(sol.x[::2], [[1, 0, -1], [2.5, 0, -2.5]])
 
 
+@pytest.mark.slow_except("a free entry")
 @pytest.mark.parametrize(
     ("h", "penalty"),
     [
@@ -143,12 +148,14 @@ def test_lambda_max_is_where_the_model_empties(h, penalty):
     assert above == 0 < below
 
 
+@pytest.mark.slow
 def test_a_log_barrier_survives_leaving_its_domain():
     cost = np.geomspace(1, 1e4, 5)
     h = lambda x: cost @ x - jnp.sum(jnp.log(x))
     close(jf.solve(h, x0=np.full(5, 100.0)).x * cost, np.ones(5))
 
 
+@pytest.mark.slow
 def test_poisson_with_an_identity_link():
     design, x = np.abs(A), cp.Variable(8)
     sol = jf.solve(smooth.Poisson(design, COUNTS, link="identity"), prox.NonNegative())
@@ -161,6 +168,7 @@ def psnr(image, truth):
     return -10 * np.log10(np.mean(np.abs(np.asarray(image) - truth) ** 2))
 
 
+@pytest.mark.slow
 def test_deblurring_a_photograph_in_float32(lenient):
     photo = (datasets.load_sample_image("china.jpg") / 255).astype("float32")
     rows, columns = np.fft.fftfreq(photo.shape[0]), np.fft.rfftfreq(photo.shape[1])
@@ -174,6 +182,7 @@ def test_deblurring_a_photograph_in_float32(lenient):
     assert sol.x.dtype == np.float32 and psnr(sol.x, photo) > psnr(seen, photo) + 1
 
 
+@pytest.mark.slow
 def test_complex_recovery_from_a_subsampled_fft():
     random = np.random.default_rng(1)
     truth = (

@@ -63,6 +63,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow_except("Gamma")
 @pytest.mark.parametrize("name", MODELS)
 def test_agrees_with_statsmodels(name):
     term, y, family = MODELS[name]
@@ -80,6 +81,7 @@ GAPS = {
 }
 
 
+@pytest.mark.slow_except("Poisson")
 @pytest.mark.parametrize("name", GAPS)
 def test_the_gap_bounds_the_excess_and_closes(name):
     term, y = GAPS[name]
@@ -104,6 +106,7 @@ def test_a_loss_with_no_conjugate_has_no_gap_but_a_largest_weight():
     )
 
 
+@pytest.mark.slow
 def test_derivatives_by_the_numbers_of_a_loss():
     def fits(numbers):
         power, dispersion, exposure, tilt = numbers
@@ -121,6 +124,7 @@ def test_derivatives_by_the_numbers_of_a_loss():
     )
 
 
+@pytest.mark.slow
 def test_a_loss_reads_what_it_captures_afresh(compilations):
     def fit(level):
         levels = np.full(80, level)
@@ -133,6 +137,7 @@ def test_a_loss_reads_what_it_captures_afresh(compilations):
     assert len(compilations) == before
 
 
+@pytest.mark.slow
 def test_a_row_with_no_exposure_and_no_weight_is_ignored():
     used = np.arange(80) > 4
     offset = np.where(used, OFFSET, -np.inf)
@@ -141,6 +146,7 @@ def test_a_row_with_no_exposure_and_no_weight_is_ignored():
     close(np.append(*sol.x), model.fit(tol=1e-13).params)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "named"),
     [
@@ -159,6 +165,7 @@ def test_bad_input_is_named(make, named):
         jf.solve(make())
 
 
+@pytest.mark.slow
 def test_a_loss_that_curves_down_is_reported():
     h = smooth.Loss(lambda z, y: jnp.log1p((z - y) ** 2), A, AMOUNTS)
     assert status_of(quietly(jf.solve, h)) == Status.NOT_CONVEX

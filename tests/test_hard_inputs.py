@@ -110,6 +110,7 @@ def regression(rng, loss, dtype, height=40, width=3):
     return A, y, weights.astype(dtype), units * plain.std(axis=0)
 
 
+@pytest.mark.slow
 def test_a_regression(loss, form, dtype, penalty, groups, draws):
     penalty = "ridge" if (loss, penalty) == ("Multinomial", "L1") else penalty
     for rng, record in draws("regressions", dtype, 0.25 / groups, floor=1):
@@ -190,6 +191,7 @@ def test_a_quadratic_program(dtype, draws, size=6, count=9):
             assert np.all(violation <= ACCURACY[dtype] / 10 * own)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_composed_terms(dtype, draws, size=8):
     for rng, record in draws("composed terms in random units", dtype, 0.05, floor=1):
@@ -224,6 +226,7 @@ def test_composed_terms(dtype, draws, size=8):
             assert error <= ACCURACY[dtype] * np.abs(x.value).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("bounds", ["inputs", "states"])
 def test_a_plant(bounds, dtype, draws, n=3, m=2, horizon=8):

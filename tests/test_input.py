@@ -36,11 +36,13 @@ MATRICES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MATRICES)
 def test_forms_of_a(name):
     close(jf.solve(as_term(MATRICES[name], pd.Series(B_b, index=[7, 3, 5])), prox.L1(1)).x, [1, 2])
 
 
+@pytest.mark.slow
 def test_a_traced_sparse_matrix():
     close(jax.jit(lambda A: jf.solve(as_term(A), prox.L1(1)).x)(MATRICES["padded BCOO"]), [1, 2])
 
@@ -58,6 +60,7 @@ def test_nothing_passed_in_is_changed():
     assert x0.tolist() == [1, 1] and (SHUFFLED.indices == indices).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float16", "bfloat16"])
 def test_half_precision_is_computed_in_float32(dtype):
     sol = jf.solve(as_term(jnp.array(B_A, dtype), jnp.array(B_b, dtype)), prox.L1(1))
@@ -65,6 +68,7 @@ def test_half_precision_is_computed_in_float32(dtype):
     close(sol.x, [1, 2], 1e-5)
 
 
+@pytest.mark.slow
 def test_one_column_and_one_output():
     close(jf.solve(as_term([[2.0]], [4.0]), prox.L1(4)).x, [1])
     close(jf.solve(as_term(b=B_b[:, None]), prox.L1(1), np.zeros((2, 1))).x, [[1], [2]])
@@ -112,6 +116,7 @@ MISTAKES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("message", MISTAKES)
 def test_mistakes_are_named(message):
     with pytest.raises((TypeError, ValueError), match=message):

@@ -66,39 +66,49 @@ def constrained(penalty):
 
 # Each program and its arguments, and its ceiling on jax 0.10 and on later versions.
 PROGRAMS = {
-    "lasso": (lasso, lambda: (ones(50, 200), ones(50)), 0, 0),
-    "function": (function, lambda: (ones(2000, 100), ones(2000)), 0, 0),
-    "layer": (jax.grad(layer), lambda: (ones(64, 128), ones(128, 64)), 0, 0),
+    "lasso": (lasso, lambda: (ones(50, 200), ones(50)), 92, 92),
+    "function": (function, lambda: (ones(2000, 100), ones(2000)), 146, 145),
+    "layer": (jax.grad(layer), lambda: (ones(64, 128), ones(128, 64)), 261, 264),
     "tiny batch": (
         jax.vmap(constrained(NonNegative())),
         lambda: (ones(4096, 24, 12), ones(4096, 24)),
-        0,
-        0,
+        183,
+        181,
     ),
-    "logistic": (logistic, lambda: (ones(72, 7129), ones(72)), 0, 0),
-    "no shortcuts": (lambda X, y: logistic(X, y, False), lambda: (ones(72, 7129), ones(72)), 0, 0),
-    "sparse logistic": (lambda h: jf.solve(h, L1(2e-4)).x, lambda: (text(),), 0, 0),
+    "logistic": (logistic, lambda: (ones(72, 7129), ones(72)), 342, 337),
+    "no shortcuts": (
+        lambda X, y: logistic(X, y, False),
+        lambda: (ones(72, 7129), ones(72)),
+        147,
+        143,
+    ),
+    "sparse logistic": (lambda h: jf.solve(h, L1(2e-4)).x, lambda: (text(),), 209, 208),
     "folds": (
         jax.vmap(fold, (None, None, 0)),
         lambda: (ones(500, 1000), ones(500), ones(5, 500)),
-        0,
-        0,
+        443,
+        442,
     ),
     "monotone": (
         constrained(Composed(NonNegative(), jnp.diff)),
         lambda: (ones(40, 12), ones(40)),
-        0,
-        0,
+        221,
+        219,
     ),
-    "image gradient": (jax.grad(denoised), lambda: (0.2, ones(32, 32)), 0, 0),
-    "qp": (qp, lambda: (ones(15, 15), ones(15), ones(44, 15)), 0, 0),
+    "image gradient": (jax.grad(denoised), lambda: (0.2, ones(32, 32)), 222, 219),
+    "qp": (qp, lambda: (ones(15, 15), ones(15), ones(44, 15)), 184, 181),
     "qp layer": (
         jax.grad(lambda *data: jnp.sum(jax.vmap(qp, (None, 0, None))(*data) ** 2), (0, 1, 2)),
         lambda: (ones(20, 20), ones(256, 20), ones(30, 20)),
-        0,
-        0,
+        440,
+        443,
     ),
-    "mpc": (lambda problem, x: jf.mpc.solve(problem, x).inputs, lambda: (plant(), ones(6)), 0, 0),
+    "mpc": (
+        lambda problem, x: jf.mpc.solve(problem, x).inputs,
+        lambda: (plant(), ones(6)),
+        191,
+        188,
+    ),
 }
 
 

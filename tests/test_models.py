@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 from common import close, lasso, train
 from flax import nnx
 from sklearn.datasets import load_digits
@@ -20,6 +21,7 @@ def encode(dictionary, signals):
     )
 
 
+@pytest.mark.slow
 def test_as_a_layer_in_flax_and_equinox(lenient):
     dictionary, signals = jnp.array(lasso(6, 4)[0]), jnp.array(lasso(3, 6, seed=1)[0])
     loss = lambda layer: jnp.sum(layer(signals) ** 2)
@@ -51,6 +53,7 @@ def test_as_a_layer_in_flax_and_equinox(lenient):
     assert np.abs(by_flax).max() > 0.01
 
 
+@pytest.mark.slow
 def test_learned_weights_beat_the_best_single_weight(lenient):
     A, b, _ = lasso(120, 40)
     h = LeastSquares(A[:40], b[:40])
@@ -64,6 +67,7 @@ def test_learned_weights_beat_the_best_single_weight(lenient):
     assert values[-1] < 0.9 * losses.min()
 
 
+@pytest.mark.slow
 def test_a_dictionary_is_learned_from_digits(lenient):
     digits = jnp.array(load_digits().data / 16, "float32")
     unit = lambda atoms: atoms / jnp.linalg.norm(atoms, axis=0)

@@ -40,6 +40,7 @@ def reference(
     return u.value, x.value
 
 
+@pytest.mark.slow_except("unstable")
 @pytest.mark.parametrize(
     ("plant", "horizon", "x0"),
     [(CART, 20, [-1.0, 0]), (PENDULUM, 100, [0.2, 0]), (PENDULUM, 400, [0.2, 0])],
@@ -53,6 +54,7 @@ def test_agrees_with_clarabel(plant, horizon, x0):
     assert np.abs(sol.inputs).max() == 2 and sol.iterations < 1000
 
 
+@pytest.mark.slow
 def test_rate_weight_and_changing_references():
     x_ref, u_ref = np.c_[np.linspace(0, 1.5, 21), np.zeros(21)], np.sin(np.arange(20.0))[:, None]
     problem = jf.mpc.linear(*CART, np.eye(2), 0.1, 20, terminal=5.0, rate_weight=0.5, **LIMITS)
@@ -70,6 +72,7 @@ def test_rate_weight_and_changing_references():
     close(sol.inputs, expected[0], 1e-6)
 
 
+@pytest.mark.slow
 def test_the_riccati_terminal_weight_gives_the_regulator():
     A, B = PENDULUM
     P = scipy.linalg.solve_discrete_are(A, B, np.eye(2), 0.1)
@@ -84,6 +87,7 @@ def test_the_riccati_terminal_weight_gives_the_regulator():
     close(short.inputs, long.inputs[:2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_a_closed_loop_keeps_its_constraints(dtype):
     A, B = (matrix.astype(dtype) for matrix in CART)
@@ -102,6 +106,7 @@ def test_a_closed_loop_keeps_its_constraints(dtype):
     close(states[-1], [1, 0], 1e-3)
 
 
+@pytest.mark.slow
 def test_each_state_has_its_own_status_and_spares_the_gradient():
     starts = jnp.array([[0, 0.3], [0.95, 0.4], [0, 2], [np.nan, 0]])
     batch = lambda R, starts: jax.vmap(jf.mpc.solve, (None, 0))(
@@ -117,6 +122,7 @@ def test_each_state_has_its_own_status_and_spares_the_gradient():
     close(jax.grad(loss)(0.1), slope(loss, 0.1, 1.0), 1e-6)
 
 
+@pytest.mark.slow
 def test_derivatives_by_the_dynamics_and_the_bounds():
     @jax.jit
     def loss(numbers):
@@ -128,6 +134,7 @@ def test_derivatives_by_the_dynamics_and_the_bounds():
     close(jax.grad(loss)(numbers) @ direction, slope(loss, numbers, direction, 1e-7), 1e-5)
 
 
+@pytest.mark.slow
 def test_the_cost_is_recovered_from_demonstrations(lenient):
     starts = np.random.default_rng(0).uniform(-1, 1, (16, 2))
 
@@ -159,6 +166,7 @@ def test_the_problem_grows_linearly_with_a_long_horizon():
     assert size(10_000) <= 10 * size(1000)
 
 
+@pytest.mark.slow
 def test_a_large_float32_batch_matches_a_loop():
     A, B = (
         np.kron(np.eye(2), CART[0]).astype("float32"),
@@ -171,6 +179,7 @@ def test_a_large_float32_batch_matches_a_loop():
     close(batch.inputs[-1], jf.mpc.solve(problem, starts[-1]).inputs, 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
@@ -194,6 +203,7 @@ def test_bad_problems_are_refused(changes, message):
         jf.mpc.linear(*CART, **{"Q": 1.0, "R": 0.1, "horizon": 3, **changes})
 
 
+@pytest.mark.slow
 def test_cheap_inputs_stabilise_an_unseen_mode_in_float32():
     A = np.array([[-0.7, 0.3, 0], [0, 0.8, 0], [-0.5, 0.8, 1.2]])
     B, Q, R = (
@@ -213,6 +223,7 @@ def test_cheap_inputs_stabilise_an_unseen_mode_in_float32():
         )
 
 
+@pytest.mark.slow
 def test_a_state_that_is_zero_by_symmetry_is_no_stall():
     # Two rotors lift a body and, by their difference, roll it and so move it sideways.
     A = np.eye(6) + DT * np.diag([1.0, 0, 1, 9.8, 1], 1)

@@ -177,6 +177,7 @@ def test_a_pytree_metric_and_a_constraint():
     close(np.append(result.x["a"], result.x["b"]), [1, -1, 0.5])
 
 
+@pytest.mark.slow
 def test_iteration_counts_are_near_the_published_ones():
     outcome = _experiment.run_test(3, 4, seed=0, advance=lambda count: None)
     assert outcome.failures == 0
@@ -185,6 +186,7 @@ def test_iteration_counts_are_near_the_published_ones():
         assert np.mean(outcome.iterations[scheme]) == pytest.approx(published[scheme], rel=0.1)
 
 
+@pytest.mark.slow
 def test_the_command_prints_tables_and_draws_figures(tmp_path, capsys):
     __main__._main(["--test", "3", "--problems", "2", "--out", str(tmp_path)])
     assert "(705.9)" in capsys.readouterr().out

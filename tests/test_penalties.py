@@ -134,6 +134,7 @@ def test_the_prox(case):
     close(single, images, 2e-5)
 
 
+@pytest.mark.slow
 def test_derivatives_of_the_prox(case):
     apply = jax.jit(lambda v, t: case.make(t).prox(v, 0.7))
     jacobians = jax.jit(jax.jacrev(apply, (0, 1)))
@@ -150,6 +151,7 @@ def test_derivatives_of_the_prox(case):
         assert all(np.isfinite(jacobian).all() for jacobian in jacobians(awkward, 1.0))
 
 
+@pytest.mark.slow
 def test_solving_with_columns_of_different_sizes(case):
     size = int(np.prod(case.shape))
     A, b, _ = lasso(12, size)
@@ -167,6 +169,7 @@ def test_solving_with_columns_of_different_sizes(case):
     assert sol.iterations < 3000
 
 
+@pytest.mark.slow
 def test_long_signals_match_cvxpy():
     v = np.cumsum(np.random.default_rng(0).standard_normal(300)).round()
     weights, x = np.linspace(9, 0, 300), cp.Variable(300)
@@ -197,6 +200,7 @@ def test_a_sum_with_no_exact_prox_refuses_to_give_one(first, second):
             (left + right).prox(jnp.zeros(len(W)), 1.0)
 
 
+@pytest.mark.slow
 def test_a_pytree_of_penalties():
     centre = {
         "sparse": np.array([3.0, 0.5]),
@@ -208,6 +212,7 @@ def test_a_pytree_of_penalties():
     close(np.hstack([x["sparse"], x["free"], *x["mix"]]), [2, 0, -4, 2.5, 0.5])
 
 
+@pytest.mark.slow
 def test_a_diagonal_metric_is_honoured_or_refused():
     h, penalty = distance_to(np.array([3.0, 4, 0.5])), prox.GroupL2(1.0, [0, 0, 1])
     close(jf.solve(h, penalty, np.zeros(3), metric=[2, 2, 5]).x, [2.4, 3.2, 0])

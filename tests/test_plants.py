@@ -69,6 +69,7 @@ KINDS = pytest.mark.parametrize(
 )
 
 
+@pytest.mark.slow
 @KINDS
 def test_agrees_with_clarabel(horizon, changes):
     for seed in range(3):
@@ -79,6 +80,7 @@ def test_agrees_with_clarabel(horizon, changes):
         close(sol.states, states, 1e-5)
 
 
+@pytest.mark.slow
 @KINDS
 def test_derivatives_by_everything(horizon, changes):
     p, along = drawn(horizon) | changes, drawn(horizon, 1) | changes
@@ -89,6 +91,7 @@ def test_derivatives_by_everything(horizon, changes):
         close(np.vdot(gradient[name], along[name]), expected, 1e-4)
 
 
+@pytest.mark.slow
 def test_only_soft_bounds_survive_a_push():
     pushed = drawn(10) | {"x0": PUSHED["x0"]}
     assert status_of(quietly(plan, pushed)) == Status.INFEASIBLE
@@ -98,6 +101,7 @@ def test_only_soft_bounds_survive_a_push():
     close(plan(drawn(10) | {"soft": 1e4}).inputs, plan(drawn(10)).inputs, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_batch_of_plants_in_a_scan():
     plants = [drawn(10, seed) | PUSHED for seed in range(12)]
     stacked = jax.tree.map(lambda *own: np.stack(own), *plants)
@@ -112,6 +116,7 @@ def test_a_batch_of_plants_in_a_scan():
     close(plans.inputs[5, 1], reference(plants[5] | {"x0": plans.states[5, 0, 1]})[0], 1e-5)
 
 
+@pytest.mark.slow
 def test_a_plan_made_outside_jit_warms_one_inside():
     def planned(most, warm):
         problem = jf.mpc.linear(np.eye(2), np.eye(2), 1.0, 1.0, 3, x_bounds=(None, most))

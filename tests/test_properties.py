@@ -123,6 +123,7 @@ def cases(count):
     return lambda test: seed(count)(chosen(test))
 
 
+@pytest.mark.slow
 def test_converged_means_optimal(kind, count, record_property):
     limit, outcomes = 20_000 if np.prod(kind.shape) < 100_000 else 3000, []
 
@@ -153,6 +154,7 @@ def test_converged_means_optimal(kind, count, record_property):
     assert np.mean(outcomes) >= FLOOR
 
 
+@pytest.mark.slow
 def test_the_answer_does_not_depend_on_how_the_problem_is_posed(pytestconfig):
     solve = lambda A, b, w: jf.solve(as_term(A, b), prox.L1(w))
     jitted, batched = jax.jit(solve), jax.jit(jax.vmap(solve))

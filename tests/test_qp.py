@@ -34,6 +34,7 @@ def reference(P, q, A, lower, upper):
     return clarabel(cp.quad_form(x, cp.psd_wrap(P)) / 2 + q @ x, constraints)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rank", [8, 3, 0])
 @pytest.mark.parametrize("seed", range(6))
 def test_agrees_with_clarabel_in_any_units(seed, rank):
@@ -51,6 +52,7 @@ def test_agrees_with_clarabel_in_any_units(seed, rank):
     close(jf.qp.solve(*data, rows * lower, rows * upper).value / cost, best, 1e-6)
 
 
+@pytest.mark.slow
 def test_bounds_on_x_and_the_sign_of_the_dual():
     for A in (None, scipy.sparse.eye_array(3)):
         sol = jf.qp.solve(np.eye(3), [-3, 0.5, 4], A, -1, [1, INF, 1])
@@ -58,6 +60,7 @@ def test_bounds_on_x_and_the_sign_of_the_dual():
         close(sol.dual, [2, 0, -3])
 
 
+@pytest.mark.slow
 def test_float32():
     data = program(0)
     sol = jf.qp.solve(*(a.astype("float32") for a in data))
@@ -66,6 +69,7 @@ def test_float32():
     close(sol.value, reference(*data), 1e-3)  # The multipliers magnify the rounding of the rows.
 
 
+@pytest.mark.slow
 def test_a_warm_start_ends_at_once():
     cold = jf.qp.solve(*program(1))
     assert jf.qp.solve(*program(1), warm=cold).iterations <= 2 < cold.iterations
@@ -95,6 +99,7 @@ def test_each_member_ends_with_its_true_status():
     ]
 
 
+@pytest.mark.slow
 def test_failures_with_bounds_alone():
     assert status_of(quietly(jf.qp.solve, SUM, [1, -1], lower=[-INF, 0])) == Status.UNBOUNDED
     with pytest.raises(ValueError, match="`P` must be positive semidefinite"):
@@ -105,6 +110,7 @@ def test_running_out_of_iterations_is_not_convergence():
     assert status_of(quietly(jf.qp.solve, *program(0), max_iter=2)) == Status.MAX_ITER
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [False, True])
 def test_derivatives_by_everything(rows, lenient):
     random = np.random.default_rng(2)
@@ -124,6 +130,7 @@ def test_derivatives_by_everything(rows, lenient):
     check_grads(solve, arguments, order=2 if rows else 1, eps=1e-5, atol=1e-4, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_derivatives_with_duplicate_equalities_and_a_failed_member():
     x = lambda total, q: jf.qp.solve(EYE, q, SUM, total, total).x[0]
     batch = lambda total: jnp.nansum(
@@ -132,6 +139,7 @@ def test_derivatives_with_duplicate_equalities_and_a_failed_member():
     close(jax.grad(batch)(2.0), 0.5)
 
 
+@pytest.mark.slow
 def test_a_small_x_beside_a_large_q_in_float32():
     for seed in range(20):
         random = np.random.default_rng(seed)
@@ -143,6 +151,7 @@ def test_a_small_x_beside_a_large_q_in_float32():
         assert np.abs(sol.x - x.astype("float32")).max() < 0.01 * np.abs(x).max()
 
 
+@pytest.mark.slow
 def test_a_batch_factorises_what_it_shares_once():
     P, _, A, lower, upper = program(0)
     costs = 5 * np.random.default_rng(0).standard_normal((77, 8))
@@ -153,6 +162,7 @@ def test_a_batch_factorises_what_it_shares_once():
     close(sol.value[::11], [reference(P, q, A, lower, upper) for q in costs[::11]], 1e-7)
 
 
+@pytest.mark.slow
 def test_degenerate_and_nearly_linear_programs():
     for seed in range(8):
         random = np.random.default_rng(seed)

@@ -37,6 +37,7 @@ def test_a_working_set_does_not_hide_a_bad_column():
     assert status_of(quietly(jf.solve, LeastSquares(A, b), L1(weight))) == jf.Status.NON_FINITE
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("term", "penalty"),
     [
@@ -67,6 +68,7 @@ def text(monkeypatch):
     assert calls
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("intercept", [False, True])
 def test_working_sets_on_a_sparse_matrix(text, intercept):
     A, b = text
@@ -79,6 +81,7 @@ def test_working_sets_on_a_sparse_matrix(text, intercept):
     assert violation(A, b, 0.005, x) < 1e-10 and np.count_nonzero(x) > 9
 
 
+@pytest.mark.slow
 def test_the_gradient_through_a_sparse_working_set(text):
     A, b = text
     traced = sparse.BCOO((A.data, np.c_[A.row, A.col]), shape=A.shape)
@@ -104,6 +107,7 @@ def test_an_inverse_follows_entries_in_and_out(size):
         close(inverse.times(v), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [60, 300])
 def test_one_newton_finish_finds_the_entries_that_are_missing(width):
     random = np.random.default_rng(0)
@@ -125,6 +129,7 @@ def test_the_newton_finish_handles_nearly_equal_columns():
     assert violation(A, b, 1e-4, sol.x) < 1e-11 and sol.iterations < 1000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-30, 1, 1e30])
 def test_float32_products_cost_no_accuracy(unit):
     A, b, weight = lasso(400, 600)
@@ -133,6 +138,7 @@ def test_float32_products_cost_no_accuracy(unit):
     assert violation(A, b, weight, sol.x * columns * unit) < 1e-11
 
 
+@pytest.mark.slow
 def test_float32_products_on_an_ill_conditioned_fit():
     random = np.random.default_rng(0)
     A = (
@@ -149,6 +155,7 @@ def test_float32_products_on_an_ill_conditioned_fit():
     )
 
 
+@pytest.mark.slow
 def test_stragglers_go_on_alone_and_take_the_same_steps():
     A, b, weight = lasso(30, 40)
     weights = weight * np.where(np.arange(160) % 16, 5, 0.05)
@@ -160,6 +167,7 @@ def test_stragglers_go_on_alone_and_take_the_same_steps():
         close(batch.x[i], solve(weights[i]).x, 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(300, 400), (100, 2000), (3000, 50)], ids=str)
 def test_a_batch_shares_its_matrix(shape):
     def solve(A, b, weights):
@@ -173,6 +181,7 @@ def test_a_batch_shares_its_matrix(shape):
     assert len(lowered.as_text()) < 8 * np.prod(shape) * 2  # and it is not written into the program
 
 
+@pytest.mark.slow
 def test_float32_reaches_its_accuracy_on_every_route():
     for shape in [(200, 50), (600, 700), (30, 520)]:
         A, b, weight = lasso(*shape)

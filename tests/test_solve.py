@@ -14,6 +14,7 @@ from jaxfista.prox import L1
 from jaxfista.smooth import LeastSquares
 
 
+@pytest.mark.slow_except("b")
 @pytest.mark.parametrize("axis", range(4), ids=["A", "b", "weight", "x0"])
 def test_a_batch_matches_a_loop(axis):
     members = [
@@ -48,6 +49,7 @@ def test_each_member_has_its_own_status_count_and_trace():
     assert "1 CONVERGED, 1 MAX_ITER, 1 INVALID_INPUT" in repr(batch)
 
 
+@pytest.mark.slow
 def test_nested_batches():
     solve = lambda b, w: jf.solve(as_term(b=b), L1(w)).x
     grid = jax.vmap(jax.vmap(solve, (None, 0)), (0, None))(
@@ -56,6 +58,7 @@ def test_nested_batches():
     close(grid, [[[1, 2], [0, 0.5]], [[-1, -2], [0, -0.5]]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(200, 600), (30, 600)], ids=["plain", "working set"])
 def test_the_trace_follows_the_solve(shape):
     A, b, weight = lasso(*shape)
@@ -74,6 +77,7 @@ def test_a_plot_needs_a_trace():
         jf.plot.convergence(jf.solve(as_term(), L1(1.0)))
 
 
+@pytest.mark.slow
 def test_progress_shows_a_bar(capsys):
     sol = jf.solve(as_term(), L1(1.0), progress=True)
     jax.effects_barrier()
@@ -115,6 +119,7 @@ def logistic(A, b):
     return lambda x: jnp.sum(jnp.logaddexp(A @ x - b, b - A @ x))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [as_term, as_function, logistic])
 def test_fresh_terms_neither_recompile_nor_pile_up(form, compilations):
     if jax.config.jax_check_tracer_leaks:
@@ -154,6 +159,7 @@ def test_a_function_is_read_again_at_every_call():
     close(jf.solve(h, x0=np.zeros(2)).x, [2, 6])
 
 
+@pytest.mark.slow
 def test_a_custom_derivative_never_keeps_old_data():
     def towards(centre):
         h = jax.custom_vjp(lambda x: 0.5 * jnp.sum((x - centre) ** 2))
@@ -164,6 +170,7 @@ def test_a_custom_derivative_never_keeps_old_data():
         close(jf.solve(towards(jnp.array(centre)), x0=np.zeros(2)).x, centre)
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_the_chosen_metric_beats_gershgorin():
     A, b, weight = lasso(200, 600)
@@ -173,6 +180,7 @@ def test_the_chosen_metric_beats_gershgorin():
     assert 2 * tuned.iterations < paper.iterations
 
 
+@pytest.mark.slow
 def test_a_healthy_solve_is_clean_of_nan_and_transfers():
     loss = lambda A, b, w: jnp.sum(jf.solve(as_term(A, b), L1(w) + jf.prox.NonNegative()).x)
     arguments = jax.device_put((B_A, B_b, jnp.float_(1.0)))

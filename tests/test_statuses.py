@@ -15,12 +15,14 @@ ZERO = np.zeros(2)
 SEPARABLE = np.array([[1.0, 0.2], [2, -1], [-1, 0.5], [-0.5, -0.3]]), np.array([1.0, 1, -1, -1])
 
 
+@pytest.mark.slow
 def test_a_flat_direction():
     close(
         jf.solve(lambda x: 1e8 * (x[0] - 1) ** 2 + 1e-8 * (x[1] - 5) ** 2, x0=ZERO).x, [1, 5], 1e-6
     )
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_a_rotated_flat_direction():
     turn = np.array([[0.6, 0.8], [-0.8, 0.6]])
@@ -32,10 +34,12 @@ def test_a_rotated_flat_direction():
         assert np.allclose(sol.x, [1, 5], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_large_constant():
     close(jf.solve(lambda x: as_function()(x) + 1e15, L1(1.0), ZERO).x, [1, 2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [as_term, as_function])
 def test_a_far_start(form):
     close(jf.solve(form(), L1(1.0), np.array([1e12, -1e12])).x, [1, 2])
@@ -49,6 +53,7 @@ def test_a_far_start_along_the_null_space():
         assert abs(sol.value - 2.5) < 1e-4
 
 
+@pytest.mark.slow
 def test_a_start_where_the_curvature_is_misleading():
     h = lambda x: jnp.sum(jnp.exp(x) - 3 * x)
     close(jf.solve(h, x0=np.array([60.0, -20.0])).x, np.log([3, 3]))
@@ -60,6 +65,7 @@ def test_tiny_steps():
     assert status_of(sol) == Status.STALLED and sol.iterations < 100
 
 
+@pytest.mark.slow
 def test_a_warm_start_ends_at_once():
     A, b, weight = lasso(200, 300)
     for h, scale in ((LeastSquares(A, b), 1), (Logistic(A, b > 0), 0.2)):
@@ -67,12 +73,14 @@ def test_a_warm_start_ends_at_once():
         assert jf.solve(h, L1(scale * weight), np.asarray(x)).iterations <= 1
 
 
+@pytest.mark.slow
 def test_an_intercept_of_zero_beside_an_empty_model():
     A, b, weight = lasso(50, 5)
     sol = jf.solve(LeastSquares(A, b - b.mean(), intercept=True), L1(20 * weight))
     assert sol.iterations < 10 and not sol.x.coef.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("metric", [None, 6.0])
 def test_a_tolerance_of_zero_stalls_early(metric):
     A, b, weight = lasso(200, 300)
@@ -89,6 +97,7 @@ def test_out_of_iterations_gives_the_best_point():
     close(sol.value, sol.trace.value.min(), 1e-12)
 
 
+@pytest.mark.slow_except("separable")
 @pytest.mark.parametrize(
     ("h", "penalty"),
     [
@@ -104,12 +113,14 @@ def test_no_minimiser(h, penalty):
     assert status_of(sol) == Status.UNBOUNDED and np.isnan(sol.x).all() and sol.iterations < 10_000
 
 
+@pytest.mark.slow
 def test_a_flat_valley_that_has_a_floor_is_not_unbounded():
     close(jf.solve(Quadratic([[1, -1], [-1, 1]], [-1, 0]), jf.prox.Box(0, 1e4)).x, [1e4, 1e4])
     assert jf.solve(Logistic(*SEPARABLE), L1(1e-4)).converged
     assert jf.solve(lambda x: jnp.sum(jax.nn.relu(1 - x) ** 2), x0=ZERO).value < 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("h", "x0"),
     [

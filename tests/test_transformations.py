@@ -20,6 +20,7 @@ from jaxfista.smooth import Function, LeastSquares
 ZERO = np.zeros(2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["jvp", "vjp"])
 def test_a_derivative_rule_is_never_stale(kind):
     def centred_at(c):
@@ -33,6 +34,7 @@ def test_a_derivative_rule_is_never_stale(kind):
     close([jf.solve(centred_at(c), x0=0.0).x for c in (1.0, 5.0)], [1, 5])
 
 
+@pytest.mark.slow
 def test_a_subclass_may_read_a_variable_that_changes():
     class Reads(jf.smooth.Smooth):
         def __call__(self, x):
@@ -42,6 +44,7 @@ def test_a_subclass_may_read_a_variable_that_changes():
         close(jf.solve(Reads(), x0=0.0).x, centre)
 
 
+@pytest.mark.slow
 def test_a_fresh_jitted_closure_neither_recompiles_nor_is_kept(compilations):
     references = []
     for scale in (1.0, 2.0, 3.0):
@@ -54,6 +57,7 @@ def test_a_fresh_jitted_closure_neither_recompiles_nor_is_kept(compilations):
     assert not any(reference() is not None for reference in references)
 
 
+@pytest.mark.slow
 def test_no_tracer_outlives_its_trace():
     def solve(t):
         return jf.solve(lambda x: jax.nn.relu(x) ** 2 + (x - t) ** 2, x0=0.0).x
@@ -62,6 +66,7 @@ def test_no_tracer_outlives_its_trace():
         close([jax.jit(lambda t, s=s: solve(s * t))(2.0) for s in (1, 3)], [1, 3])
 
 
+@pytest.mark.slow
 def test_sparse_matrices_of_one_size_share_a_compilation(compilations):
     for seed in range(3):
         A, before = scipy.sparse.random_array((30, 8), density=0.4, rng=seed), len(compilations)
@@ -70,6 +75,7 @@ def test_sparse_matrices_of_one_size_share_a_compilation(compilations):
         assert seed == 0 or len(compilations) == before
 
 
+@pytest.mark.slow
 def test_terms_are_immutable():
     A, b, weight = B_A.copy(), B_b.copy(), np.ones(2)
     csr, plain = scipy.sparse.csr_array(A), lambda x, A, b: as_function(A, b)(x)
@@ -95,6 +101,7 @@ def test_an_empty_batch():
     assert jax.vmap(jax.jacrev(solve_b))(jnp.zeros(0)).shape == (0, 2)
 
 
+@pytest.mark.slow
 def test_a_symbolic_batch():
     weights = jax.ShapeDtypeStruct(jax.export.symbolic_shape("n"), jnp.float_)
     exported = jax.export.export(jax.jit(jax.vmap(solve_b)))(weights)
@@ -110,6 +117,7 @@ def mapped(kind, fn):
     return jax.jit(jax.shard_map(lambda a, b: fn(a[0], b[0])[None], mesh=mesh, **options))(B_A, B_b)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["vmap", "pmap", "unchecked", "checked"])
 def test_a_function_that_ends_in_a_collective(kind):
     def solve(a, b):
@@ -124,6 +132,7 @@ def test_a_collective_of_arrays_with_unchecked_types_is_refused():
         mapped("unchecked", lambda a, b: jf.solve(h(a), x0=ZERO).x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("use", ["custom", "lcr_fista", "stepping"])
 def test_under_shard_map(use):
     def solve(_, scale):
@@ -144,6 +153,7 @@ def external(fn, like, *args):
     return jax.pure_callback(call, shape, *args, vmap_method="sequential")
 
 
+@pytest.mark.slow
 def test_a_linear_function_with_a_custom_vjp():
     A = jax.custom_vjp(lambda x: external(B_A.dot, B_b, x))
     A.defvjp(lambda x: (A(x), None), lambda _, z: (external(B_A.T.dot, ZERO, z),))
@@ -151,6 +161,7 @@ def test_a_linear_function_with_a_custom_vjp():
     close([solve(1.0), jax.jacrev(solve)(1.0)], [[1, 2], [-1 / 3, -1 / 3]])
 
 
+@pytest.mark.slow
 def test_a_gradient_from_a_callback():
     h = jax.custom_vjp(lambda x: external(lambda x: np.sum((B_A @ x - B_b) ** 2) / 2, 0, x))
     gradient = lambda x: external(lambda x: B_A.T @ (B_A @ x - B_b), ZERO, x)
@@ -160,6 +171,7 @@ def test_a_gradient_from_a_callback():
         jax.jacrev(lambda weight: jf.solve(h, L1(weight), ZERO).x)(1.0)
 
 
+@pytest.mark.slow
 def test_a_gradient_with_jit_disabled():
     solve = lambda t: jf.solve(Function(lambda x, t: 0.5 * (t * x - 8) ** 2, t), x0=1.0).x
     with jax.disable_jit():
@@ -211,6 +223,7 @@ SOLVES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SOLVES)
 def test_every_product_has_full_precision(name):
     A, B, solve = np.ones((8, 6), "float32"), np.ones((4, 8), "float32"), SOLVES[name]
@@ -224,6 +237,7 @@ def walks_the_batch(text, size):
     return bool(re.search(rf"dynamic_slice.*sizes = \[1[],].*\(tensor<{size}x", text))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "shape"),
     [("lasso", (20, 520)), ("newton", (3000, 6)), ("qp", (8, 6)), ("mpc", (8, 6))],
@@ -235,6 +249,7 @@ def test_only_a_cpu_takes_the_members_of_a_batch_in_turn(name, shape):
         assert not walks_the_batch(lowered(fn, platform, *data), 77)
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_the_route_of_an_accelerator_runs_on_a_cpu(monkeypatch):
     monkeypatch.setattr(slices, "SERIAL_PLATFORM", "rocm")

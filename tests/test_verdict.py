@@ -24,6 +24,7 @@ def fit32(A, b, form, **options):
     return jf.solve(LeastSquares(form(np.float32(A)), np.float32(b), intercept=True, **options)).x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [np.asarray, sparse])
 def test_offsets_of_columns_and_targets(form):
     for shift in (2000, 1e5):
@@ -34,6 +35,7 @@ def test_offsets_of_columns_and_targets(form):
     close(x.intercept, 1e5, 1e-7)
 
 
+@pytest.mark.slow
 def test_a_column_of_ones_beside_an_offset_is_right_or_not_converged():
     A = np.float32(np.c_[k % 4, k % 4 + k % 3 / 4, np.ones(8)])
     solve = lambda offset: quietly(jf.solve, LeastSquares(A, A @ np.float32([2, -1, offset])))
@@ -41,6 +43,7 @@ def test_a_column_of_ones_beside_an_offset_is_right_or_not_converged():
         assert np.allclose(sol.x[:2], [2, -1], atol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("term", "slope"), [(LeastSquares, 1.5), (Poisson, np.log(2))])
 def test_a_row_of_weight_zero_changes_no_value_and_no_derivative(term, slope):
     def fit(A, b, weights=None):
@@ -56,6 +59,7 @@ def test_a_row_of_weight_zero_changes_no_value_and_no_derivative(term, slope):
             close(ours, np.concatenate([right, 0 * right[:1]]))
 
 
+@pytest.mark.slow
 def test_curvature_without_bound():
     v = np.array([1, 0, -1, 0.5])
     h = functools.partial(Function, lambda x, t: t * jnp.sum(x * jnp.log(x)) - v @ x)
@@ -76,6 +80,7 @@ def test_riccati_in_mixed_units():
     close(sol.inputs[0], [-0.0501, -0.9950], 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("angle", [0, 0.7])
 def test_an_unstable_mode_that_the_cost_does_not_see(angle):
     T = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
@@ -93,6 +98,7 @@ def test_an_unstable_mode_that_the_cost_does_not_see(angle):
     close(derivative, (first_input(1.201, None) - first_input(1.199, None)) / 0.002, 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("growth", [1.0, 1.5], ids=["marginal", "out of reach"])
 def test_an_unseen_mode_that_cannot_be_stabilised_costs_nothing(growth):
     A, B, Q = np.diag([1, growth]), np.array([[1], [float(growth == 1)]]), np.diag([1.0, 0])
@@ -110,6 +116,7 @@ def two_masses(step, horizon, R, dtype):
     return A, B, jf.mpc.linear(A, B, Q.astype(dtype), R, horizon, terminal="riccati", **bounds)
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_a_plan_keeps_its_state_bounds_or_says_that_it_does_not():
     plans = []
@@ -123,6 +130,7 @@ def test_a_plan_keeps_its_state_bounds_or_says_that_it_does_not():
     assert plans[0].converged
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_the_two_masses_over_a_long_horizon():
     A, B, problem = two_masses(0.02, 300, 1e-3, "float64")
@@ -138,6 +146,7 @@ def test_the_two_masses_over_a_long_horizon():
     assert plan.iterations < 2000 and np.abs(x.value[:, [1, 3]]).max() <= 0.3 + 1e-7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.x64)])
 def test_a_small_row_beside_large_ones(dtype):
     A, upper = np.array([[1e6, 1e6, 0], [0, 1, 1e-3], [0, 0, 1]], dtype), [1e12, 2e-3, 1e-6]
@@ -147,6 +156,7 @@ def test_a_small_row_beside_large_ones(dtype):
     assert np.all(A @ np.float64(sol.x) <= np.multiply(upper, 1.001))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", [np.inf, np.nan])
 def test_nothing_that_is_not_finite_reaches_a_factorisation(fault):
     random = np.random.default_rng(0)
@@ -159,6 +169,7 @@ def test_nothing_that_is_not_finite_reaches_a_factorisation(fault):
     assert np.isnan(jf.lambda_max(LeastSquares(A, B), prox.Nuclear(1.0)))
 
 
+@pytest.mark.slow
 def test_exact_zeros_at_lambda_max():
     random = np.random.default_rng(0)
     for _ in range(5):

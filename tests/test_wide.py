@@ -59,6 +59,7 @@ def penalty_and_prox(name, rng, weight):
     return penalty + prox.L1(l1) if l1 else penalty, lambda v: shrink(soft(v, l1))
 
 
+@pytest.mark.slow
 def test_a_wide_regression(penalty, loss, form, dtype, count, draws):
     for rng, record in draws("wide regressions", dtype, 0.05 / count, floor=1):
         A = rng.standard_normal((HEIGHT, WIDTH)) + rng.choice([0, 1]) * rng.random((HEIGHT, 1))
@@ -80,6 +81,7 @@ def test_a_wide_regression(penalty, loss, form, dtype, count, draws):
             assert np.abs(error).max() <= {"float64": 1e-8, "float32": 1e-3}[dtype] * largest
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty_name", ["sparse groups", "SLOPE"])
 def test_folds_and_their_gradient(penalty_name):
     rng = np.random.default_rng(0)
@@ -107,6 +109,7 @@ def test_the_sorted_prox_of_a_long_vector(threshold):
     assert np.count_nonzero(sorted_prox(v, weights)) > 5
 
 
+@pytest.mark.slow
 def test_newton_steps_do_not_mind_collinear_columns():
     rng = np.random.default_rng(0)
     A = np.cumsum(np.cumsum(rng.standard_normal((5000, 60)), axis=1), axis=1)
@@ -117,6 +120,7 @@ def test_newton_steps_do_not_mind_collinear_columns():
     assert sol.iterations < 100
 
 
+@pytest.mark.slow
 def test_newton_steps_couple_the_classes():
     rng = np.random.default_rng(0)
     A = rng.standard_normal((200, 6))
@@ -127,6 +131,7 @@ def test_newton_steps_couple_the_classes():
     assert np.isfinite(sol.trace.value[: sol.iterations]).all()
 
 
+@pytest.mark.slow
 def test_a_tall_sparse_matrix_is_never_made_dense():
     def memory(height):
         levels = np.random.default_rng(0).integers(60, size=(height, 2)) + np.array([0, 60])
@@ -138,6 +143,7 @@ def test_a_tall_sparse_matrix_is_never_made_dense():
     assert memory(100_000) < 8 * 100_000 * 120
 
 
+@pytest.mark.slow
 def test_a_sparse_working_set_grows_with_the_rows():
     groups = prox.GroupL2(1e-3, np.arange(4000) // 10)
 

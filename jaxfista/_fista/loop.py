@@ -4,12 +4,13 @@ import enum
 from typing import Any, Self
 
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from jaxfista._driver import Attempt, Tally, Turn
 from jaxfista._fista.step import Iterate, Move, Pace, Step, attempt_stretch, paced, settle, start
 from jaxfista._jax import progress, tree
-from jaxfista._jax.batching import while_loop
+from jaxfista._jax.batching import highest, while_loop
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.scalars import one_kernel
 from jaxfista._jax.tree import Tree
@@ -109,7 +110,7 @@ def run(problem: ProxProblem, goal: Goal, turn: Turn, until: Array, show: bool) 
             progress.show(tick, tally.iterations, notes.residual, goal.max_iter)
         reached, move, exits = attempt_stretch(problem, search.iterate)
         old = _Log(reached.pace, notes, replace(tally, trace=None), search.steps, search.excess)
-        new, step, improved = _logged(old, goal, move, exits)
+        new, step, improved = _logged(old, goal, move, exits, is_running(last, until))
         iterate = settle(problem, search.iterate, reached, new.pace, step.accepted)
 
         tally = replace(new.tally, trace=tally.trace)
@@ -122,7 +123,7 @@ def run(problem: ProxProblem, goal: Goal, turn: Turn, until: Array, show: bool) 
         best = tree.select(improved, iterate.now.point.x, last.attempt.point)
         return Turn(Search(iterate, new.steps, new.excess), Attempt(best, tally, new.notes))
 
-    return while_loop(lambda last: is_running(last, until), stretch, turn)
+    return while_loop(lambda last: highest(is_running(last, until)), stretch, turn)
 
 
 def is_running(turn: Turn, until: Array) -> Array:
@@ -141,8 +142,13 @@ class _Log(Node):
 
 
 @one_kernel
-def _logged(log: _Log, goal: Goal, move: Move, exits: Array) -> tuple[_Log, Step, Array]:
-    """Return the log after a stretch, what became of that, and whether its point is the best."""
+def _logged(
+    log: _Log, goal: Goal, move: Move, exits: Array, running: Array
+) -> tuple[_Log, Step, Array]:
+    """Return the log after a stretch, what became of that, and whether its point is the best.
+
+    In a batch, a member that is no longer `running` takes stretches too, and they are ignored.
+    """
     pace, step = paced(log.pace, move, exits)
     notes, taken, iterations = log.notes, step.accepted, log.tally.iterations + step.iterations
     settled, failed = taken & goal.is_met(move, notes.passes == 0), ~taken & ~step.ends_run
@@ -171,8 +177,7 @@ def _logged(log: _Log, goal: Goal, move: Move, exits: Array) -> tuple[_Log, Step
     )
     tally = Tally(iterations, log.tally.restarts + restarted.astype(jnp.int32), None)
     pace = replace(pace, steps=jnp.clip(goal.max_iter - iterations, 1, pace.steps))
-    return (
-        _Log(pace, notes, tally, log.steps + tried, jnp.where(improved, 0, excess)),
-        step,
-        improved,
+    new = _Log(pace, notes, tally, log.steps + tried, jnp.where(improved, 0, excess))
+    return tree.select(
+        running, (new, step, improved), (log, *optax.tree.zeros_like((step, improved)))
     )

@@ -9,10 +9,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista._driver import Attempt, Report, Setting, Tally, Verdict, drive
+from jaxfista._driver import Attempt, Method, Report, Setting, Tally, Verdict, drive
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.scalars import one_kernel
 from jaxfista._jax.sharding import varying_like
+from jaxfista._jax.slices import where_needed
 from jaxfista._jax.tree import epsilon, peak, select, totals
 from jaxfista._multipliers import FIRST_RHO, GROWTH, Claim, Descent, Lagrangian, Offset
 from jaxfista._programs.certificates import is_ray, margin, proves_infeasible
@@ -61,15 +62,29 @@ class ProgramVerdict(Verdict):
         aim = jnp.full_like(self.length, NEWTON_AIM)
         return ProgramLagrangian(self.last.report.miss, aim, self.max_iter, None, None, None, self)
 
-    def run(self, methods: Any, setting: Setting, status: Array, point: PrimalDual) -> Standing:
-        """Drive the methods from a point, if the status is RUNNING."""
-        claim, unknown = Claim(0 * self.length, status), jnp.full_like(self.length, jnp.inf)
-        blank, first = (
-            ProgramReview.of(unknown, unknown, claim),
-            Attempt(point, Tally.blank(), claim),
+    def run(
+        self, methods: tuple[Method, ...], setting: Setting, first: Standing, room: int
+    ) -> Standing:
+        """Drive the route and then any fallback, for which a member of a batch needs such `room`."""
+
+        def driven(data: tuple[ProgramVerdict, tuple[Method, ...]], last: Standing) -> Standing:
+            (verdict, own), unknown = data, jnp.full_like(data[0].length, jnp.inf)
+            claim, tally = (
+                Claim(jnp.zeros_like(unknown), last.status),
+                Tally(last.iterations, jnp.int32(0), None),
+            )
+            start = varying_like(Attempt(last.point, tally, claim), lambda: verdict)
+            blank = ProgramReview.of(unknown, unknown, claim)
+            end = drive(verdict, own, setting, last.status, blank, start)
+            return Standing(end.status, end.attempt.point, end.attempt.tally.iterations)
+
+        if setting.batch == 1:
+            return driven((self, methods), first)
+        # The fallback never hands back, so each member that needs it goes to the end by itself.
+        last = driven((self, methods[:1]), first)
+        return where_needed(
+            last.status == RUNNING, driven, (self, methods[1:]), last, numbers=room, few=1
         )
-        last = drive(self, methods, setting, status, blank, varying_like(first, lambda: self))
-        return Standing(last.status, last.attempt.point, last.attempt.tally.iterations)
 
 
 class _Anchor(Node):

@@ -118,14 +118,14 @@ class _PlanDual(DualFista):
 
 
 def search(
-    plan: Plan, y: Array, status: Array, tol: Array | None, max_iter: Array, setting: Setting
+    setting: Setting, plan: Plan, y: Array, status: Array, tol: Array | None, max_iter: Array
 ) -> Standing:
     """Go on from the multipliers y, if the status is RUNNING."""
-    plan, y, tol = jax.lax.stop_gradient((plan, y, tol))
     program, lengths = plan.program(), plan.problem._lengths
     rows = jnp.where(lengths > 0, plan.rows(plan.free) * plan.units, 0).ravel()
     size = jnp.linalg.norm(jnp.abs(rows) + jnp.abs(program.bounds.slack(0 * rows, 0 * rows)))
     margin = jnp.full_like(size, least_guarantee(size) / 1000)
     verdict = _PlanVerdict(max_iter, program, size, margin, None, plan, tol)
-    methods = _routes.for_program(_PlanDual(), sum(leaf.size for leaf in jax.tree.leaves(plan)))
-    return verdict.run(methods, setting, status, PrimalDual(program.q, y))
+    first = Standing(status, PrimalDual(program.q, y), jnp.int32(0))
+    room = sum(leaf.size for leaf in jax.tree.leaves(plan))
+    return verdict.run(_routes.for_program(_PlanDual()), setting, first, room)

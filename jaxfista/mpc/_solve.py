@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfista._derivatives.masking import zero_unless
-from jaxfista._driver import Report, Setting, conclude, lazily
+from jaxfista._driver import Report, Setting, conclude, in_setting, lazily
 from jaxfista._input import as_real, as_scalar, cast
 from jaxfista._jax import closure, tree
 from jaxfista._jax.sharding import varying_like
@@ -168,7 +168,7 @@ def _bounded(
     if warm is not None:
         start = jnp.concatenate([warm[1:], warm[-1:]]) / plan.units
     start = varying_like(start.ravel(), lambda: plan)
-    last = search(plan, start, status, tol, max_iter, setting)
+    last = in_setting(search, setting, plan, start, status, tol, max_iter)
     w, y = zero_unless(has_point(last.status), (last.point.x, last.point.y))
     held = jnp.where(has_status(last.status, Status.CONVERGED), y, 0)
     path = plan.follow(differentiable(plan.program(), None, w, y)[0], held)

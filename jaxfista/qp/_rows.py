@@ -27,10 +27,10 @@ def solve_rows(setting: Setting, program: Program, first: Standing, limits: Limi
     """Go on if the status is RUNNING. The point comes with units that suit the program."""
     (P, A), start, one = arrays(program), first.point, jnp.ones((), program.q.dtype)
     variables = len(P) if setting.batch == 1 else None
-    methods = _routes.for_program(_WhitenedDual(), 4 * (P.size + A.size), variables)
+    methods = _routes.for_program(_WhitenedDual(), variables)
     verdict = _RowsVerdict(limits.max_iter, program, one, jnp.asarray(limits.tol), None)
     start = replace(start, scaling=Scaling(jnp.ones_like(start.x), jnp.ones_like(start.y), one))
-    return verdict.run(methods, setting, first.status, start)
+    return verdict.run(methods, setting, replace(first, point=start), 4 * (P.size + A.size))
 
 
 class _WhitenedDual(DualFista):
