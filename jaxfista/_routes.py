@@ -17,7 +17,6 @@ from jaxfista._jax.node import replace
 from jaxfista._jax.tree import Tree
 from jaxfista._linear import Dense
 from jaxfista._linear.banded import BAND
-from jaxfista._linear.structured import Differences
 from jaxfista._methods.expansion import Float32Hessian, Hessian
 from jaxfista._methods.fista import Fista
 from jaxfista._methods.subproblems import Subproblem, Subproblems
@@ -54,6 +53,8 @@ _SET_BATCH, _SET_BATCH_WIDTH, _SET_BATCH_STEPS = 32, 2048, 1024
 
 # Entries of a composed x: up to which a dense Hessian is fast or possible, or a banded one is.
 _FAST_DENSE, _LARGEST_DENSE, _LONGEST_BANDED = 512, 2048, 2**17
+# A try of Newton's method takes as long as 500 steps and one for every 50 entries of its Hessian.
+_TRY_STEPS, _TRY_ENTRIES = (500, 30_000), 50
 _NEWTON_TRIES = 3  # A try that fails from a poor start may succeed from a better one.
 _SMALL_PROGRAM = 64  # variables, at which Newton's method alone is about as fast as with the dual
 
@@ -71,46 +72,52 @@ def for_exact_prox(problem: ProxProblem, x: Tree, setting: Setting) -> tuple[Met
     plain, term = Fista(show=setting.progress), regression(problem.smooth, x)
     if not problem.adaptive or not setting.shortcuts or setting.spread:
         return (plain,)
+    if isinstance(problem.smooth, Quadratic):
+        return (_with_finish(plain, problem, x, len(x), setting.batch),)
     if term is None:
-        finished = isinstance(problem.smooth, Quadratic)
-        return (_with_finish(plain, problem, x, len(x), setting.batch) if finished else plain,)
-
-    (height, width), shared = term.A.shape, setting.shares_matrix and setting.batch >= _BATCH
-    outputs = 1 if term._is_quadratic else x.size // width
-
-    def hessian(columns: int, dense: bool, most: int = _OWN_HESSIAN) -> type[Hessian] | None:
-        if columns * outputs <= max(_CHEAP_HESSIAN, min(2 * height * outputs - 1, most * dense)):
-            return Hessian
-        large = dense and height * columns >= _CACHED_MATRIX and x.dtype == np.float64
-        return Float32Hessian if large and term._is_quadratic else None
+        return (plain,)
 
     def kind(size: int | None) -> Subproblem:
-        form = hessian(size or width, True)
+        form = _hessian(term, x, size or width, dense=True)
         finished = _with_finish(plain, problem, x, size or width, 1)
         return Subproblem(size, form, finished if form is Hessian else plain)
 
+    (height, width), dense = term.A.shape, isinstance(term.A, Dense)
+    sharing = setting.batch if setting.shares_matrix else 1
     if sizes := working_sets(problem, x, setting):
         sets = Subproblems(tuple(map(kind, sizes)), room=height * sizes[-1])
-        if shared and setting.batch >= _SET_BATCH and width <= _SET_BATCH_WIDTH:
+        if sharing >= _SET_BATCH and width <= _SET_BATCH_WIDTH:
             return plain, replace(sets, patience=_SET_BATCH_STEPS)
         return sets, plain
 
-    dense = isinstance(term.A, Dense)
-    if term._is_quadratic:
-        most = _SHARED_HESSIAN if shared and term.sample_weight is None else _OWN_HESSIAN
-        form = hessian(width, dense, most)
-        if form is Hessian or (form and (setting.batch == 1 or term.sample_weight is None)):
-            method = (
-                _with_finish(plain, problem, x, width, setting.batch) if form is Hessian else plain
-            )
-            return (replace(method, hessian=form.of(problem)),)
-    # Plain steps of a batch that shares A are one fast product, and its Hessians are not.
-    elif hessian(width, dense and not setting.shares_matrix):
+    if not term._is_quadratic:
+        # Plain steps of a batch that shares A are one fast product, and its Hessians are not.
+        if not _hessian(term, x, width, dense and sharing == 1):
+            return (plain,)
         newton = Subproblems((kind(None),), room=height * x.size)
-        if _CHEAP_HESSIAN < x.size < height * outputs // 2:  # Plain steps may well be done sooner.
+        if _CHEAP_HESSIAN < x.size < term.target.size // 2:  # Plain steps may well be done sooner.
             return plain, replace(newton, patience=x.size // 2)
         return (newton,)
-    return (plain,)
+
+    unweighted = term.sample_weight is None  # Weights would give each member a matrix of its own.
+    most = _SHARED_HESSIAN if sharing >= _BATCH and unweighted else _OWN_HESSIAN
+    form = _hessian(term, x, width, dense, most)
+    if form is Hessian:
+        plain = _with_finish(plain, problem, x, width, setting.batch)
+    elif form is None or not (setting.batch == 1 or unweighted):
+        return (plain,)
+    return (replace(plain, hessian=form.of(problem)),)
+
+
+def _hessian(
+    term: Any, x: Any, columns: int, dense: bool, most: int = _OWN_HESSIAN
+) -> type[Hessian] | None:
+    """Return the kind of Hessian that pays on so many columns, if any does."""
+    height, outputs = term.A.shape[0], 1 if term._is_quadratic else x.size // len(x)
+    if columns * outputs <= max(_CHEAP_HESSIAN, min(2 * height * outputs - 1, most * dense)):
+        return Hessian
+    large = dense and height * columns >= _CACHED_MATRIX and x.dtype == np.float64
+    return Float32Hessian if large and term._is_quadratic else None
 
 
 def _with_finish(method: Fista, problem: ProxProblem, x: Any, size: int, batch: int) -> Fista:
@@ -145,15 +152,10 @@ def for_composed(problem: ProxProblem, x: Tree, setting: Setting) -> tuple[Metho
     # One long signal, perhaps with a few channels, may have a banded Hessian.
     longest = min(_LONGEST_BANDED, BAND // 2 * max(leaves[0].shape[:1], default=1))
     forms = size <= _LARGEST_DENSE, len(leaves) == 1 and _FAST_DENSE < size <= longest
-    # An image's differences are well enough conditioned for FISTA to reach float32's tolerance.
-    image = all(isinstance(own.D, Differences) for block in problem.blocks for own in block.maps)
-    image &= all(block.maps for block in problem.blocks) and not forms[1] and size > _FAST_DENSE
-    if image and tree.real_dtype(x) == np.float32:
-        return (NestedFista(),)
     usable = setting.shortcuts and not setting.spread and any(forms)
     if not (usable and is_twice_differentiable(problem.smooth, x)):
         return (NestedFista(),)
-    patience = min(500 + size**2 // 50, 30_000)  # the steps that take about as long as a try
+    patience = min(_TRY_STEPS[0] + size**2 // _TRY_ENTRIES, _TRY_STEPS[1])
     return NestedFista(), MultiplierNewton(patience, _NEWTON_TRIES, forms, room=4 * size**2)
 
 

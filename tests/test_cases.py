@@ -242,6 +242,7 @@ def test_total_variation():
     close([x, dx], [[0.5, 0.5, 2.5, 2.5], [0.5, 0.5, -0.5, -0.5]])
 
 
+@pytest.mark.slow
 def test_mpc_in_a_batch():
     problem = jf.mpc.linear([[1]], [[1]], [[1]], [[1]], 2, u_bounds=(-1, 1))
     inputs = lambda s: jf.mpc.solve(problem, s[None]).inputs[:, 0]

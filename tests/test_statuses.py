@@ -120,7 +120,7 @@ def test_a_flat_valley_that_has_a_floor_is_not_unbounded():
     assert jf.solve(lambda x: jnp.sum(jax.nn.relu(1 - x) ** 2), x0=ZERO).value < 1e-10
 
 
-@pytest.mark.slow
+@pytest.mark.slow_except("indefinite")
 @pytest.mark.parametrize(
     ("h", "x0"),
     [

@@ -178,6 +178,5 @@ def _logged(
     tally = Tally(iterations, log.tally.restarts + restarted.astype(jnp.int32), None)
     pace = replace(pace, steps=jnp.clip(goal.max_iter - iterations, 1, pace.steps))
     new = _Log(pace, notes, tally, log.steps + tried, jnp.where(improved, 0, excess))
-    return tree.select(
-        running, (new, step, improved), (log, *optax.tree.zeros_like((step, improved)))
-    )
+    ignored = log, optax.tree.zeros_like(step), jnp.bool_(False)
+    return tree.select(running, (new, step, improved), ignored)

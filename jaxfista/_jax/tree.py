@@ -73,7 +73,7 @@ def totals(*summands: Tree, peaks: Sequence[Tree] = ()) -> list[Array]:
     """Return the sum of each tree, and then the largest entry, or zero, of each of the `peaks`.
 
     Small arrays of one shape are reduced in one pass, where XLA would compile up to three kernels
-    for each. Not differentiable.
+    for each. A NaN makes a peak NaN or infinite. Not differentiable.
     """
     trees = jax.lax.stop_gradient((*summands, *peaks))
     rules = [jax.lax.add] * len(summands) + [jax.lax.max] * len(peaks)
@@ -99,7 +99,7 @@ def _reduced(arrays: list[Array], rules: list[Any]) -> list[Array]:
     size, zero, axes = arrays[0].size, np.zeros((), arrays[0].dtype), range(arrays[0].ndim)
     if not (1 < size <= _LONGEST_SHARED if arrays[1:] else _SPLIT < size < _VECTORISED):
         return [
-            jnp.sum(a) if rule is jax.lax.add else jnp.max(a, initial=0)
+            jnp.sum(a) if rule is jax.lax.add else _highest(a)
             for a, rule in zip(arrays, rules, strict=True)
         ]
     if not arrays[1:]:  # XLA leaves whole only the reduction of several arrays.
@@ -111,6 +111,11 @@ def _reduced(arrays: list[Array], rules: list[Any]) -> list[Array]:
     # The barriers keep XLA from folding the sums of constants, which is slow, or dropping a result.
     zeros = [jax.lax.optimization_barrier(zero)] * len(arrays)
     return jax.lax.optimization_barrier(jax.lax.reduce(arrays, zeros, combine, axes))
+
+
+def _highest(a: Array) -> Array:
+    # XLA's library code passes over a NaN, which must not look like a small entry.
+    return jnp.max(jnp.where(jnp.isnan(a), jnp.inf, a), initial=0)
 
 
 def products(a: Tree, b: Tree) -> Tree:

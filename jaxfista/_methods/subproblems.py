@@ -159,12 +159,8 @@ def _posed(
 
 def _surveyed(task: ProxTask, turn: Turn, cache: Array, gradient: Array, stuck: Array) -> _Survey:
     """Take a prox step on the whole problem, only to see how long it is and where it leads."""
-    problem, x, tally, notes = (
-        task.problem,
-        turn.attempt.point,
-        turn.attempt.tally,
-        turn.attempt.notes,
-    )
+    problem, x = task.problem, turn.attempt.point
+    tally, notes = turn.attempt.tally, turn.attempt.notes
     new, v = problem.forward_backward(x, gradient, tree.inverse(problem.metric, notes.scale))
     length, terms = tree.totals(*lengths(problem.metric, notes.scale, x, gradient, new))
     notes, aim = _noted(notes, task.goal, replace(tally, trace=None), length, terms, stuck)

@@ -65,7 +65,7 @@ class ProgramVerdict(Verdict):
     def run(
         self, methods: tuple[Method, ...], setting: Setting, first: Standing, room: int
     ) -> Standing:
-        """Drive the route and then any fallback, for which a member of a batch needs such `room`."""
+        """Drive the route and any fallback, for which a member of a batch needs such `room`."""
 
         def driven(data: tuple[ProgramVerdict, tuple[Method, ...]], last: Standing) -> Standing:
             (verdict, own), unknown = data, jnp.full_like(data[0].length, jnp.inf)
