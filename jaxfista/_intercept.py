@@ -41,7 +41,7 @@ class Variables(Node):
 
 
 class _Stacked(Variables):
-    """One array, whose last row is the centred intercept. The other models need x in that form."""
+    """One array, whose last row is the centred intercept. The routes need x in that form."""
 
     means: Array
     location: Array

@@ -178,9 +178,7 @@ def _taken_stock(last: _Progress, miss: Array) -> tuple[_Progress, Array, Array]
     better = opens | (miss <= last.miss) | jnp.isnan(last.miss)
     least = jnp.where(better, miss, last.miss)
     slowed = (least <= 1) & (miss > last.miss / 2) & last.solved & (last.rounds >= _LEAST_ROUNDS)
-    ends = ~opens & (
-        slowed | ~last.factorised | ~jnp.isfinite(miss) | (last.rounds >= _MOST_ROUNDS)
-    )
+    ends = ~opens & (slowed | ~last.factorised | jnp.isnan(miss) | (last.rounds >= _MOST_ROUNDS))
     rounds, tries = jnp.where(ends, 0, last.rounds + 1), last.tries + ends.astype(jnp.int32)
     return replace(last, miss=least, rounds=rounds, tries=tries), better, ends
 

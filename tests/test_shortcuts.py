@@ -156,7 +156,7 @@ def test_float32_products_on_an_ill_conditioned_fit():
 
 
 @pytest.mark.slow
-def test_stragglers_go_on_alone_and_take_the_same_steps():
+def test_slow_members_of_a_batch_take_the_same_steps_as_alone():
     A, b, weight = lasso(30, 40)
     weights = weight * np.where(np.arange(160) % 16, 5, 0.05)
     solve = lambda w: jf.solve(LeastSquares(A, b), L1(w), metric=5.0, tol=1e-9)

@@ -27,7 +27,7 @@ class Halt(enum.IntEnum):
 
     NONE = 0
     SETTLED = 1  # The residual is as small as was asked.
-    MODEL_SPENT = 2  # The model is no longer accurate enough for so small a residual.
+    MODEL_SPENT = 2  # An expansion is no longer accurate enough for so small a residual.
     MAX_ITER = 3
     STUCK = 4  # No step is finite.
 

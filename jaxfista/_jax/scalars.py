@@ -25,17 +25,18 @@ def one_kernel(fn: Callable[P, T]) -> Callable[P, T]:
 
     def as_reduction(*args: Any) -> Any:
         (inputs, given), (outputs, returned) = flatten(args), flatten(plain.eval_shape(*args))
+        count = len(inputs)  # JAX keeps the combiner, which must hold no tracer.
 
         def combine(one: list[Any], other: list[Any]) -> list[Any]:
             # A flag tells the inputs from the initial zeros, so the reduction's order is free.
-            values = [lax.select(one[0], one[i], other[i]) for i in range(1, 1 + len(inputs))]
+            values = [lax.select(one[0], one[i], other[i]) for i in range(1, 1 + count)]
             return [one[0] | other[0], *values, *jax.tree.leaves(plain(*given.unflatten(values)))]
 
         zeros = [np.zeros((), a.dtype) for a in (*inputs, *outputs)]
-        pairs = [lax.broadcast(a, [2]) for a in (np.True_, *inputs, *zeros[len(inputs) :])]
+        pairs = [lax.broadcast(a, [2]) for a in (np.True_, *inputs, *zeros[count:])]
         # The barriers keep XLA from folding the reduction, which is slow, or dropping a result.
         results = lax.reduce(pairs, [lax.optimization_barrier(np.False_), *zeros], combine, [0])
-        return returned.unflatten(lax.optimization_barrier(results)[1 + len(inputs) :])
+        return returned.unflatten(lax.optimization_barrier(results)[1 + count :])
 
     @jax.jit
     def by_platform(*args: Any) -> Any:

@@ -138,11 +138,6 @@ def norm(v: Tree, metric: Tree) -> Array:
     return jnp.sqrt(totals(squares(v, metric))[0])
 
 
-def dual_norm(v: Tree, metric: Tree) -> Array:
-    """Return ‖v‖_*, the norm in R⁻¹."""
-    return norm(v, inverse(metric))
-
-
 def along(x: Tree, length: Any, direction: Tree) -> Tree:
     """Return x + length·direction, keeping the dtypes of x."""
     return jax.tree.map(lambda a, d: a + times(length, d), x, direction)

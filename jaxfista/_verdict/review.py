@@ -127,37 +127,16 @@ class ProxVerdict(Verdict):
             jax.tree.map(lambda a: ~jnp.isfinite(a), (smooth._value(point), evidence.gradient)),
         )
 
-        def examine(_: Any) -> tuple[Any, Spread | None]:
-            if self.tol is not None:
-                return measure(
-                    problem, evidence, optax.tree.scale(notes.scale, problem.metric)
-                ), None
-            return measure(problem, evidence, None), Spread.of(point.x, problem.metric, size)
-
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(examine := jax.jit(examine), None))
-        stopped = ~notes.halted(Halt.NONE) & ~notes.halted(Halt.MODEL_SPENT)
-        level = (notes.passes > 0) & ~last.course.milestone.is_passed(notes)
-        unbounded, solves = jnp.bool_(False), self.origin_solves
-        if not smooth._has_minimum:
-            clear = ~notes.halted(Halt.SETTLED) & (notes.residual > last.course.noise(notes))
-            ray = (
-                evidence,
-                last.point.x,
-                jnp.where(clear, notes.residual * jnp.sqrt(notes.scale), 0),
-            )
-            unbounded = when(
-                notes.passes > 0, lambda _: is_unbounded(problem, *ray, notes.scale), unbounded
-            )
+        solves = self.origin_solves
         if not smooth._is_convex:  # The origin may be a saddle that the search has left.
             solves &= problem.value(self.origin) <= problem.value(point)
-        optimality, spread = when(stopped | level, examine, blank)
+        optimality, spread = self._examined(problem, evidence, size, last.course, notes)
+        unbounded = _falls_for_ever(problem, evidence, last, notes)
         found = _Findings(
             optimality, spread, distance, start, slope, faults, unbounded, solves, renewed
         )
-
-        report, course, at_zero, passed = _decided(
-            last.course, notes, found, Limits(self.tol, self.max_iter)
-        )
+        limits = Limits(self.tol, self.max_iter)
+        report, course, at_zero, passed = _decided(last.course, notes, found, limits)
         return ProxReview(
             report,
             course,
@@ -167,6 +146,29 @@ class ProxVerdict(Verdict):
             renewed if self._follows_curvature else None,
             tree.select(passed, point.x, last.landmark),
             last.concave | concave,
+        )
+
+    def _examined(
+        self,
+        problem: ProxProblem,
+        evidence: Evidence,
+        size: Array,
+        course: _Course,
+        notes: Observed,
+    ) -> tuple[Any, Spread | None]:
+        """Measure optimality, which is costly, only if a method has stopped or makes no headway."""
+
+        @jax.jit
+        def examine(_: Any) -> tuple[Any, Spread | None]:
+            if self.tol is None:
+                spread = Spread.of(evidence.point.x, problem.metric, size)
+                return measure(problem, evidence, None), spread
+            return measure(problem, evidence, optax.tree.scale(notes.scale, problem.metric)), None
+
+        stopped = ~notes.halted(Halt.NONE) & ~notes.halted(Halt.MODEL_SPENT)
+        level = (notes.passes > 0) & ~course.milestone.is_passed(notes)
+        return when(
+            stopped | level, examine, jax.tree.map(jnp.zeros_like, examine.eval_shape(None))
         )
 
     @property
@@ -194,6 +196,17 @@ class ProxVerdict(Verdict):
         tame = self.problem.smooth._is_quadratic or self.problem.smooth._is_convex
         slope = tree.squares(self.slope, tree.inverse(metric)) if tame else ()
         return tree.squares(start, metric), slope
+
+
+def _falls_for_ever(
+    problem: ProxProblem, evidence: Evidence, last: ProxReview, notes: Observed
+) -> Array:
+    if problem.smooth._has_minimum:
+        return jnp.bool_(False)
+    clear = ~notes.halted(Halt.SETTLED) & (notes.residual > last.course.noise(notes))
+    residual = jnp.where(clear, notes.residual * jnp.sqrt(notes.scale), 0)
+    ray = evidence, last.point.x, residual, notes.scale
+    return when(notes.passes > 0, lambda _: is_unbounded(problem, *ray), jnp.bool_(False))
 
 
 @one_kernel
