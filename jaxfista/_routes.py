@@ -30,8 +30,8 @@ from jaxfista.smooth._quadratic import Quadratic
 # A measured step costs two to three bare ones. Longer stretches overshoot the best restart.
 _STRETCH = 8
 _STRETCH_CAPACITY = 16  # of LCR's ring, which then tests every stretch of runs of 500 steps
-# These schemes need only see f and the residual now and then. Any other may count every step.
-_PATIENT = restart.LCR, restart.Never, restart.Function, restart.Gradient, restart.Residual
+# These need to see f only now and then. The other schemes compare or count single steps.
+_PATIENT = restart.LCR, restart.Never
 
 # A Hessian costs about an iteration for every three columns. Up to the first width the finish that
 # it allows repays that even for a wide A. A batch that shares A pays only once.

@@ -145,7 +145,7 @@ def test_stretches_keep_to_the_limit_and_under_twice_the_steps_of_single_ones():
 
 @pytest.mark.slow_except("Residual")
 @pytest.mark.parametrize("name", ["Residual", "Function", "Gradient", "Never"])
-def test_a_scheme_in_stretches(name):
+def test_each_scheme_restarts_with_a_chosen_metric(name):
     A, b, weight = lasso(40, 60)
     h, start = LeastSquares(A, b, intercept=True), jf.smooth.Coefficients(np.zeros(60), 0.0)
     sol = jf.solve(h, L1(weight), start, restart=getattr(jf.restart, name)(), shortcuts=False)
