@@ -25,12 +25,13 @@ from jaxfista._jax.batching import (
 from jaxfista._jax.node import Node, replace, static
 from jaxfista._jax.sharding import automatically_sharded, spans_devices
 from jaxfista._jax.slices import where_needed
-from jaxfista._jax.tree import Tree
+from jaxfista._jax.tree import Tree, select
 from jaxfista._solution import Trace
 from jaxfista._status import RUNNING, Status, first_of
 
 T = TypeVar("T")
 
+LONGEST_ROUND = 2**27  # steps, so that counts stay within 32 bits
 _NOBODY, _ROUTE, _FALLBACK = range(-1, 2)  # whose turn it is
 
 
@@ -101,6 +102,8 @@ class Method(Node):
     # The numbers that each member of a batch needs, if they should be taken a few at a time.
     room: int | None = static(default=None, kw_only=True)
 
+    has_one_turn = False  # Such a route, on its own, needs neither a loop nor a branch.
+
     def begin(self, task: Any, attempt: Attempt) -> Any:
         """Return the state before its first turn."""
         raise NotImplementedError
@@ -159,6 +162,7 @@ def drive(
     If the route gives up and there is no fallback, the status stays RUNNING.
     """
     compiled = methods if setting.compiles_fallback else methods[:1]
+    once = len(compiled) == 1 and compiled[0].has_one_turn
 
     def is_running(last: Round) -> Array:
         return (last.status == RUNNING) & (last.turn < len(compiled))
@@ -168,7 +172,8 @@ def drive(
         running = is_running(last)
         for i, method in enumerate(compiled):
             wanted, resumes = running & (last.turn == i), last.last_turn == i
-            turn = _take(wanted, method, task, Turn(states[i], attempt), resumes)
+            turn, data = Turn(states[i], attempt), (method, task, resumes)
+            turn = _advance(data, turn) if once else _take(wanted, data, turn)
             states[i], attempt = turn.state, turn.attempt
         review = verdict.review(last.review, attempt)
         status = conclude(review.report, attempt.tally.iterations >= verdict.max_iter)
@@ -176,7 +181,8 @@ def drive(
         if methods[1:]:
             falls_back |= methods[1].is_due(Turn(states[1], attempt))
         following = jnp.where(falls_back, jnp.int32(_FALLBACK), _ROUTE)
-        status, review, following = only_where(
+        # Outside a batch, only the loop's test makes sure that a solve is running.
+        status, review, following = (select if once else only_where)(
             running, (status, review, following), (last.status, last.review, last.turn)
         )
         return Round(status, review, attempt, states, following, last.turn)
@@ -184,14 +190,15 @@ def drive(
     states = [method.begin(verdict.task(review), attempt) for method in methods]
     turn = jnp.int32(_NOBODY if reviews_first else _ROUTE)
     first = Round(status, review, attempt, states, turn, jnp.int32(_NOBODY))
+    if once:
+        return one_round(first)
     return while_loop(lambda last: highest(is_running(last)), one_round, first)
 
 
-def _take(wanted: Array, method: Method, task: Any, turn: Turn, resumes: Array) -> Turn:
-    data = method, task, resumes
-    if method.room is None:
+def _take(wanted: Array, data: tuple[Method, Any, Array], turn: Turn) -> Turn:
+    if (room := data[0].room) is None:
         return when(wanted, functools.partial(_advance, data), turn)
-    return where_needed(wanted, _advance, data, turn, numbers=method.room)
+    return where_needed(wanted, _advance, data, turn, numbers=room)
 
 
 def _advance(data: tuple[Method, Any, Array], turn: Turn) -> Turn:

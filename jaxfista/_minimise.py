@@ -12,13 +12,14 @@ from jaxfista._composed.saddle import Metrics, Pair, images
 from jaxfista._driver import Attempt, Round, Setting, Tally, drive
 from jaxfista._fista.loop import Observed
 from jaxfista._jax import tree
+from jaxfista._jax.differentiated import is_differentiated
 from jaxfista._jax.node import replace
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import Tree
 from jaxfista._multipliers import Claim
 from jaxfista._problem import Limits, ProxProblem
 from jaxfista._solution import Solution, Trace
-from jaxfista._status import RUNNING, Status, first_of, has_point, has_status
+from jaxfista._status import RUNNING, Status, first_of, has_status
 from jaxfista._verdict.review import ProxVerdict
 from jaxfista.prox._base import project
 
@@ -38,18 +39,18 @@ def with_exact_prox(
     solution = _solution(problem, last, notes.residual, notes.concave | review.concave)
     too_small = notes.overshot & has_status(last.status, Status.STALLED, Status.MAX_ITER)
     status = first_of({Status.METRIC_TOO_SMALL: too_small}, solution.status)
-    return replace(
-        solution, status=status
-    ), verdict.natural if review.metric is None else review.metric
+    metric = verdict.natural if review.fitting is None else review.fitting
+    return replace(solution, status=status), metric
 
 
 def with_multipliers(
     setting: Setting, problem: ProxProblem, x0: Tree, limits: Limits, valid: Array
 ) -> tuple[Solution, list[Tree], Metrics, Array]:
     """Return a solution, its multipliers and metrics, and whether it took Newton steps."""
+    differentiated = is_differentiated(problem)
     problem, x0, limits = jax.lax.stop_gradient((problem, x0, limits))
     status, x0 = _first_status(x0, valid), project(problem.penalty, x0)
-    verdict = ComposedVerdict.of(problem, x0, limits, setting.progress)
+    verdict = ComposedVerdict.of(problem, x0, limits, differentiated, setting.progress)
     methods, blank = _routes.for_composed(problem, x0, setting), verdict.blank(x0)
     tally = Tally.blank(setting.trace, tree.real_dtype(x0))
     claim = Claim(aim_after(verdict.task(blank), tally), jnp.int32(RUNNING))
@@ -63,15 +64,8 @@ def with_multipliers(
     solution = replace(
         solution, trace=solution.trace and _filled(solution.trace, solution.iterations)
     )
-    # A failed member's metrics must not bring NaN into the derivatives of a batch.
-    metrics = curvature.metrics
-    metrics = tree.select(has_point(last.status), metrics, optax.tree.ones_like(metrics))
-    return (
-        solution,
-        last.attempt.point.p,
-        metrics,
-        newton[0].progress.factorised if newton else jnp.bool_(False),
-    )
+    stiff = newton[0].progress.factorised if newton else jnp.bool_(False)
+    return solution, last.attempt.point.p, curvature.metrics, stiff
 
 
 def _first_status(x0: Tree, valid: Array) -> Array:

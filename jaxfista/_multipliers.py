@@ -34,6 +34,10 @@ class Claim(Node):
     aim: Array  # the miss at which its method would stop; infinite if it can do no better
     failure: Array  # a status that it has met a certificate for, or else RUNNING
 
+    def is_met(self, miss: Array) -> Array:
+        """Say whether the method has nothing to gain from going on at this miss."""
+        return (miss <= self.aim) | jnp.isinf(self.aim)
+
 
 class Offset(Node):
     """A point of a round, kept as a change from its start so that ρ magnifies no rounding."""
@@ -67,6 +71,11 @@ class Lagrangian(Node):
     sigma: Any
 
     modulus = 0.0  # of the cost's strong convexity
+
+    @property
+    def least_rounds(self) -> Any:
+        """The rounds before which a try does not end for being slow."""
+        return _LEAST_ROUNDS
 
     def enter(self, point: Any) -> Any:
         """Return the centre of a first round from an attempt's point."""
@@ -149,7 +158,7 @@ class MultiplierNewton(Method):
     def advance(self, task: Any, turn: Turn, resumes: Array) -> Turn:
         task, last, attempt = task.lagrangian(*self.forms), turn.state.progress, turn.attempt
         opens, tally = last.rounds == 0, attempt.tally
-        progress, better, ends = _taken_stock(last, task.miss)
+        progress, better, ends = _taken_stock(last, task.miss, jnp.int32(task.least_rounds))
         best = tree.select(better, attempt.point, turn.state.best)
 
         centre = when(opens, lambda _: task.enter(attempt.point), turn.state.centre)
@@ -172,12 +181,14 @@ class MultiplierNewton(Method):
 
 
 @one_kernel
-def _taken_stock(last: _Progress, miss: Array) -> tuple[_Progress, Array, Array]:
+def _taken_stock(
+    last: _Progress, miss: Array, least_rounds: Array
+) -> tuple[_Progress, Array, Array]:
     """Count a point with this miss. Say also whether it is the best, and whether the try ends."""
     opens = last.rounds == 0
     better = opens | (miss <= last.miss) | jnp.isnan(last.miss)
     least = jnp.where(better, miss, last.miss)
-    slowed = (least <= 1) & (miss > last.miss / 2) & last.solved & (last.rounds >= _LEAST_ROUNDS)
+    slowed = (least <= 1) & (miss > last.miss / 2) & last.solved & (last.rounds >= least_rounds)
     ends = ~opens & (slowed | ~last.factorised | jnp.isnan(miss) | (last.rounds >= _MOST_ROUNDS))
     rounds, tries = jnp.where(ends, 0, last.rounds + 1), last.tries + ends.astype(jnp.int32)
     return replace(last, miss=least, rounds=rounds, tries=tries), better, ends

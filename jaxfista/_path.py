@@ -65,10 +65,7 @@ def path(
             f"`scales` must be a non-empty vector, but it has shape {np.shape(scales)}."
         )
     problem, x0 = gather(smooth, penalty, x0, restart, metric, also=scales)
-    options, setting = (
-        make_options(tol, max_iter, adjoint=adjoint),
-        make_setting(problem, shortcuts),
-    )
+    options, setting = make_options(tol, max_iter, adjoint), make_setting(problem, shortcuts)
     solutions: Solution = lazily(_path, setting, problem, x0, scales, options)
 
     def checks() -> Checks:

@@ -11,12 +11,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfista._derivatives.implicit import Implicit, ProxStep
+from jaxfista._derivatives.masking import masked
 from jaxfista._derivatives.saddle import SaddleStep
 from jaxfista._derivatives.unrolled import Unrolled, unroll
 from jaxfista._driver import Setting, in_setting, lazily
 from jaxfista._input import Checks, all_hold, as_count, as_scalar, is_traced
 from jaxfista._intercept import centre
 from jaxfista._jax import closure, tree
+from jaxfista._jax.differentiated import is_differentiated
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.progress import close
 from jaxfista._jax.tree import Tree
@@ -174,7 +176,8 @@ def solve_gathered(setting: Setting, problem: ProxProblem, x0: Tree, options: Op
         solution = unroll(problem, x0, limits, valid, adjoint.steps, bool(setting.trace))
     elif problem.blocks and problem.adaptive:
         solution, p, metrics, stiff = with_multipliers(setting, problem, x0, limits, valid)
-        solution = SaddleStep(adjoint, metrics, stiff).attach(problem, solution, p)
+        refines = solution.converged & (limits.tol is None)
+        solution = SaddleStep(adjoint, metrics, stiff, refines).attach(problem, solution, p)
     else:
         problem = exactly(problem, "a given `metric`")
         solution, metric = in_setting(with_exact_prox, setting, problem, x0, limits, valid)
@@ -182,7 +185,7 @@ def solve_gathered(setting: Setting, problem: ProxProblem, x0: Tree, options: Op
         solution = ProxStep(adjoint, setting).attach(problem, solution)
     if setting.progress and isinstance(adjoint, Implicit):
         close(*jax.lax.stop_gradient((solution.iterations, solution.residual)))
-    x, value = tree.nan_unless(
-        has_point(solution.status), (variables.leave(solution.x), solution.value)
-    )
+    ok = has_point(solution.status)
+    x = masked(ok | ~is_differentiated(variables), variables).leave(solution.x)
+    x, value = tree.nan_unless(ok, (x, solution.value))
     return replace(solution, x=x, value=value)

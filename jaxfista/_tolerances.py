@@ -1,6 +1,9 @@
 """What `converged` promises, and how much further a solve goes when it can."""
 
-from jaxfista._jax.tree import Tree, epsilon
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfista._jax.tree import Tree, epsilon, real_dtype
 
 # A warm start arrives without the metric that it converged in, and a fresh gradient has rounding of
 # its own. Either can raise the residual of a solved problem by up to this factor.
@@ -8,6 +11,8 @@ WARM_START_MARGIN = 16
 # The share of a verdict's allowance that the multiplier Newton method aims for. Near a solution
 # each of its rounds gains digits, so they are cheap.
 NEWTON_AIM = 1e-5
+# A proof of infeasibility covers 1/ε to this power times the size of x: 100, or 50,000 in float64.
+REACH = 0.3
 
 
 def _is_double(like: Tree) -> bool:
@@ -29,11 +34,26 @@ def composed_guarantee(like: Tree) -> float:
     return 1e-5 if _is_double(like) else 1e-3
 
 
-def composed_aim(like: Tree) -> tuple[float, int]:
-    """Return the share of that τ to aim for, and the steps times entries of x to spend on it."""
-    return (1e-5, 2**23) if _is_double(like) else (0.02, 2**19)
+def composed_aim(like: Tree, differentiated: Array) -> tuple[Array, Array]:
+    """Return the share of that τ to aim for, and the steps times entries of x to spend on it.
+
+    A derivative needs to know on which side of each kink x lies, and so asks for more.
+    """
+    share, work = (1e-5, 2**23) if _is_double(like) else (0.02, 2**19)
+    aim = jnp.where(differentiated, share / 32, jnp.asarray(share, real_dtype(like)))
+    return aim, jnp.where(differentiated, 2**24, jnp.int32(work))
 
 
 def first_aim(like: Tree) -> float:
     """Return the relative residual that FISTA first aims for, so that one verdict is enough."""
     return max(1e-12, 4 * epsilon(like))
+
+
+def derivative_guarantee(like: Tree) -> float:
+    """Return the estimated relative error above which a derivative is NaN."""
+    return 1e-5 if _is_double(like) else 1e-2
+
+
+def derivative_aim(like: Tree) -> float:
+    """Return the one at which its refinement stops."""
+    return 1e-8 if _is_double(like) else 3e-4

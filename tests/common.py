@@ -83,6 +83,33 @@ def slope(fn, x, direction, step=1e-6):
     )
 
 
+def check_derivatives(fn, args, order):
+    """Compare every mix of both modes up to an order with differences, in one compiled solve."""
+    waves = lambda tree: jax.tree.map(
+        lambda a: np.cos(np.arange(np.size(a))).reshape(np.shape(a)), tree
+    )
+
+    def extended(fn):
+        def with_both_modes(args):
+            value, forward = jax.linearize(fn, args)
+            return value, forward(waves(args)), *jax.linear_transpose(forward, args)(waves(value))
+
+        return with_both_modes
+
+    outputs = lambda args: fn(*args)
+    for _ in range(order):
+        outputs = extended(outputs)
+    outputs = jax.jit(outputs)
+    at = lambda t: outputs(jax.tree.map(lambda a, d: a + t * d, args, waves(args)))
+    flat = lambda tree: np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+    below, here, above = at(-1e-5), at(0.0), at(1e-5)
+    for _ in range(order):
+        (below, *_), (here, change, gradient), (above, *_) = below, here, above
+        close(flat(change), (flat(above) - flat(below)) / 2e-5, 1e-4)
+        close(flat(gradient) @ flat(waves(args)), flat(change) @ flat(waves(here)), 1e-6)
+    return here
+
+
 def train(optimiser, loss, params, steps, state=None):
     def one(carry, _):
         params, state = carry

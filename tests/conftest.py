@@ -5,6 +5,7 @@ import gc
 import math
 import os
 import zlib
+from pathlib import Path
 
 from flags import FLAGS
 
@@ -30,6 +31,7 @@ def pytest_configure(config):
     jax.config.update("jax_num_cpu_devices", 8)
     jax.config.update("jax_enable_x64", not config.getoption("--no-x64"))
     jax.config.update("jax_check_tracer_leaks", config.getoption("--check-leaks"))
+    jax.config.update("jax_traceback_in_locations_limit", 0)  # They take a tenth of the tracing.
     jax.config.update("jax_numpy_dtype_promotion", "strict")
     jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -57,7 +59,9 @@ def pytest_runtest_setup(item):
 def _forget_compiled_programs():
     """Each program maps memory, and a process may only have so many mappings."""
     yield
-    jax.clear_caches()
+    mappings = Path("/proc/self/maps")
+    if not mappings.exists() or mappings.read_bytes().count(b"\n") > 20_000:  # of 65,530
+        jax.clear_caches()
 
 
 @pytest.fixture
@@ -105,10 +109,10 @@ def draws(request):
 
 
 def pytest_terminal_summary(terminalreporter):
-    """Show the share of the random cases that converged."""
+    """Show how many of the random cases converged, or had a derivative."""
     outcomes = collections.defaultdict(list)
     for report in terminalreporter.stats.get("passed", []):
         for family, converged in report.user_properties:
             outcomes[family].append(converged)
     for family, converged in sorted(outcomes.items()):
-        terminalreporter.write_line(f"{family}: {sum(converged)} of {len(converged)} converged")
+        terminalreporter.write_line(f"{family}: {sum(converged)} of {len(converged)}")

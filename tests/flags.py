@@ -2,6 +2,3 @@
 
 # XLA's own passes still run; LLVM's do not.
 FLAGS = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
-
-if __name__ == "__main__":
-    print(FLAGS)

@@ -18,7 +18,12 @@ forms = pytest.mark.parametrize("form", [as_term, as_function])
 
 def with_derivative(fn, at):
     """The value, and the Jacobian on which both modes agree."""
-    value, forward, reverse = jax.jit(lambda t: (fn(t), jax.jacfwd(fn)(t), jax.jacrev(fn)(t)))(at)
+
+    def both_modes(t):
+        value, linear = jax.linearize(fn, t)
+        return value, jax.jacfwd(linear)(t), jax.jacrev(linear)(t)
+
+    value, forward, reverse = jax.jit(both_modes)(at)
     close(forward, reverse)
     return value, reverse
 
@@ -26,7 +31,13 @@ def with_derivative(fn, at):
 @pytest.mark.slow
 def test_closed_over_value():
     x = lambda t: jf.solve(lambda x: 0.5 * (t * x - 8) ** 2, NonNegative(), 1.0).x
-    orders = lambda t: jnp.stack([x(t), jax.grad(x)(t), jax.grad(jax.grad(x))(t)])
+
+    def orders(t):
+        (slope, value), bend = jax.value_and_grad(
+            lambda t: jax.value_and_grad(x)(t)[::-1], has_aux=True
+        )(t)
+        return jnp.stack([value, slope, bend])
+
     close(jax.grad(x)(2.0), -2)
     close(jax.jit(jax.vmap(orders))(jnp.array([2.0, 4.0])), [[4, -2, 2], [2, -0.5, 0.25]])
 
@@ -35,12 +46,14 @@ def test_closed_over_value():
 @forms
 def test_every_mode_and_order(form):
     s = lambda mu: jnp.sum(jf.solve(form(), L1(1.0) + SquaredL2(mu), ZERO).x)
-    modes = jax.jacfwd, jax.jacrev
-    first, second = jax.jit(
-        lambda mu: ([d(s)(mu) for d in modes], [d(e(s))(mu) for d in modes for e in modes])
-    )(1.0)
+
+    def both_modes(mu):
+        linear = jax.linearize(s, mu)[1]
+        return jnp.stack([jax.jacfwd(linear)(mu), jax.jacrev(linear)(mu)])
+
+    first, second = with_derivative(both_modes, 1.0)
     close(first, [-0.5625] * 2)
-    close(second, [0.28125] * 4)
+    close(second, [0.28125] * 2)
 
 
 @pytest.mark.slow

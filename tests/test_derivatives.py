@@ -4,9 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import B_A, as_term, close, lasso, slope
+from common import B_A, as_term, check_derivatives, close, lasso, slope
 from jax.experimental import sparse
-from jax.test_util import check_grads
 
 import jaxfista as jf
 from jaxfista.prox import L1, Box, GroupL2, L2Ball, SquaredL2
@@ -34,15 +33,12 @@ def group_logistic(A, t, w):
     ("terms", "order"), [(lasso_in_a_box, 2), (closure_in_a_ball, 2), (group_logistic, 1)]
 )
 def test_check_grads(terms, order, lenient):
-    @jax.jit
     def solve(*data):
         h, penalty = terms(*data)
         sol = jf.solve(h, penalty, None if isinstance(h, jf.smooth.Smooth) else jnp.zeros(6))
         return sol.x, sol.value
 
-    check_grads(
-        solve, (jnp.array(A), jnp.array(b), WEIGHT), order=order, eps=1e-5, atol=1e-4, rtol=1e-4
-    )
+    check_derivatives(solve, (A, b, WEIGHT), order)
 
 
 @pytest.mark.slow

@@ -169,3 +169,11 @@ def test_a_large_ill_conditioned_batch_converges(dtype):
     assert sol.converged.all()
     worst = max(violation(np.float64(A), b, 0.01, x) for b, x in zip(B, sol.x, strict=True))
     assert worst < {"float32": 1e-4, "float64": 1e-11}[dtype] * np.abs(B @ A).max() / 100
+
+
+def test_a_route_of_one_turn_keeps_the_status_of_bad_input():
+    problem = jf.mpc.linear([[1.0]], [[1.0]], 1.0, 1.0, 2, u_bounds=(-1.0, 1.0))
+    sol = quietly(jf.mpc.solve, problem, [np.nan])
+    assert status_of(sol) == Status.NON_FINITE and np.isnan(sol.inputs).all()
+    sol = quietly(jf.qp.solve, np.eye(65), np.full(65, np.nan), np.ones((1, 65)), None, 1.0)
+    assert status_of(sol) == Status.NON_FINITE and np.isnan(sol.x).all()

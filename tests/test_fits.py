@@ -89,14 +89,14 @@ def test_agrees_with_cvxpy(name, intercept):
     design = np.c_[A, np.ones(60)] if intercept else A
     best = clarabel(S @ loss(design @ x) / S.sum() + in_cvxpy(x[:8]))
     close(sol.value, best, 1e-7)
-    close(h(sol.x) + penalty.value(sol.x.coef if intercept else sol.x), best, 1e-7)
+    objective = jax.jit(lambda x: h(x) + penalty.value(x.coef if intercept else x))
+    close(objective(sol.x), best, 1e-7)
     assert sol.iterations < 500
 
     if term in (smooth.LeastSquares, smooth.Logistic):
-        assert jf.duality_gap(h, penalty, sol.x) < 1e-9
+        gap = jax.jit(lambda x: jf.duality_gap(h, penalty, x))
         off = jax.tree.map(lambda a: 0.9 * a, sol.x)
-        excess = h(off) + penalty.value(off.coef if intercept else off) - best
-        assert 0 < excess <= jf.duality_gap(h, penalty, off) < sol.value
+        assert gap(sol.x) < 1e-9 and 0 < objective(off) - best <= gap(off) < sol.value
 
 
 @pytest.mark.slow

@@ -64,11 +64,11 @@ def constrained(penalty):
     return lambda A, b: jf.solve(LeastSquares(A, b), penalty).x
 
 
-# Each program and its arguments, and its ceiling, which is 3% above its count.
+# Each program and its arguments, and its ceiling, which is about 3% above its count on either JAX.
 PROGRAMS = {
     "lasso": (lasso, lambda: (ones(50, 200), ones(50)), 92),
     "function": (function, lambda: (ones(2000, 100), ones(2000)), 146),
-    "layer": (jax.grad(layer), lambda: (ones(64, 128), ones(128, 64)), 264),
+    "layer": (jax.grad(layer), lambda: (ones(64, 128), ones(128, 64)), 289),
     "tiny batch": (
         jax.vmap(constrained(NonNegative())),
         lambda: (ones(4096, 24, 12), ones(4096, 24)),
@@ -91,12 +91,12 @@ PROGRAMS = {
         lambda: (ones(40, 12), ones(40)),
         221,
     ),
-    "image gradient": (jax.grad(denoised), lambda: (0.2, ones(32, 32)), 348),
-    "qp": (qp, lambda: (ones(15, 15), ones(15), ones(44, 15)), 184),
+    "image gradient": (jax.grad(denoised), lambda: (0.2, ones(32, 32)), 341),
+    "qp": (qp, lambda: (ones(15, 15), ones(15), ones(44, 15)), 175),
     "qp layer": (
         jax.grad(lambda *data: jnp.sum(jax.vmap(qp, (None, 0, None))(*data) ** 2), (0, 1, 2)),
         lambda: (ones(20, 20), ones(256, 20), ones(30, 20)),
-        443,
+        487,
     ),
     "mpc": (
         lambda problem, x: jf.mpc.solve(problem, x).inputs,
@@ -134,8 +134,10 @@ def test_a_function_of_scalars_is_one_kernel_with_the_same_values():
     jax.tree.map(
         lambda *pair: np.testing.assert_allclose(*pair, rtol=1e-6, strict=True), ours, plain
     )
-    text = jax.jit(one_kernel(decision)).lower(a[0], b[0], k[0]).compile().as_text()
-    assert text.count(" fusion(") == 1
+    lowered = jax.jit(one_kernel(decision)).lower(a[0], b[0], k[0])
+    assert lowered.compile().as_text().count(" fusion(") == 1
+    hastily = lowered.compile({"xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE"})
+    close(hastily(a[0], b[0], k[0])["ratio"], 0.6, 1e-6)
 
 
 @pytest.mark.parametrize("size", [0, 1, 20, 200, 5000, 70_000])

@@ -118,20 +118,21 @@ def test_each_state_has_its_own_status_and_spares_the_gradient():
         Status.INFEASIBLE,
         Status.NON_FINITE,
     ]
-    loss = jax.jit(lambda R: jnp.nansum(batch(R, starts).inputs))
-    close(jax.grad(loss)(0.1), slope(loss, 0.1, 1.0), 1e-6)
+    both = jax.jit(jax.value_and_grad(lambda R: jnp.nansum(batch(R, starts).inputs)))
+    close(both(0.1)[1], slope(lambda R: both(R)[0], 0.1, 1.0), 1e-6)
 
 
 @pytest.mark.slow
 def test_derivatives_by_the_dynamics_and_the_bounds():
     @jax.jit
-    def loss(numbers):
+    @jax.value_and_grad
+    def both(numbers):
         A, B = numbers[:4].reshape(2, 2), numbers[4:6, None]
         problem = jf.mpc.linear(A, B, 1.0, 0.1, 15, terminal="riccati", u_bounds=(-numbers[6], 2.0))
         return jnp.sum(jf.mpc.solve(problem, [0.2, 0]).states ** 2)
 
     numbers, direction = np.r_[PENDULUM[0].ravel(), PENDULUM[1].ravel(), 2], np.cos(np.arange(7))
-    close(jax.grad(loss)(numbers) @ direction, slope(loss, numbers, direction, 1e-7), 1e-5)
+    close(both(numbers)[1] @ direction, slope(lambda a: both(a)[0], numbers, direction, 1e-7), 1e-5)
 
 
 @pytest.mark.slow
@@ -233,3 +234,14 @@ def test_a_state_that_is_zero_by_symmetry_is_no_stall():
         sol = jf.mpc.solve(problem, np.zeros(6), x_ref=height * np.eye(6)[0])
         close(sol.inputs[0], [1.7, 1.7])
         close(sol.states[:, 2:], np.zeros((11, 4)))
+
+
+@pytest.mark.slow
+def test_large_weights_for_every_step_do_not_hang():
+    """Two batched factorisations that run at once can, in jaxlib 0.10.2."""
+    weights = np.tile(np.eye(24, dtype="float32"), (100, 1, 1))
+    for _ in range(200):
+        problem = jax.block_until_ready(
+            jf.mpc.linear(weights[0], weights[0], weights, weights, 100)
+        )
+    close(jf.mpc.solve(problem, np.ones(24)).inputs[0], np.full(24, (1 - 5**0.5) / 2), 1e-5)

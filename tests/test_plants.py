@@ -125,3 +125,19 @@ def test_a_plan_made_outside_jit_warms_one_inside():
     most = np.array([np.inf, 0.1])
     first = planned(most, None)
     close(jax.jit(planned)(most, first).inputs, first.inputs)
+
+
+@pytest.mark.slow
+def test_a_long_plan_that_rests_on_a_wall_has_its_derivative_in_float32():
+    @jax.jit
+    @jax.grad
+    def by_input(B, x0):
+        A, wall = np.array([[1, 0.1], [0, 0.95]], B.dtype), np.array([1, 2], B.dtype)
+        problem = jf.mpc.linear(A, B, 1, 0.1, 200, x_bounds=(-wall, wall), u_bounds=(-3, 3))
+        return jnp.sum(jf.mpc.solve(problem, x0, x_ref=[1.5, 0]).inputs[:20] ** 2)
+
+    B = np.float32([[0.005], [0.1]])
+    for position in (0, 0.2, 0.5):
+        x0 = np.float32([position, 0.1])
+        exact = by_input(np.float64(B), np.float64(x0))
+        assert np.linalg.norm(np.float64(by_input(B, x0)) - exact) < 0.05 * np.linalg.norm(exact)

@@ -6,8 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from common import clarabel, close, quietly, status_of
-from jax.test_util import check_grads
+from common import check_derivatives, clarabel, close, quietly, status_of
 
 import jaxfista as jf
 from jaxfista import Status
@@ -126,8 +125,8 @@ def test_derivatives_by_everything(rows, lenient):
         return sol.x, sol.dual, sol.value
 
     arguments = (*map(jnp.array, data), -jnp.ones(4), jnp.ones(4))
-    assert 0 < np.count_nonzero(solve(*arguments)[1]) < 4
-    check_grads(solve, arguments, order=2 if rows else 1, eps=1e-5, atol=1e-4, rtol=1e-4)
+    _, dual, _ = check_derivatives(solve, arguments, order=2 if rows else 1)
+    assert 0 < np.count_nonzero(dual) < 4
 
 
 @pytest.mark.slow

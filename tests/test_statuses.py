@@ -141,8 +141,8 @@ def test_a_function_that_is_not_smooth():
         lambda x: jnp.sum(jnp.abs(B_A @ x - 1)) + jnp.sum((x - 0.9) ** 2),
         x0=np.array([0.3, 0.0]),
     )
-    assert status_of(sol) == Status.STALLED or np.allclose(sol.x, [0.9, 0.9], atol=1e-4)
-    assert sol.iterations < 5000
+    assert sol.converged and sol.iterations < 5000
+    close(sol.x, [0.9, 0.9], 1e-4)
 
 
 def test_a_metric_that_is_too_small():

@@ -27,6 +27,7 @@ from jaxfista._status import RUNNING, Status, first_of
 
 _MOST_NUMBERS = 2**22  # in the Hessian's products that are taken at once
 _PROXIMAL = 0.01  # σ·ρ: enough for a flat cost, and too little to slow a round
+_PATIENCE = 3  # times the rounds, for a derivative
 _DECREMENT = 0.01  # of the round's progress, below which a full step ends it
 
 
@@ -43,8 +44,14 @@ class ComposedLagrangian(Lagrangian):
     metrics: Metrics
     gradient: Tree  # of h at the last point
     residual: Array  # there
+    differentiated: Array
     dense: bool = static()  # how the Hessian may be factorised
     banded: bool = static()
+
+    @property
+    def least_rounds(self) -> Array:
+        # A group that is nearly zero takes many slow rounds to show whether it is.
+        return jnp.where(self.differentiated, _PATIENCE, 1) * super().least_rounds
 
     def enter(self, point: Pair) -> _Centre:
         blank = [*point.p, optax.tree.zeros_like(point.x)]
@@ -66,11 +73,9 @@ class ComposedLagrangian(Lagrangian):
     def slope(self, dx: Tree) -> Tree:
         smooth, point = self.problem.smooth, self.problem.smooth._at(self._x(dx))
         slope = _scaled(self.metrics.R, smooth._gradient(point), -0.5)
-        return (
-            slope
-            if smooth._is_quadratic
-            else tree.nan_unless(jnp.isfinite(smooth._value(point)), slope)
-        )
+        if smooth._is_quadratic:
+            return slope
+        return tree.nan_unless(jnp.isfinite(smooth._value(point)), slope)
 
     def rows(self, dx: Tree) -> Tree:
         dx = _scaled(self.metrics.R, dx, -0.5)
@@ -85,10 +90,8 @@ class ComposedLagrangian(Lagrangian):
 
     def solve(self, last: Descent) -> tuple[Tree, Any]:
         (rhs, unravel), at = tree.ravel(last.gradient), last.at
-        curve, respond = (
-            jax.linearize(self.slope, at.dx)[1],
-            jax.linearize(self.multipliers, at.rows)[1],
-        )
+        curve = jax.linearize(self.slope, at.dx)[1]
+        respond = jax.linearize(self.multipliers, at.rows)[1]
 
         def product(v: Array) -> Array:
             image = optax.tree.add(curve(unravel(v)), self.adjoint(respond(self.rows(unravel(v)))))
@@ -99,10 +102,8 @@ class ComposedLagrangian(Lagrangian):
             return unravel(_solve_densely(product, rhs, numbers)), True
         step, banded = solve_banded(product, rhs)
         if self.dense:
-            return unravel(
-                when(~banded, lambda _: _solve_densely(product, rhs, numbers), step)
-            ), True
-        return unravel(step), banded
+            step = when(~banded, lambda _: _solve_densely(product, rhs, numbers), step)
+        return unravel(step), self.dense or banded
 
     def has_ended(self, last: Descent, new: Descent, length: Array, moved: Array) -> Array:
         step = optax.tree.sub(new.at.dx, last.at.dx)

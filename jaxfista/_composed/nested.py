@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxfista._composed.inner import RELAPSE, Accuracy, DualRun, prox_step
 from jaxfista._composed.saddle import Pair
-from jaxfista._driver import Attempt, Method, Tally, Turn
+from jaxfista._driver import LONGEST_ROUND, Attempt, Method, Tally, Turn
 from jaxfista._fista.step import next_t
 from jaxfista._jax import tree
 from jaxfista._jax.batching import while_loop
@@ -21,10 +21,9 @@ from jaxfista._jax.node import Node, replace
 from jaxfista._jax.scalars import one_kernel
 from jaxfista._multipliers import Claim
 from jaxfista._status import RUNNING
-from jaxfista._tolerances import composed_aim
 from jaxfista.smooth._base import Point
 
-FIRST_ROUND, _LONGEST_ROUND = 64, 2**27  # inner steps; a round is half as long as all before it
+FIRST_ROUND = 64  # inner steps; a round is half as long as all before it
 _MARGIN = 0.8  # A round aims for this share of the residual that should just pass.
 # The prox's tolerance is min(0.3, 2/t) of the step, since momentum adds up the errors of t steps.
 _LOOSEST, _ERRORS = 0.3, 2
@@ -81,7 +80,7 @@ class NestedFista(Method):
         reached = jnp.where(control.residual <= control.aim, control.residual, task.residual)
         aim = _MARGIN * aim_after(task, tally, state.polishes) / task.miss * reached
         control = replace(state.control, residual=jnp.full_like(aim, jnp.inf), aim=aim)
-        length = jnp.clip(tally.iterations // 2, FIRST_ROUND, _LONGEST_ROUND)
+        length = jnp.clip(tally.iterations // 2, FIRST_ROUND, LONGEST_ROUND)
         until = tally.iterations + jnp.minimum(length, task.max_iter - tally.iterations)
 
         state, tally = while_loop(
@@ -98,8 +97,7 @@ class NestedFista(Method):
 
 def aim_after(task: Any, tally: Tally, polishes: Any = True) -> Array:
     """Return the miss to aim for: a small one while that is cheap, and then the guarantee."""
-    cheap = composed_aim(task.miss)[1] // tree.ravel(task.point.x)[0].size
-    return jnp.where(polishes & (tally.iterations < cheap), task.finest, 1)
+    return jnp.where(polishes & (tally.iterations < task.cheap), task.finest, 1)
 
 
 class _Measured(Node):
@@ -116,10 +114,8 @@ class _Measured(Node):
 
 def _step(task: Any, state: _Outer, tally: Tally, until: Array) -> tuple[_Outer, Tally]:
     problem, smooth, control = task.problem, task.problem.smooth, state.control
-    metrics, (beta, accuracy) = (
-        task.metrics.scaled(control.scale),
-        _planned(control, tally.iterations, until),
-    )
+    metrics = task.metrics.scaled(control.scale)
+    beta, accuracy = _planned(control, tally.iterations, until)
     y = smooth._beyond(state.point, state.stride, beta)
     found = prox_step(problem, metrics, y.x, smooth._gradient(y), state.dual, accuracy)
 

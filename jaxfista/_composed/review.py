@@ -77,7 +77,9 @@ class ComposedTask(Node):
     miss: Array
     residual: Array
     finest: Array  # the miss to aim for while that is cheap
+    cheap: Array  # the iterations that are
     max_iter: Array
+    differentiated: Array
 
     def lagrangian(self, dense: bool, banded: bool) -> ComposedLagrangian:
         """Return it for the multiplier Newton method."""
@@ -85,8 +87,9 @@ class ComposedTask(Node):
         free = replace(
             problem, penalty=Piecewise(), blocks=(*problem.blocks, Block(problem.penalty))
         )
-        own = free, Metrics(R, [*self.metrics.W, R]), self.gradient, self.residual, dense, banded
-        return ComposedLagrangian(self.miss, self.finest / 4, self.max_iter, None, None, None, *own)
+        own = free, Metrics(R, [*self.metrics.W, R]), self.gradient, self.residual
+        common = self.miss, self.finest / 4, self.max_iter, None, None, None
+        return ComposedLagrangian(*common, *own, self.differentiated, dense, banded)
 
 
 class ComposedVerdict(Verdict):
@@ -96,16 +99,19 @@ class ComposedVerdict(Verdict):
     tol: Array | None
     slope: Tree  # ∇h(0)
     curvature: _Curvature | None  # if it is the same everywhere
+    differentiated: Array
     show: bool = static()
 
     @classmethod
-    def of(cls, problem: ProxProblem, x0: Tree, limits: Limits, show: bool) -> Self:
+    def of(
+        cls, problem: ProxProblem, x0: Tree, limits: Limits, differentiated: Array, show: bool
+    ) -> Self:
         """Measure the problem at the origin, and at x0 if that tells its curvature everywhere."""
         smooth = problem.smooth
         fixed = smooth._is_quadratic and smooth._has_minimum
         curvature = _Curvature.at(problem, smooth._at(x0)) if fixed else None
         slope = smooth._gradient(at_origin(smooth, x0))
-        return cls(limits.max_iter, problem, limits.tol, slope, curvature, show)
+        return cls(limits.max_iter, problem, limits.tol, slope, curvature, differentiated, show)
 
     def blank(self, x0: Tree) -> ComposedReview:
         """Return what stands before the first review, of which only the shapes matter."""
@@ -125,21 +131,20 @@ class ComposedVerdict(Verdict):
         return curvature
 
     def task(self, review: ComposedReview) -> ComposedTask:
-        miss, at = (
-            review.report.miss,
-            (self.measured(review).metrics, review.point, review.gradient),
-        )
-        finest = jnp.full_like(miss, composed_aim(miss)[0] if self.tol is None else 1)
-        return ComposedTask(self.problem, *at, miss, review.record.residual, finest, self.max_iter)
+        miss = review.report.miss
+        at = self.measured(review).metrics, review.point, review.gradient
+        finest, work = composed_aim(miss, self.differentiated)
+        finest = finest if self.tol is None else jnp.ones_like(miss)
+        cheap = jax.lax.div(work, jnp.int32(tree.ravel(review.point.x)[0].size))
+        limits = finest, cheap, self.max_iter, self.differentiated
+        return ComposedTask(self.problem, *at, miss, review.record.residual, *limits)
 
     def review(self, last: ComposedReview, attempt: Attempt) -> ComposedReview:
         problem, smooth, done = self.problem, self.problem.smooth, attempt.tally.iterations
         point = smooth._at(attempt.point.x)
         curvature = self.curvature or _Curvature.at(problem, point)
-        evidence, metrics = (
-            Evidence(point, smooth._gradient(point), curvature.diagonal, self.slope),
-            curvature.metrics,
-        )
+        evidence = Evidence(point, smooth._gradient(point), curvature.diagonal, self.slope)
+        metrics = curvature.metrics
         misses = judge(problem, evidence, metrics, attempt.point.p, self.tol)
         if self.show:
             progress.show(jnp.int32(0), done, misses.residual, self.max_iter)
@@ -172,7 +177,5 @@ def _reported(
         Status.UNBOUNDED: (done > 0) & unbounded,
         Status.INFEASIBLE: infeasible & ~(miss <= 1),
     }
-    final = (miss <= claim.aim) | jnp.isinf(claim.aim) | exact | stalled
-    return Report(miss, final, first_of(failures, claim.failure)), _Record(
-        residual, least, least_at
-    )
+    report = Report(miss, claim.is_met(miss) | exact | stalled, first_of(failures, claim.failure))
+    return report, _Record(residual, least, least_at)

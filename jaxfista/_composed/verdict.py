@@ -12,10 +12,13 @@ from jaxfista._jax.node import Node, replace
 from jaxfista._jax.scalars import one_kernel
 from jaxfista._jax.tree import Tree, inverse, weighted
 from jaxfista._problem import ProxProblem
-from jaxfista._tolerances import composed_guarantee
+from jaxfista._tolerances import REACH, composed_guarantee
 from jaxfista._verdict.optimality import Evidence, clear_of_poles, share
 from jaxfista._verdict.unbounded import is_unbounded
 from jaxfista.prox._base import Penalty, project
+
+_FLOOR, _ROUNDINGS = 1e-11, 8  # Each test also allows the larger of these shares of x and ∇h.
+_ROWS = 0.25  # of τ. Slack in the rows costs f in proportion, and an imbalance only its square.
 
 
 class Misses(Node):
@@ -53,12 +56,12 @@ def _misses(squares: list[Array], tol: Array | None, clear: Array) -> Misses:
     slacks, lengths = norms[: len(norms) // 2], norms[len(norms) // 2 :]
     eps, tau = tree.epsilon(size), composed_guarantee(size)
     residual, rounding = functools.reduce(jnp.maximum, slacks, imbalance), eps * (size + slope)
-    floor = max(1e-11 / eps, 8) * rounding
+    floor = max(_FLOOR / eps, _ROUNDINGS) * rounding
     if tol is None:
         worst = share(imbalance, tau * jnp.minimum(slope, size) + floor)
-        # Slack in the rows costs f in proportion, and an imbalance only its square.
         for slack, length in zip(slacks, lengths, strict=True):
-            worst = jnp.maximum(worst, share(slack, tau / 4 * jnp.minimum(length, size) + floor))
+            allowed = _ROWS * tau * jnp.minimum(length, size) + floor
+            worst = jnp.maximum(worst, share(slack, allowed))
     else:  # A step too short to move x shows no residual.
         worst = share(jnp.maximum(residual, eps / 2 * size), tol)
     return Misses(jnp.where(clear, worst, jnp.maximum(worst, 1 / tau)), residual, rounding)
@@ -79,7 +82,7 @@ def proves_infeasible(problem: ProxProblem, metrics: Metrics, x: Tree) -> Array:
     nearer = project(problem.penalty, optax.tree.sub(x, weighted(inverse(metrics.R), slope)))
     distance, size = tree.norm(outside, metrics.W), tree.norm(x, metrics.R)
     steepness = tree.norm(optax.tree.sub(nearer, x), metrics.R) + eps * size
-    return distance**2 > eps**-0.3 * (size + distance) * steepness
+    return distance**2 > eps**-REACH * (size + distance) * steepness
 
 
 class _Whole(Penalty):

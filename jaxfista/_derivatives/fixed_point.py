@@ -1,6 +1,6 @@
 """The rule that makes a solution a function of its problem, given a map that it is fixed by."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import optax
@@ -27,6 +27,10 @@ class FixedPoint(Node):
         """Return T(z)."""
         raise NotImplementedError
 
+    def refined(self, problem: ProxProblem, z: Pair) -> tuple[Self, Pair]:
+        """Return a more exact z, if that is needed, and the map with what it learnt on the way."""
+        return self, z
+
     def respond(self, problem: ProxProblem, z: Pair, c: Pair) -> Pair:
         """Return the change of z, if a change of the problem moves T(z) by c."""
         raise NotImplementedError
@@ -49,12 +53,18 @@ def _solved_jvp(primals: Any, tangents: Any) -> Any:
     result = _solved(*primals)  # for the higher orders
     if not tree.moves(d_problem):
         return result, optax.tree.zeros_like(result)
-    z = masked(ok, result[0])
+    sound, T, z = masked(ok, (problem, T, result[0]))
     _refuse_impossible(problem, z[0])
+    T, *fixed = jax.lax.stop_gradient((T, sound, z))
+    T, better = T.refined(*fixed)
+    if better is not fixed[1]:
+        z = optax.tree.add(better, optax.tree.sub(z, fixed[1]))
     c = zero_unless(ok, tree.jvp(lambda own: T.step(masked(ok, own), z), problem, d_problem))
-    change = zero_unless(ok, T.respond(masked(ok, problem), z, c))
+    change = zero_unless(ok, T.respond(sound, z, c))
+    # Without multipliers, f is stationary along all that the linear solve adds to c.
+    dx = (c if z[1] is None else change)[0]
     d_value = tree.jvp(
-        lambda own: objective(masked(ok, own[0]), own[1]), (problem, z[0]), (d_problem, change[0])
+        lambda own: objective(masked(ok, own[0]), own[1]), (problem, z[0]), (d_problem, dx)
     )
     return result, (change, zero_unless(ok, d_value))
 

@@ -10,40 +10,45 @@ That matrix is symmetric and positive semidefinite for any convex penalty.
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxfista import _routes, _support
+from jaxfista._derivatives.check import Correction, Linear, Refinement, Standard, solve_checked
 from jaxfista._derivatives.fixed_point import FixedPoint, Pair
-from jaxfista._derivatives.semidefinite import solve_semidefinite
+from jaxfista._derivatives.semidefinite import Request, solve_semidefinite, usual_tol
 from jaxfista._driver import Setting
 from jaxfista._input import as_count
 from jaxfista._jax import tree
-from jaxfista._jax.batching import when
-from jaxfista._jax.node import Node, assign, static
+from jaxfista._jax.batching import highest, when, while_loop
+from jaxfista._jax.node import Node, assign, replace, static
 from jaxfista._jax.slices import where_needed
 from jaxfista._jax.tree import Tree
 from jaxfista._problem import ProxProblem
 from jaxfista.smooth._base import gradient
 from jaxfista.smooth._curvature import hessian
 
-Linear = Callable[[Array], Array]
+_LATER_TOL = 1e-3  # for a correction, which need only show how large the error is
+# A product with A and then with Aᵀ shows curvature down to ε to this power. Any other has a few
+# roundings of curvature even where h is flat.
+_FAINTEST, _ROUNDINGS = 1.6, 8
 
 
 class Implicit(Node):
-    """Differentiate the solution itself, by conjugate gradients on its optimality condition.
+    """Differentiate the solution itself, through the linear system of its optimality condition.
 
-    Every mode and order works, and memory does not depend on the number of iterations. If the
-    linear solve does not converge, the derivative is NaN.
+    Every mode and order works, and memory does not depend on the number of iterations. If that
+    system cannot be solved [accurately](derivatives.md#the-guarantee), the derivative is NaN.
 
     Args:
-        tol: The relative residual that the linear solve aims for. By default 1e-11 in float64 and
-            1e-6 in float32.
-        max_iter: Its iteration limit. By default 200 + 10 times the size of x, at most 20,000.
-
-    A penalty with no exact prox has [defaults of its own](derivatives.md).
+        tol: The relative residual that the first linear solve aims for. By default 1e-11 in float64
+            and 1e-6 in float32, or more for a penalty with no exact prox. A looser one turns off
+            the estimate of the error.
+        max_iter: The iteration limit of each solve. By default 200 + 10 times the size of x, at
+            most 20,000.
     """
 
     tol: float | None = static()
@@ -101,41 +106,102 @@ def _respond(options: Implicit, setting: Setting, fixed: _Fixed, c: Tree) -> Tre
     """Return dx.
 
     JAX is given the unsymmetric system, which unlike the symmetric one is not singular off the
-    support. It derives the transpose and the higher orders from that.
+    support. It derives the higher orders from that.
     """
     x, (J, H) = fixed.x, fixed.operators()
-    sizes = _routes.working_sets(fixed.problem, fixed.x, setting)
-
-    def symmetric(rhs: Array) -> Array:
-        if not sizes:
-            return _solve(options, J, H, rhs)
-        # The solve is cheaper on a working set that holds the support, if that fits in one.
-        support = _support.occupied(J(jnp.ones_like(rhs)).reshape(x.shape)) | _support.occupied(x)
-        fits, solve = jnp.sum(support) < sizes[-1], functools.partial(_on_set, options, sizes[-1])
-        u = where_needed(fits, solve, (fixed, support), rhs, numbers=sizes[-1] ** 2)
-        return when(~fits, lambda _: _solve(options, J, H, rhs), u)
-
-    def transposed(_: Linear, v: Array) -> Array:
-        response = J(symmetric(J(v)))
-        return v + response - H(response)
-
     flat, unravel = tree.ravel(fixed.scaled(c, 0.5))
+    free = jax.lax.stop_gradient(J(tree.probe(flat, 0))) != 0
+    sizes = _routes.working_sets(fixed.problem, x, setting)
+    most = options.max_iter or usual_limit(flat)
+
+    def symmetric(request: Request, rhs: Array) -> Correction:
+        if not sizes:
+            return _solve(J, H, rhs, request, most)
+        # The solve is cheaper on a working set that holds the support, if that fits in one.
+        support = _support.occupied(free.reshape(x.shape)) | _support.occupied(x)
+        fits, solve = jnp.sum(support) < sizes[-1], functools.partial(_on_set, sizes[-1], most)
+        blank = Correction(rhs, jnp.bool_(True), request.tol, rhs)
+        data = fixed, support, rhs, request
+        found = where_needed(fits, solve, data, blank, numbers=sizes[-1] ** 2)
+        return when(~fits, lambda _: _solve(J, H, rhs, request, most), found)
+
+    def forward(request: Request, r: Array) -> Correction:
+        found = symmetric(request, J(r - H(r)))
+        return replace(found, step=r + J(found.step))
+
+    def backward(request: Request, r: Array) -> Correction:
+        found = symmetric(request, J(r))
+        return replace(found, step=r + (J(found.step) - H(J(found.step))))
+
+    # In this order an entry on the support adds no rounding to its product with H, which JAX's own
+    # transpose would.
+    def true(d: Array) -> Array:
+        return (d - J(d)) + J(H(d))
+
+    def transposed(v: Array) -> Array:
+        return (v - J(v)) + H(J(v))
+
     dx = jax.lax.custom_linear_solve(
-        lambda d: d - J(d - H(d)), flat, lambda _, c: c + J(symmetric(J(c - H(c)))), transposed
+        true,
+        flat,
+        lambda _, rhs: _checked(options, true, forward, rhs, True, free),
+        lambda _, rhs: _checked(options, transposed, backward, rhs, free, free),
     )
     return fixed.scaled(unravel(dx), -0.5)
 
 
-def _solve(options: Implicit, J: Linear, H: Linear, rhs: Array) -> Array:
+def usual_limit(like: Array) -> int:
+    """Return the most steps for a Krylov method. Rounding makes it need more than the dimension."""
+    return min(200 + 10 * like.size, 20_000)
+
+
+class _Pass(Node):
+    count: Array
+    answer: Array
+
+
+def _checked(
+    options: Implicit,
+    product: Linear,
+    through: Callable[[Request, Array], Correction],
+    rhs: Array,
+    rows: Any,
+    free: Array,
+) -> Array:
+    """Solve with all the curvature that can be seen, and failing that, without the faintest."""
+    eps, usual = tree.epsilon(rhs), usual_tol(rhs)
+    standard, levels = Standard.of(rhs, options.tol, usual), [eps**_FAINTEST, _ROUNDINGS * eps]
+
+    def solve(last: _Pass) -> _Pass:
+        def correct(state: Refinement) -> Correction:
+            tol = state.tol(options.tol or usual, _LATER_TOL)
+            flat = jnp.asarray(levels, rhs.dtype)[last.count]
+            return through(Request(tol, flat, ~state.is_first), state.residual)
+
+        answer = solve_checked(product, correct, rhs, rows, [free], standard)
+        return _Pass(last.count + 1, jnp.where(jnp.isnan(last.answer), answer, last.answer))
+
+    def goes_on(last: _Pass) -> Array:
+        return highest(jnp.isnan(last.answer[0])) & (last.count < len(levels))
+
+    return while_loop(goes_on, solve, _Pass(jnp.int32(0), jnp.nan * rhs)).answer
+
+
+def _solve(J: Linear, H: Linear, rhs: Array, request: Request, most: int) -> Correction:
     def matrix(u: Array) -> Array:
         projected = J(u)
         return projected - J(projected) + J(H(projected))
 
-    return solve_semidefinite(matrix, rhs, options.tol, options.max_iter)
+    return solve_semidefinite(matrix, rhs, request, most)
 
 
-def _on_set(options: Implicit, size: int, data: tuple[_Fixed, Array], rhs: Array) -> Array:
-    x, rows = data[0].x, _support.top_rows(data[1], size)
-    small = _Fixed(_support.restricted(data[0].problem, rows, x), x[rows])
-    u = _solve(options, *small.operators(), rhs.reshape(x.shape)[rows].ravel())
-    return jnp.zeros_like(x).at[rows].set(u.reshape(small.x.shape)).ravel()
+def _on_set(size: int, most: int, data: tuple[_Fixed, Array, Array, Request], _: Any) -> Correction:
+    fixed, support, rhs, request = data
+    x, rows = fixed.x, _support.top_rows(support, size)
+    small = _Fixed(_support.restricted(fixed.problem, rows, x), x[rows])
+    found = _solve(*small.operators(), rhs.reshape(x.shape)[rows].ravel(), request, most)
+    step, flat = (
+        jnp.zeros_like(x).at[rows].set(v.reshape(small.x.shape)).ravel()
+        for v in (found.step, found.flat)
+    )
+    return replace(found, step=step, flat=flat)

@@ -1,52 +1,45 @@
-"""A symmetric system that may be indefinite and singular, with the answer checked."""
+"""Symmetric systems in x and multipliers, which are indefinite and may be singular."""
 
-from collections.abc import Callable
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfista._derivatives.implicit import Implicit
+from jaxfista._derivatives.check import Linear
 from jaxfista._jax import tree
-from jaxfista._jax.batching import when, while_loop
+from jaxfista._jax.batching import while_loop
 from jaxfista._jax.node import Node
 from jaxfista._jax.scalars import one_kernel
-from jaxfista._linear.factor import least_squares
+from jaxfista._linear.nullspace import NullSpace
 
-Linear = Callable[[Array], Array]
-
-_LARGEST_DENSE = 4096
+_ROUNDINGS = 4  # by which the derivative of a prox may differ from zero
 
 
-def solve_indefinite(matrix: Linear, rhs: Array, options: Implicit, stiff: Array) -> Array:
-    """Return a solution, or NaN if none was reached. `matrix` has a norm of about 1.
+class DenseSaddle(Node):
+    """Such a matrix, formed and factorised."""
 
-    If it is `stiff`, a residual says little of the error, and must be near its rounding.
-    """
-    eps, size, small = tree.epsilon(rhs), tree.peak(rhs), rhs.size <= _LARGEST_DENSE
-    rhs, one = rhs / jnp.where(size == 0, 1, size), jnp.ones_like(size)
-    fine = options.tol or jnp.maximum(jnp.where(stiff, 1e-12, 1e-10 * one), 100 * eps)
-    # The solution of a large problem is itself less accurate.
-    coarse = fine if small or options.tol else jnp.where(stiff, fine, eps**0.4 / 2)
-    limits = jnp.int32(min(100 * rhs.size, 10**6)), jnp.int32(min(200 + 10 * rhs.size, 20_000))
+    hard: Array  # the multipliers of constraints. The others are those of springs.
+    rest: Array  # the matrix without them
+    split: NullSpace
 
-    def checked(u: Array) -> tuple[Array, Array]:
-        miss, square = tree.totals((matrix(u) - rhs) ** 2, rhs**2)
-        return u, jnp.sqrt(jnp.where(miss == 0, 0, miss / square))
+    @classmethod
+    def of(cls, matrix: Linear, like: Array, size: int) -> Self:
+        """Form a matrix whose first `size` rows are those of x."""
+        units = jnp.eye(len(like), dtype=like.dtype) + 0 * like[None]
+        dense = jax.lax.map(matrix, units)
+        stiff = jnp.abs(jnp.diag(dense)) <= _ROUNDINGS * tree.epsilon(like)
+        hard = stiff & (jnp.arange(len(like), dtype=jnp.int32) >= size)
+        rest = jnp.where(hard[:, None] | hard[None], 0, dense)
+        rows = jnp.where(hard[size:, None], dense[size:, :size], 0)
+        return cls(hard, rest, NullSpace.of(rest, rows))
 
-    def directly(_: tuple[Array, Array]) -> tuple[Array, Array]:
-        dense = jax.lax.map(matrix, jnp.eye(len(rhs), dtype=rhs.dtype) + 0 * rhs[None])
-        return checked(least_squares(dense)(rhs))
-
-    norm = tree.norm(rhs, 1.0)
-    last = _minres(matrix, rhs, norm, fine, coarse, options.max_iter or jnp.where(stiff, *limits))
-    ended = jnp.abs(last.rotations.residual) <= 100 * fine * norm
-    u, miss = checked(tree.nan_unless(ended | ~stiff, last.u))
-    if options.max_iter is None and small:
-        failed = ~(miss <= jnp.maximum(eps**0.5, 10 * coarse)) & jnp.isfinite(size)
-        u, miss = when(failed, directly, (u, miss))
-    return tree.nan_unless(miss <= jnp.maximum(eps**0.3, 10 * coarse), size * u)
+    def solve(self, rhs: Array) -> Array:
+        """Multiply by the pseudo-inverse."""
+        size = len(rhs) - self.split.inverse.shape[1]
+        u, v = self.split.solve(lambda u: tree.matmul(u, self.rest), rhs, rhs[size:])
+        return jnp.where(self.hard, jnp.pad(v, (size, 0)), u)
 
 
 class _Rotations(Node):
@@ -61,19 +54,17 @@ class _Rotations(Node):
 class _Minres(Node):
     count: Array
     u: Array
-    gain: Array  # the longest direction, which bounds the norm of the inverse from below
     lanczos: tuple[Array, Array]
     directions: tuple[Array, Array]
     rotations: _Rotations
 
 
-def _minres(
-    matrix: Linear, rhs: Array, norm: Array, fine: ArrayLike, coarse: ArrayLike, max_iter: ArrayLike
-) -> _Minres:
-    """Paige and Saunders' method: Lanczos vectors, with a rotation for each that keeps R upper.
+def minres(matrix: Linear, rhs: Array, tol: ArrayLike, max_iter: ArrayLike) -> Array:
+    """Return a solution with this relative residual, or NaN if none was reached.
 
-    It stops between the two tolerances, once the residual times the inverse's norm is small.
+    It is Paige and Saunders' method: Lanczos vectors, with a rotation for each that keeps R upper.
     """
+    norm = tree.norm(rhs, 1.0)
 
     def advance(old: _Minres) -> _Minres:
         (v, v_old), (w, w_old) = old.lanczos, old.directions
@@ -82,19 +73,17 @@ def _minres(
         image -= alpha * v
         rotations, weights, stride, unit = _rotated(old.rotations, alpha, *tree.totals(image**2))
         direction = weights[0] * v - weights[1] * w - weights[2] * w_old
-        gain, u = jnp.maximum(old.gain, tree.norm(direction, 1.0)), old.u + stride * direction
-        return _Minres(old.count + 1, u, gain, (unit * image, v), (direction, w), rotations)
+        u = old.u + stride * direction
+        return _Minres(old.count + 1, u, (unit * image, v), (direction, w), rotations)
 
-    def goes_on(state: _Minres) -> Array:
-        tol = jnp.clip(0.1 / state.gain, fine, coarse)
-        return (state.count < max_iter) & (jnp.abs(state.rotations.residual) > tol * norm)
+    def is_unsolved(state: _Minres) -> Array:
+        return jnp.abs(state.rotations.residual) > tol * norm
 
     zeros, zero, one = jnp.zeros_like(rhs), jnp.zeros_like(norm), jnp.ones_like(norm)
     vectors = (rhs / jnp.where(norm == 0, 1, norm), zeros), (zeros, zeros)
-    first = _Minres(
-        jnp.int32(0), zeros, one, *vectors, _Rotations(norm, zero, (one, one), (zero, zero))
-    )
-    return while_loop(goes_on, advance, first)
+    first = _Minres(jnp.int32(0), zeros, *vectors, _Rotations(norm, zero, (one, one), (zero, zero)))
+    last = while_loop(lambda state: is_unsolved(state) & (state.count < max_iter), advance, first)
+    return tree.nan_unless(~is_unsolved(last), last.u)
 
 
 @one_kernel

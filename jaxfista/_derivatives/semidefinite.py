@@ -1,78 +1,111 @@
-"""Conjugate gradients on a system that may be singular, with the answer checked."""
-
-from collections.abc import Callable
+"""Conjugate gradients on a system that may be singular."""
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfista._derivatives.check import Correction, Linear
 from jaxfista._jax import tree
-from jaxfista._jax.batching import while_loop
-from jaxfista._jax.node import Node
-
-Linear = Callable[[Array], Array]
+from jaxfista._jax.batching import highest, only_where, while_loop
+from jaxfista._jax.node import Node, replace
+from jaxfista._jax.scalars import one_kernel
 
 # The solves of `solve_semidefinite`, in order. They share one loop, so that they compile once.
 _DIRECT, _PROJECTION, _PROJECTED, _DONE = range(4)
-_DRIFT = 10  # The true residual may be this many times that which the iteration keeps track of.
-_WORST = 1 / 300  # the most of the right-hand side that rounding in a long answer may excuse
+_GAP = 1000  # roundings, by which all other directions must be more curved than those set aside
+
+
+class Request(Node):
+    """How far to solve."""
+
+    tol: Array
+    flat: Array  # the curvature that counts as none
+    is_rough: Array  # The answer serves only to estimate an error.
 
 
 class _Solve(Node):
     stage: Array
-    u: Array  # the answer of the last one
+    target: Array
+    u: Array
+    gain: Array
 
 
-def solve_semidefinite(
-    matrix: Linear, rhs: Array, tol: float | None, max_iter: int | None
-) -> Array:
+def usual_tol(like: Array) -> float:
+    """Return the relative residual that is asked for by default."""
+    return max(1e-11, 8 * tree.epsilon(like))
+
+
+def solve_semidefinite(matrix: Linear, rhs: Array, request: Request, max_iter: int) -> Correction:
     """Return the least-squares solution of least norm, or NaN if it was not reached.
 
     M = `matrix` is symmetric, positive semidefinite and of norm about 1. If Mu = rhs cannot be
     solved directly, `rhs` may have a part in the null space. Then Mv = M·rhs gives its projection v
     on the range, and Mu = v the answer.
     """
-    eps = tree.epsilon(rhs)
-    tol = max(1e-11, 8 * eps) if tol is None else tol
-    max_iter = min(200 + 10 * rhs.size, 20_000) if max_iter is None else max_iter
-    # Normalised, so that squares of tiny or huge cotangents stay in range.
-    size = jnp.max(jnp.abs(rhs))
-    rhs = rhs / jnp.where(size == 0, 1, size)
-    length = jnp.linalg.norm(rhs)
+    eps, tol = tree.epsilon(rhs), request.tol
 
     def solve(last: _Solve) -> _Solve:
         projects = last.stage == _PROJECTION
-        target = jnp.where(projects, matrix(rhs), last.u)
-        u = _conjugate_gradients(matrix, target, tol, eps * length, max_iter)
-        miss, extent = map(jnp.sqrt, tree.totals((matrix(u) - target) ** 2, u**2))
-        rounding = jnp.minimum(_DRIFT * eps * extent, _WORST * length)
-        allowed = max(_DRIFT * tol, eps**0.5) * length + rounding
-        solved = miss <= jnp.where(projects, _DRIFT * tol * length, allowed)
-        retries = ~solved & (last.stage == _DIRECT) & jnp.isfinite(length)
-        stage = jnp.where(retries | (solved & projects), last.stage + 1, _DONE)
-        return _Solve(stage, tree.nan_unless(solved, u))
+        target = jnp.where(projects, matrix(rhs), jnp.where(last.stage == _DIRECT, rhs, last.u))
+        # The projection's rounding, which the inverse has magnified, is again partly out of reach.
+        reach = jnp.where(last.stage == _PROJECTED, jnp.maximum(tol, eps * last.gain), tol)
+        own = replace(request, tol=jnp.where(projects, jnp.minimum(tol, usual_tol(rhs)), reach))
+        end = _conjugate_gradients(matrix, target, own, last.stage < _DONE, max_iter)
+        gain, solved = end.scalars.gain, end.scalars.solved
+        solved &= (last.stage == _DIRECT) | request.is_rough | (_GAP * eps * gain <= 1)
+        follows = jnp.where(solved, projects, last.stage == _DIRECT)
+        stage = jnp.where(follows, last.stage + 1, _DONE)
+        new = _Solve(stage, target, tree.nan_unless(solved, end.u), gain)
+        return only_where(last.stage < _DONE, new, last)
 
-    return (
-        size * while_loop(lambda last: last.stage < _DONE, solve, _Solve(jnp.int32(_DIRECT), rhs)).u
-    )
+    first = _Solve(jnp.int32(_DIRECT), rhs, rhs, jnp.zeros_like(tol))
+    last = while_loop(lambda last: highest(last.stage < _DONE), solve, first)
+    return Correction(last.u, jnp.bool_(True), last.gain, rhs - last.target)
+
+
+class _Scalars(Node):
+    count: Array
+    square: Array  # of the residual
+    enough: Array  # for that
+    span: Array  # the square of the direction
+    gain: Array  # the trace of the inverse on the directions so far, which bounds its norm there
+    solved: Array
+    goes_on: Array
 
 
 class _Krylov(Node):
-    count: Array
     u: Array
     residual: Array
     direction: Array
-    square: Array  # of the residual
+    scalars: _Scalars
 
 
-def _conjugate_gradients(matrix: Linear, rhs: Array, tol: float, floor: Array, most: int) -> Array:
+def _conjugate_gradients(
+    matrix: Linear, rhs: Array, request: Request, wanted: Array, most: int
+) -> _Krylov:
     def step(last: _Krylov) -> _Krylov:
-        image = matrix(last.direction)
-        stride = last.square / tree.dot(last.direction, image)
-        u, residual = last.u + stride * last.direction, last.residual - stride * image
+        image, old = matrix(last.direction), last.scalars
+        curvature = tree.dot(last.direction, image)
+        stride = jnp.where(old.goes_on, old.square / curvature, 0)
+        residual = last.residual - stride * image
         square = tree.dot(residual, residual)
-        direction = residual + square / last.square * last.direction
-        return _Krylov(last.count + 1, u, residual, direction, square)
+        beta, scalars = _advanced(old, curvature, square, request.flat, jnp.int32(most))
+        u = last.u + stride * last.direction
+        return _Krylov(u, residual, residual + beta * last.direction, scalars)
 
-    first = _Krylov(jnp.int32(0), jnp.zeros_like(rhs), rhs, rhs, tree.dot(rhs, rhs))
-    enough = jnp.maximum(tol**2 * first.square, floor**2)
-    return while_loop(lambda last: (last.square > enough) & (last.count < most), step, first).u
+    square = tree.dot(rhs, rhs)
+    enough, goes_on = request.tol**2 * square, (square > 0) & wanted
+    scalars = _Scalars(jnp.int32(0), square, enough, square, 0 * square, square == 0, goes_on)
+    first = _Krylov(jnp.zeros_like(rhs), rhs, rhs, scalars)
+    return while_loop(lambda last: highest(last.scalars.goes_on), step, first)
+
+
+@one_kernel
+def _advanced(
+    old: _Scalars, curvature: Array, square: Array, flat: Array, most: Array
+) -> tuple[Array, _Scalars]:
+    """Return the weight of the last direction in the next, and the scalars after a step."""
+    beta, curved = square / old.square, curvature > flat * old.span
+    solved, count = curved & (square <= old.enough), old.count + 1
+    span, gain = square + beta**2 * old.span, old.gain + old.span / curvature
+    new = _Scalars(count, square, old.enough, span, gain, solved, curved & ~solved & (count < most))
+    return jnp.where(old.goes_on, beta, 0), tree.select(old.goes_on, new, old)

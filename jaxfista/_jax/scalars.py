@@ -21,7 +21,12 @@ T = TypeVar("T")
 
 def one_kernel(fn: Callable[P, T]) -> Callable[P, T]:
     """Mark a function from trees of scalars to others. It has no derivative, and no user's code."""
-    plain = jax.jit(fn)
+
+    # Under XLA's preset for fast compilation, a combiner may hold no call.
+    @functools.partial(jax.jit, inline=True)
+    def plain(*args: Any) -> Any:
+        with jax.disable_jit():
+            return fn(*args)  # type: ignore[call-arg]
 
     def as_reduction(*args: Any) -> Any:
         (inputs, given), (outputs, returned) = flatten(args), flatten(plain.eval_shape(*args))

@@ -193,6 +193,11 @@ def nan_unless(ok: Array, tree: T) -> T:
     return jax.tree.map(lambda leaf: jnp.where(ok, leaf, jnp.nan), tree)
 
 
+def finite_part(tree: T) -> T:
+    """Put zeros for what is not finite, so that it cannot reach a gradient that a batch shares."""
+    return jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), tree)
+
+
 def ravel(tree: Tree) -> tuple[Array, Callable[[Array], Tree]]:
     """Return `tree` as one real vector, and the inverse map. Both are linear and orthogonal."""
     leaves, structure = flatten(tree)

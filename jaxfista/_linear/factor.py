@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista._jax.tree import epsilon, every, matmul, nan_unless, peak
+from jaxfista._jax.tree import epsilon, every, nan_unless
 
 
 def _guarded(factorise: Callable[..., Any]) -> Callable[..., Any]:
@@ -34,11 +34,13 @@ def cholesky(matrix: Array) -> Array:
     return jax.lax.linalg.cholesky(jax.lax.stop_gradient(matrix), symmetrize_input=False)
 
 
-def least_squares(matrix: Array) -> Callable[[Array], Array]:
-    """Return the product with the pseudo-inverse of a symmetric matrix."""
-    values, vectors = eigh(matrix, symmetrize_input=False)
-    flat = jnp.abs(values) <= 10 * epsilon(values) * peak(values)
-    return lambda v: matmul(vectors, jnp.where(flat, 0, matmul(v, vectors) / values))
+def after(check: Array, matrix: Array) -> Array:
+    """Return the matrix, or NaN unless it passed a check, so that one waits for the other.
+
+    In jaxlib 0.10.2 two batched LAPACK calls that run at once can each wait for ever for the
+    threads that the other holds.
+    """
+    return nan_unless(check, matrix)
 
 
 def power_of_two(size: Array) -> Array:

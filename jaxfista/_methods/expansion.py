@@ -74,6 +74,9 @@ class Float32Hessian(Hessian):
         unit = (self.units * d * (1 / jnp.where(size > 0, size, 1))).astype(jnp.float32)
         return size * self.units * A.adjoint(A.apply(unit), unit).astype(d.dtype)
 
+    def diagonal(self, x: Array) -> Array:
+        return self.units**2 * by_row(jnp.sum(self.P**2, axis=0), x).astype(x.dtype)
+
 
 class Expansion(Composite):
     """value + ⟨gradient, d⟩ + ½⟨d, Hd⟩ for d = x − anchor. The cache is Hd."""

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista._driver import Attempt, Method, Turn
+from jaxfista._driver import LONGEST_ROUND, Attempt, Method, Turn
 from jaxfista._fista.loop import Goal, ProxTask, Search, is_running, run
 from jaxfista._fista.step import cached_anew
 from jaxfista._jax import tree
@@ -19,7 +19,7 @@ from jaxfista.smooth._base import Point
 
 # Each round is as long as all before it, so that reviews stay a small share of the work. Where the
 # curvature changes, the first are short, since a review also renews the metric.
-FIRST_ROUND, SHORT_ROUND, LONGEST_ROUND = 256, 32, 2**27
+FIRST_ROUND, SHORT_ROUND = 256, 32
 _FINISH_SHARE = 4  # Once the patience is up, finishes come at every so many'th part of the steps.
 
 
@@ -53,12 +53,7 @@ class Fista(Method):
         return self.minimise(problem, task.goal, turn, until)
 
     def minimise(
-        self,
-        problem: ProxProblem,
-        goal: Goal,
-        turn: Turn,
-        until: Array,
-        warm: Any = False,
+        self, problem: ProxProblem, goal: Goal, turn: Turn, until: Array, warm: Any = False
     ) -> Turn:
         """Work until a halt, or `until` steps in all. A `warm` start opens with a finish."""
         if (patience := self.patience) is None:

@@ -21,10 +21,8 @@ from jaxfista._methods.expansion import Hessian
 from jaxfista.smooth._base import Point, Smooth
 
 FIRST_DAMPING = 0.01  # enough to keep the first step finite where the loss is flat
-_RELIEF, _DAMPINGS = (
-    10,
-    (1e-4, 1e4),
-)  # A full step divides it so; a short one sets it in this range.
+_RELIEF = 10  # A full step divides it by this.
+_DAMPINGS = 1e-4, 1e4  # A short one sets it in this range.
 _ARMIJO = 0.75  # the share of the step's curvature that the loss's remainder may take
 _SHORTEST, _CUTS = 1e-30, (2, 16)  # the step at which to give up; how much each trial may cut it
 

@@ -5,13 +5,19 @@ from jax import Array
 
 from jaxfista._jax.tree import epsilon, moduli, peak, probe, totals
 from jaxfista._programs.program import Program
+from jaxfista._tolerances import REACH
 
 INFINITE = 1e19  # Other solvers' users write a missing bound as 1e20 or 1e30.
+_ROUNDINGS = 100  # of x, by which a row of it may be off
+_RUNAWAY = 10  # A proof also covers so many times the x that was reached.
+# Along a ray the curvature is at its rounding, the cost falls by more than ε to the first of these
+# powers, and the rows with a bound move by less than ε to the second.
+_FLAT, _FLAT_ROUNDINGS, _FALLS, _FREE = 1e-13, 16, 0.5, 0.6
 
 
 def margin(x: Array, tol: Array) -> Array:
     """Return the violation that a certificate may ignore. A runaway x adds only its rounding."""
-    return tol + 100 * epsilon(x) * peak(x)
+    return tol + _ROUNDINGS * epsilon(x) * peak(x)
 
 
 def proves_infeasible(
@@ -25,7 +31,7 @@ def proves_infeasible(
     support, slope, size, extent = totals(
         jnp.where(dy == 0, 0, bound) * dy, peaks=moduli([program.matrices.adjoint(dy), dy, x])
     )
-    radius = 10 * extent + epsilon(x) ** -0.3 * length
+    radius = _RUNAWAY * extent + epsilon(x) ** -REACH * length
     return support + radius * slope < -ignored * size
 
 
@@ -36,5 +42,5 @@ def is_ray(program: Program, dx: Array) -> Array:
     blocked = jnp.where(jnp.isfinite(jnp.where(rows > 0, bounds.upper, bounds.lower)), rows, 0)
     vectors = [matrices.curvature(probe(dx, 0)), matrices.curvature(dx), program.q, blocked, dx]
     slope, typical, curved, cost, blocked, size = totals(program.q * dx, peaks=moduli(vectors))
-    flat = curved <= max(1e-13, 16 * eps) * typical * size
-    return flat & (slope < -(eps**0.5) * cost * size) & (blocked <= eps**0.6 * size)
+    flat = curved <= max(_FLAT, _FLAT_ROUNDINGS * eps) * typical * size
+    return flat & (slope < -(eps**_FALLS) * cost * size) & (blocked <= eps**_FREE * size)

@@ -52,7 +52,9 @@ class Dual(Node):
 
 
 class DualFista(Method):
-    """It has one turn. Its state is whether that is over."""
+    """Its state is whether its turn is over."""
+
+    has_one_turn = True
 
     def ascend(self, task: Any, start: PrimalDual) -> tuple[PrimalDual, Array, Array]:
         """Return the new point, the iterations, and whether it is enough that the point passes."""

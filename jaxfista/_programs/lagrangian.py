@@ -21,7 +21,7 @@ from jaxfista._programs.program import PrimalDual, Program, Standing
 from jaxfista._status import RUNNING, Status, first_of
 from jaxfista._tolerances import NEWTON_AIM
 
-_FIRST_SIGMA = 0.01
+_FIRST_SIGMA = 0.01  # With a cost of about 1, a flat direction may then move x a hundredfold.
 _WIDEST = 0.01  # over ε: ρ over the least curvature, at which a factorisation is still of use
 
 
@@ -36,9 +36,7 @@ class ProgramReview(Node):
         """Return the review of a point with these two misses."""
         miss = jnp.maximum(of_rows, of_balance)
         failure = jnp.where(miss <= 1, RUNNING, claim.failure)
-        return cls(
-            Report(miss, (miss <= claim.aim) | jnp.isinf(claim.aim), failure), of_rows > of_balance
-        )
+        return cls(Report(miss, claim.is_met(miss), failure), of_rows > of_balance)
 
 
 class ProgramVerdict(Verdict):
@@ -69,14 +67,13 @@ class ProgramVerdict(Verdict):
 
         def driven(data: tuple[ProgramVerdict, tuple[Method, ...]], last: Standing) -> Standing:
             (verdict, own), unknown = data, jnp.full_like(data[0].length, jnp.inf)
-            claim, tally = (
-                Claim(jnp.zeros_like(unknown), last.status),
-                Tally(last.iterations, jnp.int32(0), None),
-            )
+            claim = Claim(jnp.zeros_like(unknown), last.status)
+            tally = Tally(last.iterations, jnp.int32(0), None)
             start = varying_like(Attempt(last.point, tally, claim), lambda: verdict)
             blank = ProgramReview.of(unknown, unknown, claim)
             end = drive(verdict, own, setting, last.status, blank, start)
-            return Standing(end.status, end.attempt.point, end.attempt.tally.iterations)
+            done = jnp.where(last.status == RUNNING, end.attempt.tally.iterations, last.iterations)
+            return Standing(end.status, end.attempt.point, done)
 
         if setting.batch == 1:
             return driven((self, methods), first)
@@ -144,7 +141,8 @@ class ProgramLagrangian(Lagrangian):
 
     def solve(self, last: Descent) -> tuple[Array, Any]:
         weights = jnp.where(self.program.bounds.active(last.y), self.rho, 0)
-        return self.program.matrices.inverse(weights, self.sigma)(last.gradient), True
+        matrices = self.program.matrices
+        return matrices.solve(matrices.factorised(weights, self.sigma), last.gradient), True
 
     def has_ended(self, last: Descent, new: Descent, length: Array, moved: Array) -> Array:
         # On one piece a step is exact, so a gradient that it does not halve is rounding.

@@ -1,6 +1,5 @@
 """The P and A of a program, known by their products and by one factorisation."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -20,11 +19,6 @@ class Matrices(Node):
         """Whether P is the identity."""
         return True
 
-    @property
-    def stored(self) -> bool:
-        """Whether a dense matrix with a row for each variable and each row of A would fit."""
-        return True
-
     def curvature(self, x: Array) -> Array:
         """Return Px."""
         return x
@@ -37,8 +31,12 @@ class Matrices(Node):
         """Return Aᵀy."""
         raise NotImplementedError
 
-    def inverse(self, weights: Array, shift: Array) -> Callable[[Array], Array]:
-        """Factorise P + diag(shift) + Aᵀdiag(weights)A, and return the product with its inverse."""
+    def factorised(self, weights: Array, shift: Array) -> Any:
+        """Return the factors of P + diag(shift) + Aᵀdiag(weights)A."""
+        raise NotImplementedError
+
+    def solve(self, factors: Any, v: Array) -> Array:
+        """Multiply by the inverse of that matrix."""
         raise NotImplementedError
 
 
@@ -61,12 +59,17 @@ class Explicit(Matrices):
     def adjoint(self, y: Array) -> Array:
         return y if self.A is None else matmul(y, self.A)
 
-    def inverse(self, weights: Array, shift: Array) -> Callable[[Array], Array]:
+    def hessian(self) -> Array:
+        """Return P as an array."""
+        return jnp.eye(self.A.shape[1], dtype=self.A.dtype) if self.P is None else self.P
+
+    def factorised(self, weights: Array, shift: Array) -> Array:
         identity = jnp.eye(self.A.shape[1], dtype=self.A.dtype)
-        normal = matmul(self.A.T * weights[None, :], self.A)
-        normal += identity if self.P is None else self.P
-        factor = cholesky(normal + identity * (shift + 2 * epsilon(shift) * jnp.diag(normal))[None])
-        return lambda v: cho_solve((factor, True), v)
+        normal = matmul(self.A.T * weights[None, :], self.A) + self.hessian()
+        return cholesky(normal + identity * (shift + 2 * epsilon(shift) * jnp.diag(normal))[None])
+
+    def solve(self, factors: Array, v: Array) -> Array:
+        return cho_solve((factors, True), v)
 
 
 class Scaling(Node):
@@ -80,34 +83,12 @@ class Scaling(Node):
         """Return a point in the new units."""
         return x / self.columns, self.cost * y / self.rows
 
+    def of(self, matrices: Matrices) -> Explicit:
+        """Return dense matrices in the new units."""
+        assert isinstance(matrices, Explicit)
+        columns, P, A = self.columns[None], matrices.hessian(), matrices.A
+        return Explicit(self.cost * (columns.T * P * columns), self.rows[:, None] * A * columns)
+
     def leave(self, x: Array, y: Array) -> tuple[Array, Array]:
         """Return a point in the old units."""
         return self.columns * x, self.rows * y / self.cost
-
-
-class Rescaled(Matrices):
-    """Matrices in new units. They are not copied, so a batch can share them whatever its units."""
-
-    matrices: Matrices
-    scaling: Scaling
-
-    @property
-    def whitened(self) -> bool:
-        return False
-
-    def curvature(self, x: Array) -> Array:
-        columns = self.scaling.columns
-        return self.scaling.cost * (columns * self.matrices.curvature(columns * x))
-
-    def rows(self, x: Array) -> Array:
-        return self.scaling.rows * self.matrices.rows(self.scaling.columns * x)
-
-    def adjoint(self, y: Array) -> Array:
-        return self.scaling.columns * self.matrices.adjoint(self.scaling.rows * y)
-
-    def inverse(self, weights: Array, shift: Array) -> Callable[[Array], Array]:
-        columns, rows, cost = self.scaling.columns, self.scaling.rows, self.scaling.cost
-        inverse = self.matrices.inverse(
-            weights * rows / cost * rows, shift / (cost * columns) / columns
-        )
-        return lambda v: inverse(v / (cost * columns)) / columns

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfista._jax.node import Node
-from jaxfista._programs.matrices import Matrices, Rescaled, Scaling
+from jaxfista._programs.matrices import Matrices, Scaling
 
 
 class Bounds(Node):
@@ -77,7 +77,7 @@ class Program(Node):
     def scaled(self, scaling: Scaling) -> "Program":
         """Return the program in new units. Its rows must be hard."""
         q = scaling.cost * (scaling.columns * self.q)
-        return Program(Rescaled(self.matrices, scaling), q, self.bounds.scaled(scaling.rows))
+        return Program(scaling.of(self.matrices), q, self.bounds.scaled(scaling.rows))
 
 
 class PrimalDual(Node):

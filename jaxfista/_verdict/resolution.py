@@ -4,7 +4,6 @@ A residual that is small beside x says little if a few rows hold nearly all of t
 columns are nearly constant, or if most of x is an offset of the targets.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,9 +16,7 @@ from jaxfista.smooth._data import DataTerm
 
 _LEVELS = 10.0 ** -np.arange(0, 18, 1.5)  # the bounds on that eigenvalue that are tried
 _CONSTANT = 0.01  # A column of equal non-zeros that is this near a constant stands for one.
-_ANGLE = (
-    32  # Two columns near a constant bound the eigenvalue by at most so many times their spread.
-)
+_ANGLE = 32  # times their spread: the bound on that eigenvalue from two columns near a constant
 
 
 def resolution(smooth: Smooth, point: Point, metric: Tree, size: Array) -> Array:
@@ -50,10 +47,7 @@ def resolution(smooth: Smooth, point: Point, metric: Tree, size: Array) -> Array
     spanning = jnp.sum(jnp.minimum(shares[None, :] / levels[:, None], 1), axis=1)
     spanned = spanning >= jnp.minimum(counts[0], counts[2]) - 0.5
     # Columns: no two may be that close to a constant. Equal constants only make x not unique.
-    closeness = jnp.where(free & varies, -spread, -jnp.inf).astype(jnp.float32)
-    closest = -jax.lax.top_k(jnp.pad(closeness, (0, 1), constant_values=np.float32(-np.inf)), 2)[
-        0
-    ].astype(size.dtype)
-    apart = levels <= _ANGLE * jnp.where(counts[1] > 0, closest[0], closest[1])
+    near = (free & varies)[None, :] & (_ANGLE * spread[None, :] < levels[:, None])
+    apart = jnp.sum(near, axis=1, dtype=size.dtype) + jnp.minimum(counts[1], 1) < 2
     least = jnp.max(jnp.where(spanned & apart, levels, 0))
     return least**2 * jnp.where(slopes > (16 * tree.epsilon(x)) ** 2 * size, slopes, size)

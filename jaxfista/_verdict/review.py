@@ -26,6 +26,7 @@ from jaxfista.smooth._curvature import diagonal
 
 _MOST_RETRIES = 200  # far more than lowering an aim to the rounding takes
 _NOISE = 16  # A residual within this factor of its rounding may be nothing else.
+_STEEPEST = 16  # times the diagonal's product with x: a generous bound on the Hessian's
 _UNEVEN = 100  # An x whose evenness is this much below that aimed for needs a lower aim.
 
 
@@ -53,6 +54,7 @@ class ProxReview(Node):
     point: Point
     gradient: Tree
     metric: Tree  # None while it cannot change, so that a batch need not hold a copy each
+    fitting: Tree  # the metric that the curvature here calls for, or None likewise
     renewed: Array | None
     landmark: Tree  # x at the milestone
     concave: Array
@@ -104,9 +106,8 @@ class ProxVerdict(Verdict):
         course = _Course(Aim(one, one, zero), goal, Milestone(jnp.inf * one, zero))
         renewed = no if self._follows_curvature else None
         point = replace(optax.tree.zeros_like(self.origin), x=self.x0)
-        return ProxReview(
-            Report(one, no, zero), course, point, self.x0, metric, renewed, self.x0, no
-        )
+        report = Report(one, no, zero)
+        return ProxReview(report, course, point, self.x0, metric, metric, renewed, self.x0, no)
 
     def task(self, review: ProxReview) -> ProxTask:
         goal = replace(review.course.goal, max_iter=self.max_iter)
@@ -119,15 +120,15 @@ class ProxVerdict(Verdict):
         point = smooth._at(attempt.point)
         curvature, concave = self.curvature or diagonal(smooth, point)
         evidence = Evidence(point, smooth._gradient(point), curvature, self.slope)
-        metric, renewed = self._metric(last, evidence, notes)
-        distance, size, start, slope, faults = tree.totals(
+        fitting, metric, renewed = self._metrics(last, evidence, notes)
+        distance, size, start, slope, near, faults = tree.totals(
             tree.squares(optax.tree.sub(point.x, last.landmark), problem.metric),
             tree.squares(point.x, problem.metric),
-            *self._yardsticks(self._posed(metric).metric),
+            *self._yardsticks(self._posed(metric).metric, evidence),
             jax.tree.map(lambda a: ~jnp.isfinite(a), (smooth._value(point), evidence.gradient)),
         )
 
-        solves = self.origin_solves
+        slope, solves = slope if smooth._is_quadratic else jnp.fmin(slope, near), self.origin_solves
         if not smooth._is_convex:  # The origin may be a saddle that the search has left.
             solves &= problem.value(self.origin) <= problem.value(point)
         optimality, spread = self._examined(problem, evidence, size, last.course, notes)
@@ -143,6 +144,7 @@ class ProxVerdict(Verdict):
             tree.select(at_zero, self.origin, point),
             evidence.gradient,
             metric,
+            fitting,
             renewed if self._follows_curvature else None,
             tree.select(passed, point.x, last.landmark),
             last.concave | concave,
@@ -178,24 +180,31 @@ class ProxVerdict(Verdict):
     def _posed(self, metric: Tree) -> ProxProblem:
         return replace(self.problem, metric=metric) if self._follows_curvature else self.problem
 
-    def _metric(self, last: ProxReview, evidence: Evidence, notes: Observed) -> tuple[Tree, Array]:
-        """Return the metric that fits the curvature, and whether the methods must change to it."""
+    def _metrics(
+        self, last: ProxReview, evidence: Evidence, notes: Observed
+    ) -> tuple[Tree, Tree, Array]:
+        """Return the metric that fits the curvature, that for the methods, and if that is new."""
         if self.curvature is not None:
-            return None, jnp.bool_(False)
+            return None, None, jnp.bool_(False)
         fresh = choose_metric(self.problem, evidence.point, evidence.gradient, evidence.diagonal)
+        fresh = jax.tree.map(lambda r, old: jnp.broadcast_to(r, old.shape), fresh, last.metric)
         if not self.problem.adaptive:
-            return fresh, jnp.bool_(False)
+            return fresh, fresh, jnp.bool_(False)
         stale = (notes.passes == 0) | is_stale(last.metric, notes.scale, fresh)
-        return tree.select(stale, fresh, last.metric), stale
+        return fresh, tree.select(stale, fresh, last.metric), stale
 
-    def _yardsticks(self, metric: Tree) -> tuple[Tree, Tree]:
+    def _yardsticks(self, metric: Tree, evidence: Evidence) -> tuple[Tree, Tree, Tree]:
         """Return the summands of the squared sizes that a goal may measure against, beside x."""
         # If the answer is the origin, x gives no size, and the start stands in.
         start = jax.tree.map(lambda a: jnp.where(self.origin_solves, a, 0), self.x0)
-        # An arbitrary function may be far steeper at the origin than anywhere that matters.
-        tame = self.problem.smooth._is_quadratic or self.problem.smooth._is_convex
-        slope = tree.squares(self.slope, tree.inverse(metric)) if tame else ()
-        return tree.squares(start, metric), slope
+        start = tree.squares(start, metric)
+        smooth, steps = self.problem.smooth, tree.inverse(metric)
+        if smooth._is_quadratic:
+            return start, tree.squares(self.slope, steps), ()
+        # Any other h may be far steeper at the origin than the curvature here would make it.
+        reach = tree.weighted(evidence.diagonal, optax.tree.scale(_STEEPEST, evidence.point.x))
+        near = [tree.squares(v, steps) for v in (evidence.gradient, reach)]
+        return start, tree.squares(self.slope, steps) if smooth._is_convex else (), near
 
 
 def _falls_for_ever(
@@ -218,6 +227,8 @@ def _decided(
     A method that has stopped short is sent back if a lower aim or a new metric could help it.
     """
     aim, settled, renewed = course.aim, notes.halted(Halt.SETTLED), found.renewed
+    start, slope = (jnp.nan_to_num(jnp.sqrt(a), posinf=0) for a in (found.start, found.slope))
+    course = tree.select(renewed, course, replace(course, goal=aim.goal(limits, start, slope)))
     stalled = course.milestone.has_stalled(notes, jnp.sqrt(found.distance), course.noise(notes))
     miss, shortfall = found.optimality.misses(limits.tol, notes.residual)
     fails = ~(miss <= 1) | ~(settled | stalled | notes.halted(Halt.MAX_ITER))
@@ -240,7 +251,6 @@ def _decided(
     aim = Aim(
         aim.strictness, jnp.where(uneven, evenness, aim.evenness), aim.retries + retry.astype("i4")
     )
-    start, slope = (jnp.nan_to_num(jnp.sqrt(a), posinf=0) for a in (found.start, found.slope))
     passed = course.milestone.is_passed(notes) | renewed
     here = Milestone(jnp.where(renewed, jnp.inf, notes.least), notes.passes)
     milestone = tree.select(passed, here, course.milestone)

@@ -75,10 +75,8 @@ def linear(
         weights["terminal"] = weights["Q"][-1] if np.ndim(weights["Q"]) == 3 else weights["Q"]
     elif not isinstance(terminal, str):
         weights["terminal"] = _weight(terminal, "terminal", n)
-    on_u, on_x = (
-        _bounds(u_bounds, "u_bounds", horizon, m),
-        _bounds(x_bounds, "x_bounds", horizon, n),
-    )
+    on_u = _bounds(u_bounds, "u_bounds", horizon, m)
+    on_x = _bounds(x_bounds, "x_bounds", horizon, n)
     given = Arguments(
         A=_matrix(A, "`A`", horizon, n, n),
         B=_matrix(B, "`B`", horizon, n, m),

@@ -20,6 +20,12 @@ from jaxfista.mpc._plant import Trajectory
 from jaxfista.mpc._problem import Problem
 from jaxfista.mpc._riccati import each
 
+# An input's error is allowed this many times τ or `tol`, since it sums the errors of several rows.
+_SUMMED = 4
+_NEAR_ZERO = 16  # A row near zero is judged beside its peak along the plan, divided by this.
+_FED_BACK = 512  # The terms of an input's feedback are allowed τ of them, divided by this.
+_MARGIN = 1e-3  # of τ: the violation that a certificate of infeasibility may ignore
+
 
 class Plan(Node):
     """A problem, a state, and what the regulator would do from there with no bounds."""
@@ -46,6 +52,15 @@ class Plan(Node):
         bounds = problem._bounds.shifted(self.rows(self.free)).scaled(self.units)
         bounds = jax.tree.map(jnp.ravel, bounds.without(problem._lengths == 0))
         return Program(problem._dual.matrices, jnp.zeros_like(self.offsets).ravel(), bounds)
+
+    def priced(self, y: Array) -> Array:
+        """Add the multipliers of broken rows that no input reaches, but might after a change."""
+        bounds, unreached = self.problem._bounds, self.problem._lengths == 0
+        if bounds.ceiling is None:
+            return y
+        excess = bounds.slack(self.rows(self.free), jnp.zeros_like(bounds.lower))
+        broken = unreached & (excess != 0) & jnp.isfinite(bounds.ceiling)
+        return jnp.where(broken.ravel(), jnp.copysign(bounds.ceiling, excess).ravel(), y)
 
     def intervals(self, y: Array) -> tuple[Array, Array]:
         """Return where each row must lie for y to be the program's multipliers."""
@@ -80,17 +95,19 @@ class Plan(Node):
         of_inputs, of_states = problem._plant.rounding(*self.sizes(path))
         of_rows = (jnp.tile(a, (horizon, 1)) for a in (of_states, of_inputs, of_states))
         allowed = jax.tree.map(jnp.abs, problem._rows).of(*of_rows)
-        of_inputs *= 1 + tau / (512 * epsilon(w))
+        of_inputs *= 1 + tau / (_FED_BACK * epsilon(w))
         if tol is not None:  # The user's ε bounds the errors in the dual's metric.
-            allowed += 4 * tol * problem._lengths
-            of_inputs += 4 * tol * y.size**0.5 * jnp.max(jnp.linalg.norm(root, axis=2), axis=0)
+            allowed += _SUMMED * tol * problem._lengths
+            reach = jnp.max(jnp.linalg.norm(root, axis=2), axis=0)
+            of_inputs += _SUMMED * tol * y.size**0.5 * reach
 
         rows = self.rows(path)
         nearest = jnp.clip(rows, *self.intervals(y))
-        allowed += tau * jnp.maximum(jnp.abs(nearest), jnp.max(jnp.abs(rows), axis=0)[None] / 16)
+        least = jnp.max(jnp.abs(rows), axis=0)[None] / _NEAR_ZERO
+        allowed += tau * jnp.maximum(jnp.abs(nearest), least)
         imbalance = each(root, (w + problem._dual.matrices.adjoint(y)).reshape(horizon, -1))
         imbalance = jnp.abs(imbalance) + jnp.abs(path.inputs - path.asked)
-        of_inputs += 4 * tau * jnp.max(jnp.abs(path.inputs), axis=0)
+        of_inputs += _SUMMED * tau * jnp.max(jnp.abs(path.inputs), axis=0)
         return share(jnp.abs(rows - nearest), allowed), share(imbalance, of_inputs[None])
 
 
@@ -124,7 +141,7 @@ def search(
     program, lengths = plan.program(), plan.problem._lengths
     rows = jnp.where(lengths > 0, plan.rows(plan.free) * plan.units, 0).ravel()
     size = jnp.linalg.norm(jnp.abs(rows) + jnp.abs(program.bounds.slack(0 * rows, 0 * rows)))
-    margin = jnp.full_like(size, least_guarantee(size) / 1000)
+    margin = jnp.full_like(size, _MARGIN * least_guarantee(size))
     verdict = _PlanVerdict(max_iter, program, size, margin, None, plan, tol)
     first = Standing(status, PrimalDual(program.q, y), jnp.int32(0))
     room = sum(leaf.size for leaf in jax.tree.leaves(plan))

@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfista._derivatives.masking import masked
 from jaxfista._input import Checks, all_hold, cast, working_dtype
 from jaxfista._jax import tree
+from jaxfista._jax.differentiated import is_differentiated
 from jaxfista._jax.node import Node, static
 from jaxfista._jax.precision import full_precision
-from jaxfista._linear.factor import is_semidefinite, is_symmetric
+from jaxfista._linear.factor import after, is_semidefinite, is_symmetric
 from jaxfista._programs.dual import Dual
 from jaxfista._programs.program import Bounds
 from jaxfista.mpc._plant import Plant, spreads
@@ -92,35 +94,41 @@ def factorised(given: Arguments) -> tuple[Problem, dict[str, Array | bool]]:
         name: w if w.ndim else w * jnp.eye(n if name in ("Q", "terminal") else m, dtype=w.dtype)
         for name, w in given.weights.items()
     }
-    checks = _checks(given, weights)
-    weights = {name: (w + w.mT) / 2 for name, w in weights.items()}
+    checks, convex = _checks(given, weights)
+    weights = {name: after(convex, (w + w.mT) / 2) for name, w in weights.items()}
 
     def along(a: Array, *shape: int) -> Array:
         return jnp.broadcast_to(a, (given.horizon, *shape))
 
-    A, B = along(given.A, n, n), along(given.B, n, m)
-    Q, R = along(weights["Q"], n, n), along(weights["R"], m, m)
-    S = along(weights["rate_weight"], m, m) if "rate_weight" in weights else None
-    stages = _stages(A, B, Q, R, S)
+    def regulated(A: Array, B: Array, weights: dict[str, Array]) -> tuple[Any, ...]:
+        Q, R = along(weights["Q"], n, n), along(weights["R"], m, m)
+        S = along(weights["rate_weight"], m, m) if "rate_weight" in weights else None
+        stages = _stages(along(A, n, n), along(B, n, m), Q, R, S)
+        if "terminal" in weights:
+            terminal = jnp.pad(weights["terminal"], (0, stages.A.shape[1] - n))
+        else:
+            terminal = infinite_horizon(jax.tree.map(lambda a: a[-1], stages))
+        return *factorise(stages, terminal), stages, Q, R, terminal
+
+    # A derivative needs to know beforehand which members of a batch will fail.
+    data = given.A, given.B, weights
+    sound = tree.every(jnp.isfinite, regulated(*jax.lax.stop_gradient(data))[0])
+    sound |= ~is_differentiated(data)
+    regulator, to_go, stages, Q, R, terminal = regulated(*masked(sound, data))
     extra = stages.A.shape[1] - n
-    if "terminal" in weights:
-        terminal = jnp.pad(weights["terminal"], (0, extra))
-    else:
-        terminal = infinite_horizon(jax.tree.map(lambda a: a[-1], stages))
-    regulator, to_go = factorise(stages, terminal)
     message = (
         "The weights together must determine the inputs: make `R` or `rate_weight` positive "
         'definite. With terminal="riccati", the plant must also be stabilisable.'
     )
-    checks.append((message, tree.every(jnp.isfinite, regulator)))
-    drift = jnp.pad(along(given.drift, n), ((0, 0), (0, extra)))
+    checks.append((message, sound & tree.every(jnp.isfinite, regulator)))
+    drift = jnp.pad(along(tree.finite_part(given.drift), n), ((0, 0), (0, extra)))
     spread, amplification = spreads(jax.lax.stop_gradient(regulator))
     plant = Plant(stages.A, stages.B, drift, regulator, amplification)
 
     rows, pairs = given.rows, zip(given.u_bounds, given.x_bounds, strict=True)
     lower, upper = (rows.of(drift, along(on_u, m), along(on_x, n)) for on_u, on_x in pairs)
     if given.constraints is not None:
-        C, D, low, high = given.constraints
+        (C, D), (low, high) = tree.finite_part(given.constraints[:2]), given.constraints[2:]
         count = C.shape[-2]
         C = jnp.pad(along(C, count, n), ((0, 0), (0, 0), (0, extra)))
         rows = Rows(rows.inputs, rows.states, C, along(D, count, m))
@@ -135,7 +143,8 @@ def factorised(given: Arguments) -> tuple[Problem, dict[str, Array | bool]]:
     return problem, OrderedDict(checks)  # jit would sort a plain dict, but causes must come first.
 
 
-def _checks(given: Arguments, weights: dict[str, Array]) -> Checks:
+def _checks(given: Arguments, weights: dict[str, Array]) -> tuple[Checks, Array]:
+    """Return them, and whether those of the weights all hold."""
     pairs = {"u_bounds": given.u_bounds, "x_bounds": given.x_bounds}
     finite = {"`A` and `B`": (given.A, given.B), "`drift`": given.drift}
     if given.constraints is not None:
@@ -147,13 +156,14 @@ def _checks(given: Arguments, weights: dict[str, Array]) -> Checks:
     for name, (lower, upper) in pairs.items():
         lower, upper = jnp.broadcast_arrays(lower, upper)
         checks += box_checks(lower, upper, f"the lower of `{name}` must not exceed the upper")
+    convex = jnp.bool_(True)
     for name, weight in weights.items():
-        stack = jax.lax.stop_gradient(weight).reshape(-1, *weight.shape[-2:])
-        holds = jnp.all(jax.vmap(lambda w: is_symmetric(w) & is_semidefinite(w))(stack))
-        checks.append((f"`{name}` must be symmetric and positive semidefinite.", holds))
+        stack = after(convex, jax.lax.stop_gradient(weight).reshape(-1, *weight.shape[-2:]))
+        convex = jnp.all(jax.vmap(lambda w: is_symmetric(w) & is_semidefinite(w))(stack))
+        checks.append((f"`{name}` must be symmetric and positive semidefinite.", convex))
     if given.soft is not None:
         checks.append(("`soft` must be non-negative, or None.", given.soft >= 0))
-    return checks
+    return checks, convex
 
 
 def _stages(A: Array, B: Array, Q: Array, R: Array, S: Array | None) -> Stage:
@@ -177,6 +187,6 @@ def _response(plant: Plant, rows: Rows, spread: Array) -> tuple[Array, Dual]:
     D = of_columns(jnp.zeros_like(regulator.steer), regulator.root, regulator.steer)
     squares = jnp.sum((C @ spread) * C, axis=2) + jnp.sum(D * D, axis=2)
     lengths = jnp.sqrt(jnp.maximum(jax.lax.stop_gradient(squares), 0))
-    units = jnp.where(lengths > 0, 1 / lengths, 0)[..., None]
+    units = 1 / jnp.where(lengths > 0, lengths, 1)[..., None]
     staged = Staged(regulator.closed, regulator.steer, units * C, units * D)
     return lengths, Dual.of(staged.at_its_fastest(), lengths.ravel())

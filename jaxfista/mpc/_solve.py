@@ -8,12 +8,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfista._derivatives.masking import zero_unless
+from jaxfista._derivatives.masking import masked, zero_unless
 from jaxfista._driver import Report, Setting, conclude, in_setting, lazily
 from jaxfista._input import as_real, as_scalar, cast
 from jaxfista._jax import closure, tree
+from jaxfista._jax.differentiated import is_differentiated
+from jaxfista._jax.node import replace
 from jaxfista._jax.sharding import varying_like
 from jaxfista._programs.derivative import differentiable
+from jaxfista._programs.program import PrimalDual
 from jaxfista._solution import Summarised
 from jaxfista._solve import MAX_ITER, as_limit
 from jaxfista._status import RUNNING, Status, announce, first_of, has_point, has_status
@@ -22,6 +25,7 @@ from jaxfista.mpc._plan import Plan, search
 from jaxfista.mpc._plant import Trajectory
 from jaxfista.mpc._problem import Problem
 from jaxfista.mpc._riccati import each
+from jaxfista.mpc._staged import Staged
 
 
 class Solution(Summarised):
@@ -89,10 +93,8 @@ def solve(
         isinstance(warm, Solution) and warm._prices.shape == problem._layout()[1]
     ):
         raise ValueError("`warm` must be the result of mpc.solve on a problem of the same shape.")
-    prices, tol = (
-        None if warm is None else warm._prices,
-        None if tol is None else as_scalar(tol, "tol"),
-    )
+    prices = None if warm is None else warm._prices
+    tol = None if tol is None else as_scalar(tol, "tol")
     solution: Solution = lazily(_solve, Setting(), problem, given, prices, tol, as_limit(max_iter))
     announce(
         solution.status, lambda: [("`tol` must be non-negative, or None.", tol is None or tol >= 0)]
@@ -115,12 +117,10 @@ def _solve(
 ) -> Solution:
     given, tol, prices = cast((given, tol, prices), problem._Q.dtype)
     finite = tree.every(jnp.isfinite, given)
-    # Zeros stand in, so that this member's NaN cannot reach a gradient that a batch shares.
-    x0, u_prev, x_ref, u_ref = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), given)
-    s0, offsets = (
-        jnp.concatenate([x0, u_prev])[: len(problem._terminal)],
-        _offsets(problem, x_ref, u_ref),
-    )
+    x0, u_prev, x_ref, u_ref = zero_unless(problem._valid, tree.finite_part(given))
+    problem = masked(problem._valid | ~is_differentiated((problem, given)), problem)
+    s0 = jnp.concatenate([x0, u_prev])[: len(problem._terminal)]
+    offsets = _offsets(problem, x_ref, u_ref)
     path = problem._plant.follow(s0, offsets, None)
     valid = problem._valid & (tol is None or tol >= 0)
     faults = {
@@ -132,10 +132,8 @@ def _solve(
     if problem._dual is None:  # With no bounds, the regulator's own path is exact.
         status = conclude(Report(jnp.float32(0), jnp.bool_(True), status), jnp.bool_(False))
     else:
-        plan, warm = (
-            Plan(problem, s0, offsets, path),
-            None if prices is None else prices[:, columns],
-        )
+        plan = Plan(problem, s0, offsets, path)
+        warm = None if prices is None else prices[:, columns]
         path, status, iterations, own = _bounded(plan, status, warm, tol, max_iter, setting)
     prices = jnp.zeros(shape, own.dtype).at[:, columns].set(own)
     states = jnp.concatenate([x0[None], path.states[:, : len(x0)]])
@@ -170,6 +168,10 @@ def _bounded(
     start = varying_like(start.ravel(), lambda: plan)
     last = in_setting(search, setting, plan, start, status, tol, max_iter)
     w, y = zero_unless(has_point(last.status), (last.point.x, last.point.y))
-    held = jnp.where(has_status(last.status, Status.CONVERGED), y, 0)
-    path = plan.follow(differentiable(plan.program(), None, w, y)[0], held)
+    converged, point = has_status(last.status, Status.CONVERGED), PrimalDual(w, plan.priced(y))
+    program = plan.program()
+    if isinstance(program.matrices, Staged):
+        program = replace(program, matrices=program.matrices.at_its_most_exact())
+    w, held = differentiable(program, point, converged & (tol is None))
+    path = plan.follow(w, jnp.where(converged, jax.lax.stop_gradient(held), 0))
     return path, last.status, last.iterations, y.reshape(plan.units.shape) * plan.units

@@ -1,17 +1,16 @@
 """The bounded rows as a linear function of the whitened inputs, in time linear in the horizon."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxfista._jax.sharding import varying_like
 from jaxfista._programs.matrices import Explicit, Matrices
-from jaxfista.mpc._riccati import Stage, each, factorise
+from jaxfista.mpc._riccati import Regulator, Stage, each, factorise
 
 # Up to so many inputs and rows in a plan, one dense product is faster than a walk along it.
 _MOST_INPUTS, _MOST_ROWS = 256, 512
+_MOST_FACTORISED = 2**18  # entries, of which each member of a batch needs a few copies
 
 
 class Staged(Matrices):
@@ -22,10 +21,6 @@ class Staged(Matrices):
     C: Array
     D: Array
 
-    @property
-    def stored(self) -> bool:
-        return False
-
     def rows(self, x: Array) -> Array:
         w = x.reshape(len(self.B), -1)
         return (each(self.C, _states(self.A, each(self.B, w))) + each(self.D, w)).ravel()
@@ -35,26 +30,30 @@ class Staged(Matrices):
         slopes = _states(self.A.mT, each(self.C.mT, y), reverse=True)
         return (each(self.B.mT, slopes) + each(self.D.mT, y)).ravel()
 
-    def inverse(self, weights: Array, shift: Array) -> Callable[[Array], Array]:
+    def factorised(self, weights: Array, shift: Array) -> Regulator:
         weights = weights.reshape(len(self.C), -1, 1)
         C, D, identity = self.C, self.D, jnp.eye(self.B.shape[2], dtype=weights.dtype)[None]
         R = (1 + shift) * identity + D.mT @ (weights * D)
         stages = Stage(self.A, self.B, C.mT @ (weights * C), D.mT @ (weights * C), R)
-        regulator = factorise(stages, jnp.zeros_like(self.A[0]))[0]
+        return factorise(stages, jnp.zeros_like(self.A[0]))[0]
 
-        def solve(v: Array) -> Array:
-            offsets = regulator.offsets(-v.reshape(len(C), -1), jnp.zeros_like(self.A[:, 0]))
-            states = _states(regulator.closed, each(self.B, offsets))
-            return (offsets - each(regulator.gain, states)).ravel()
-
-        return solve
+    def solve(self, factors: Regulator, v: Array) -> Array:
+        offsets = factors.offsets(-v.reshape(len(self.C), -1), jnp.zeros_like(self.A[:, 0]))
+        states = _states(factors.closed, each(self.B, offsets))
+        return (offsets - each(factors.gain, states)).ravel()
 
     def at_its_fastest(self) -> Matrices:
         """Return the same map, as a dense matrix if that is small."""
         horizon, rows, inputs = self.D.shape
-        if horizon * inputs > _MOST_INPUTS or horizon * rows > _MOST_ROWS:
-            return self
-        columns = jnp.eye(horizon * inputs, dtype=self.D.dtype)
+        large = horizon * inputs > _MOST_INPUTS or horizon * rows > _MOST_ROWS
+        return self if large else self._dense()
+
+    def at_its_most_exact(self) -> Matrices:
+        """Return it as a dense matrix if a derivative can afford the singular values of that."""
+        return self if len(self.D) * self.D.size > _MOST_FACTORISED else self._dense()
+
+    def _dense(self) -> Explicit:
+        columns = jnp.eye(len(self.D) * self.D.shape[2], dtype=self.D.dtype)
         return Explicit(None, jax.vmap(self.rows, out_axes=1)(columns))
 
 

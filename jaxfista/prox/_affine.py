@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxfista._input import Checks, as_real, cast
 from jaxfista._jax.node import assign
 from jaxfista._jax.precision import full_precision
-from jaxfista._jax.tree import Tree, epsilon, matmul
+from jaxfista._jax.tree import Tree, epsilon, finite_part, matmul
 from jaxfista._linear import factor
 from jaxfista.prox._base import Set, one_array
 
@@ -36,7 +36,7 @@ class AffineSet(Set):
     def _bound(self, x: Tree) -> "_Orthonormal":
         if one_array(x, self, 1, real=True).shape != self.C.shape[1:]:
             raise ValueError(f"`C` has {self.C.shape[1]} columns, but x has shape {x.shape}.")
-        C, d = cast((self.C, self.d), x.dtype)
+        C, d = finite_part(cast((self.C, self.d), x.dtype))
         return _orthonormal(C, d) if len(C) else _Orthonormal(C, d)
 
     def _checks(self, x: Tree) -> Checks:
@@ -44,7 +44,7 @@ class AffineSet(Set):
         nearest, eps = self.prox(jnp.zeros_like(x), 1.0), epsilon(x)
         terms = matmul(jnp.abs(C), jnp.abs(nearest)) + jnp.abs(d)
         rounding = 64 * eps * jnp.linalg.norm(C, axis=1) * jnp.linalg.norm(nearest)
-        usable = jnp.all(jnp.abs(matmul(C, nearest) - d) <= eps**0.6 * terms + rounding)
+        usable = jnp.all(jnp.abs(matmul(C, nearest) - d) - eps**0.6 * terms <= rounding)
         return [("The affine set is empty or not finite: no x has `C` x = `d`.", usable)]
 
 

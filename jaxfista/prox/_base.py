@@ -225,6 +225,12 @@ def project(penalty: Penalty, v: Tree) -> Tree:
     return penalty._prox(v, tree.fill(v, jnp.asarray(info.tiny / info.eps, info.dtype)))
 
 
+def multiple(factor: Any, weight: Array) -> Array:
+    """Return factor·weight. A weight that is not finite stays, and spoils no derivative."""
+    finite = jnp.isfinite(weight)
+    return jnp.where(finite, factor * jnp.where(finite, weight, 0), weight)
+
+
 def on_rows(penalty: T, indices: Array, x: Array) -> T:
     """Return an entrywise penalty on x[indices]."""
     return jax.tree.map(

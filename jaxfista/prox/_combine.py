@@ -13,7 +13,7 @@ from jaxfista._jax import tree
 from jaxfista._jax.node import replace
 from jaxfista._jax.tree import Tree
 from jaxfista._linear.structured import Part
-from jaxfista.prox._base import Penalty
+from jaxfista.prox._base import Penalty, multiple
 from jaxfista.prox._block import Affine, Block
 from jaxfista.prox._group import GroupL2
 from jaxfista.prox._piecewise import Piecewise
@@ -138,7 +138,8 @@ class Scaled(Wrapped):
         return self.factor * self.penalty.value(x)
 
     def _bound(self, x: Tree) -> Penalty:
-        return _scale(self.penalty._bound(x), cast(self.factor, tree.real_dtype(x)))
+        factor = tree.finite_part(cast(self.factor, tree.real_dtype(x)))
+        return _scale(self.penalty._bound(x), factor)
 
     def _checks(self, x: Tree) -> Checks:
         usable = (self.factor >= 0) & (self.factor < jnp.inf)
@@ -150,7 +151,7 @@ def _scale(penalty: Penalty, factor: Array) -> Penalty:
     if isinstance(penalty, ByPart):
         return ByPart(penalty._map(lambda part: _scale(part, factor)))
     if isinstance(penalty, GroupL2):
-        return replace(penalty, weight=factor * penalty.weight)
+        return replace(penalty, weight=multiple(factor, penalty.weight))
     return penalty.scaled(factor) if isinstance(penalty, Piecewise) else Scaled(penalty, factor)
 
 

@@ -160,10 +160,8 @@ class _Chained(Penalty):
 
     def _prox(self, v: Tree, steps: Tree) -> Tree:
         # A ridge term is absorbed into the proximal one: it shrinks the point and the step alike.
-        v, steps = (
-            self.ridge.prox(v, steps),
-            self.ridge.prox(cast(steps, tree.real_dtype(v)), steps),
-        )
+        v = self.ridge.prox(v, steps)
+        steps = self.ridge.prox(cast(steps, tree.real_dtype(v)), steps)
         return self.after.prox(self.core._prox(self.before.prox(v, steps), steps), steps)
 
     def value(self, x: Tree) -> Array:

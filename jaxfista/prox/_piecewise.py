@@ -12,7 +12,7 @@ from jaxfista._input import Checks
 from jaxfista._jax import tree
 from jaxfista._jax.node import replace
 from jaxfista._jax.tree import Tree
-from jaxfista.prox._base import Penalty, on_rows
+from jaxfista.prox._base import Penalty, multiple, on_rows
 
 
 class Piece(NamedTuple):
@@ -103,9 +103,8 @@ class Piecewise(Penalty):
     def scaled(self, factor: Array) -> "Piecewise":
         """Return a multiple. The set stays as it is."""
         weights = Piecewise(self.left, self.right, self.curvature)
-        return replace(
-            jax.tree.map(lambda w: factor * w, weights), lower=self.lower, upper=self.upper
-        )
+        weights = jax.tree.map(lambda weight: multiple(factor, weight), weights)
+        return replace(weights, lower=self.lower, upper=self.upper)
 
     @property
     def _empties_rows(self) -> bool:
@@ -151,19 +150,13 @@ def box_checks(lower: Tree, upper: Tree, names: str = "`lower` must not exceed `
 
 
 def _shrink(v: Array, step: Array, left: Array, right: Array) -> Array:
-    low, high = _reach(step, left), _reach(step, right)
+    low, high = multiple(step, left), multiple(step, right)
     if jnp.iscomplexobj(v):
         modulus = tree.safe_sqrt(tree.product(v, v))
         dropped = (modulus <= high) & (high > 0)
         kept = 1 - jnp.where(dropped, 0, high) / jnp.where(modulus == 0, 1, modulus)
         return jnp.where(dropped, 0, tree.times(kept, v))
     return jnp.where((low <= v) & (v <= high) & (low < high), 0, v - jnp.where(v > high, high, low))
-
-
-def _reach(step: Array, slope: Array) -> Array:
-    """Return step·slope, with a derivative that an infinite slope does not spoil."""
-    infinite = jnp.isinf(slope)
-    return jnp.where(infinite, slope, step * jnp.where(infinite, 0, slope))
 
 
 def _clip(v: Array, lower: Array, upper: Array) -> Array:

@@ -18,9 +18,13 @@ from jaxfista._programs.lagrangian import ProgramReview, ProgramVerdict
 from jaxfista._programs.matrices import Explicit, Scaling
 from jaxfista._programs.program import PrimalDual, Program, Standing
 from jaxfista._tolerances import guarantee, least_guarantee
-from jaxfista.qp._units import arrays, equilibrated, inverse, natural, scaling_for
+from jaxfista.qp._units import NEGLIGIBLE, arrays, equilibrated, inverse, natural, scaling_for
 
 _DUAL_AIM = 1e-3  # of the tolerance: the dual's residual is in other units than the verdict's
+_DEFINITE = 0.6  # A pivot below ε to this power would leave the whitened rows too few digits.
+_ROW_ROUNDINGS, _BALANCE_ROUNDINGS = 16, 64  # times ε and the terms of a sum: what it may be off by
+_SMALL_BOUND = 16  # A bound below its row's typical size is held to so many times the tolerance.
+_LEAST_LENGTH = 0.25  # An x that is shorter than ε to this power counts as that long.
 
 
 def solve_rows(setting: Setting, program: Program, first: Standing, limits: Limits) -> Standing:
@@ -42,7 +46,7 @@ class _WhitenedDual(DualFista):
         # Until `free` nothing reads q or the bounds, so a batch that shares P and A does it once.
         columns = natural(P)
         factor = cholesky(P * jnp.outer(columns, columns))
-        definite = jnp.all(jnp.diag(factor) ** 2 > eps**0.6)
+        definite = jnp.all(jnp.diag(factor) ** 2 > eps**_DEFINITE)
         root = jnp.where(definite, solve_triangular(factor, jnp.diag(columns), lower=True), 0)
         rows = matmul(A, root.T)
         units = inverse(jnp.linalg.norm(rows, axis=1))
@@ -75,17 +79,20 @@ class _RowsVerdict(ProgramVerdict):
         slack = program.bounds.slack(rows, y)
         # A typical size of the row stands in for a bound of zero.
         bound, unit = jnp.abs(rows - slack), jnp.minimum(1 / scaling.rows, 1)
-        unit = jnp.where(bound > eps**0.75 * unit, jnp.minimum(unit, 16 * bound), unit)
-        rounding = 16 * eps * sizes.matrices.rows(jnp.abs(x))
+        unit = jnp.where(
+            bound > eps**NEGLIGIBLE * unit, jnp.minimum(unit, _SMALL_BOUND * bound), unit
+        )
+        rounding = _ROW_ROUNDINGS * eps * sizes.matrices.rows(jnp.abs(x))
         of_rows = peak(slack / (tol * jnp.maximum(bound, unit) + rounding))
 
         units = scaling.cost * scaling.columns
         terms = units * sizes.stationarity(jnp.abs(x), jnp.abs(y))
         net = units * (sizes.q + jnp.abs(program.matrices.curvature(x)))
         length, largest, net = totals(peaks=[jnp.abs(x / scaling.columns), terms, net])
-        whole = tol * jnp.maximum(net, jnp.clip(length, eps**0.25, 1))
+        whole = tol * jnp.maximum(net, jnp.clip(length, eps**_LEAST_LENGTH, 1))
         # One entry with a steep cost must not hide the others.
         own = terms + units * jnp.diag(arrays(program)[0]) * scaling.columns * length
-        own = tol * least_guarantee(x) / guarantee(x) * own + 64 * eps * jnp.maximum(largest, 1)
+        own = tol * least_guarantee(x) / guarantee(x) * own
+        own += _BALANCE_ROUNDINGS * eps * jnp.maximum(largest, 1)
         of_balance = peak(units * program.stationarity(x, y) / jnp.minimum(own, whole))
         return ProgramReview.of(of_rows, of_balance, attempt.notes)

@@ -8,21 +8,21 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfista._derivatives.masking import masked, zero_unless
+from jaxfista._derivatives.masking import zero_unless
 from jaxfista._driver import Setting, in_setting, lazily
 from jaxfista._input import Checks, all_hold, as_real, as_scalar, cast, working_dtype
 from jaxfista._jax import closure, tree
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import peak
-from jaxfista._linear.factor import is_semidefinite, is_symmetric
+from jaxfista._linear.factor import after, is_semidefinite, is_symmetric
 from jaxfista._problem import Limits, gather
 from jaxfista._programs.derivative import differentiable
 from jaxfista._programs.matrices import Explicit
 from jaxfista._programs.program import Bounds, PrimalDual, Program, Standing
 from jaxfista._solution import Summarised
 from jaxfista._solve import MAX_ITER, as_limit, make_options, solve_gathered
-from jaxfista._status import RUNNING, Status, announce, first_of, has_point
+from jaxfista._status import RUNNING, Status, announce, first_of, has_point, has_status
 from jaxfista._tolerances import guarantee
 from jaxfista.prox import Box
 from jaxfista.prox._piecewise import box_checks
@@ -153,13 +153,18 @@ def _bind(data: _Data, tol: Any) -> tuple[_Data, Array, Checks]:
     tol = cast(guarantee(data.q) if tol is None else tol, dtype)
     # Non-finite data has a status of its own.
     P = jnp.where(jnp.all(jnp.isfinite(data.P)), jax.lax.stop_gradient(data.P), 0)
+    convex = is_semidefinite(P)
     checks = [
         ("`P` must be symmetric: pass all of it, not one triangle.", is_symmetric(P)),
-        ("`P` must be positive semidefinite.", is_semidefinite(P)),
+        ("`P` must be positive semidefinite.", convex),
         ("`tol` must be positive, or None.", tol > 0),
         *box_checks(lower, upper),
     ]
-    return replace(data, P=(data.P + data.P.T) / 2, lower=lower, upper=upper), tol, checks
+    return (
+        replace(data, P=after(convex, (data.P + data.P.T) / 2), lower=lower, upper=upper),
+        tol,
+        checks,
+    )
 
 
 @closure.jit
@@ -172,8 +177,7 @@ def _solve(setting: Setting, data: _Data, start: Any, tol: Any, max_iter: Array)
     status = first_of(
         {Status.INVALID_INPUT: ~all_hold(checks), Status.NON_FINITE: ~finite}, RUNNING
     )
-    # Zeros stand in, so that this member's NaN cannot reach a gradient that a batch shares.
-    P, q, A = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), (data.P, data.q, data.A))
+    P, q, A = tree.finite_part((data.P, data.q, data.A))
     program = Program(Explicit(P, A), q, Bounds(data.lower, data.upper))
     route = _with_bounds if A is None or not len(A) else _with_rows
     first = Standing(status, PrimalDual(*start), jnp.int32(0))
@@ -222,6 +226,7 @@ def _with_rows(setting: Setting, program: Program, first: Standing, limits: Limi
     last = in_setting(solve_rows, setting, program, first, limits)
 
     ok, point = has_point(last.status), last.point
-    scaling = for_derivatives(program, masked(ok, point.scaling))
-    x, y = differentiable(program, scaling, *zero_unless(ok, (point.x, point.y)))
-    return replace(last, point=PrimalDual(x, y))
+    scaling = jax.tree.map(lambda a: jnp.where(ok, a, 1), point.scaling)
+    point = PrimalDual(*zero_unless(ok, (point.x, point.y)), for_derivatives(program, scaling))
+    refines = has_status(last.status, Status.CONVERGED) & (limits.tol <= guarantee(point.x))
+    return replace(last, point=PrimalDual(*differentiable(program, point, refines)))

@@ -11,7 +11,8 @@ from jaxfista._programs.certificates import INFINITE
 from jaxfista._programs.matrices import Explicit, Scaling
 from jaxfista._programs.program import Program
 
-_SWEEPS = 10
+_SWEEPS = 10  # Each halves the orders of magnitude between the columns.
+NEGLIGIBLE = 0.75  # A bound below ε to this power, beside the others, is zero but for rounding.
 
 
 def arrays(program: Program) -> tuple[Array, Array]:
@@ -62,7 +63,7 @@ def scaling_for(program: Program, columns: Array) -> Scaling:
     curvature, slope, widest, forced = totals(
         peaks=[jnp.diag(P) * columns**2, jnp.abs(q * columns), [*bounds], beyond]
     )
-    usable = bounds > epsilon(q) ** 0.75 * jnp.fmin(widest, slope / curvature)
+    usable = bounds > epsilon(q) ** NEGLIGIBLE * jnp.fmin(widest, slope / curvature)
     logs, count = totals(jnp.log(jnp.where(usable, bounds, 1)), usable)
     length, cost = _sizes(curvature, slope, forced, logs / count)
     return Scaling(columns * length, rows / length, cost)
