@@ -13,6 +13,7 @@ import harness
 import imaging
 import jax
 import lasso
+import loose
 import programs
 import regression
 import scaling
@@ -23,6 +24,7 @@ from matplotlib import pyplot
 GROUPS = {
     "paper": (lasso.paper, harness.HEADER, False),
     "gradient": (lasso.gradient, harness.HEADER, False),
+    "early-stops": (loose.early_stops, loose.HEADER, False),
     "batch": (lasso.batch, harness.HEADER, False),
     "function": (general.plain_function, harness.HEADER, False),
     "deblurring": (general.deblurring, harness.HEADER, False),
