@@ -37,7 +37,7 @@ bench: $(VENV)/has-bench
 	$(BIN)/python benchmarks/run.py $(ARGS)
 
 stress: $(VENV)/has-test
-	$(PYTEST) --dist load tests/test_properties.py tests/test_hard_inputs.py tests/test_wide.py --cases 5000
+	$(PYTEST) --dist load tests/test_properties.py tests/test_hard_inputs.py tests/test_wide.py tests/test_drawn_derivatives.py --cases 5000
 
 # The tests on the oldest versions that pyproject.toml allows.
 oldest:
