@@ -1,5 +1,6 @@
 """Turning what users hold into arrays, or into an error that names the argument."""
 
+import decimal
 import functools
 import numbers
 import operator
@@ -23,30 +24,77 @@ def as_array(value: Any, name: str) -> Any:
         return value
     if isinstance(value, bool | int | float) and not isinstance(value, np.generic):
         return float(value)
-    if np.ma.is_masked(value):
+    parts = jax.tree.leaves(value) if isinstance(value, list | tuple) else [value]
+    if any(map(np.ma.is_masked, parts)):
         raise TypeError(f"`{name}` has masked entries: fill or drop them first.")
+    if hasattr(value, "columns") and hasattr(value, "to_numpy"):
+        value = _from_frame(value, name)
     try:
-        if isinstance(value, list | tuple) and any(map(is_traced, jax.tree.leaves(value))):
-            return jnp.asarray(value)
-        array = np.asarray(value)
-        # A data frame whose columns differ in type arrives as objects.
-        if array.dtype == object and all(
-            isinstance(entry, numbers.Real | np.bool_) for entry in array.flat
-        ):
-            array = array.astype(float)
+        if any(map(is_traced, parts)):
+            return jnp.asarray(owned(value))
+        array = _from_objects(np.asarray(value))
     except (TypeError, ValueError) as error:
         raise TypeError(f"`{name}` must be a rectangular array of numbers: {error}") from None
-    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
+    if not _holds_numbers(array):
         raise TypeError(
             f"`{name}` must be a dense array of numbers, but it is a {type(value).__name__} "
-            f"that holds {array.dtype}. Convert it, and fill any missing entries."
+            f"that holds {array.dtype}. {_advice(array)}"
         )
-    return array.astype(array.dtype.newbyteorder("="))  # A copy, which its owner cannot overwrite.
+    return owned(array)
+
+
+def _from_frame(frame: Any, name: str) -> Any:
+    """Convert a column at a time, since a frame of mixed types would box every number."""
+    labelled = frame.items() if hasattr(frame, "items") else ((c, frame[c]) for c in frame.columns)
+    columns = []
+    for label, column in labelled:
+        array = _from_objects(np.asarray(column))
+        # In a column of NumPy's own floats, NaN is a number: its row may have a weight of zero.
+        nullable = _holds_numbers(array) and not isinstance(column.dtype, np.dtype)
+        missing = nullable and np.isnan(array).any()
+        if missing or not _holds_numbers(array):
+            raise TypeError(
+                f"`{name}` must be a dense array of numbers, but its column {label!r} holds "
+                f"{'missing values' if missing else column.dtype}. {_advice(array)}"
+            )
+        columns.append(array)
+    return np.stack(columns).T if columns else np.asarray(frame, float)
+
+
+def _from_objects(array: np.ndarray) -> np.ndarray:
+    boxed = array.dtype == object and all(
+        issubclass(kind, numbers.Real | np.bool_ | decimal.Decimal)
+        for kind in set(map(type, array.flat))
+    )
+    return array.astype(float) if boxed else array
+
+
+def _holds_numbers(array: np.ndarray) -> bool:
+    return array.dtype.kind in "biufc" or jnp.issubdtype(array.dtype, jnp.floating)
+
+
+def _advice(array: np.ndarray) -> str:
+    if array.dtype.kind in "mM":
+        return "Turn times into numbers, as (t - t.min()) / np.timedelta64(1, 's') does."
+    return "Encode text as numbers, and fill or drop missing entries."
 
 
 def owned(tree: Tree) -> Tree:
-    """Copy the NumPy arrays in a tree, which their owner could overwrite."""
-    return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, tree)
+    """Copy the NumPy arrays in a tree, which their owner could overwrite, in types that JAX has."""
+    return jax.tree.map(
+        lambda a: a.astype(_usable(a)) if isinstance(a, np.ndarray | np.number) else a, tree
+    )
+
+
+def _usable(array: Any) -> Any:
+    """Return the array's dtype, or a float if JAX would refuse that or wrap its integers."""
+    dtype = array.dtype.newbyteorder("=")
+    if dtype.kind in "iu" and dtype.itemsize == 8:
+        held = np.iinfo(jax.dtypes.canonicalize_dtype(dtype))
+        if array.min(initial=0) < held.min or array.max(initial=0) > held.max:
+            return np.float64
+    wide = {np.longdouble: np.float64, np.clongdouble: np.complex128}
+    return wide.get(dtype.type, dtype)
 
 
 def as_real(value: Any, name: str) -> Any:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+import scipy.sparse.linalg
 from common import B_A, B_b, as_function, as_term, close
 from jax.experimental import sparse
 
@@ -20,6 +21,7 @@ MATRICES = {
     "booleans": B_A.astype(bool),
     "Fortran order": np.asfortranarray(B_A),
     "big-endian": B_A.astype(">f8"),
+    "long doubles": B_A.astype(np.longdouble),
     "float32": B_A.astype("float32"),
     "matrix": B_A.view(np.matrix),
     "frame": pd.DataFrame({"a": [True, False, True], "b": pd.array([0, 1, 1], dtype="Int64")}),
@@ -74,10 +76,21 @@ def test_one_column_and_one_output():
     close(jf.solve(as_term(b=B_b[:, None]), prox.L1(1), np.zeros((2, 1))).x, [[1], [2]])
 
 
+def test_labels_that_leave_a_class_empty_are_warned_of():
+    with pytest.warns(UserWarning, match="`num_classes`"):
+        smooth.Multinomial(B_A, [1, 2, 3])
+
+
 MISTAKES = {
     "`A` has shape": lambda: as_term(np.zeros((0, 2)), np.zeros(0)),
     "`A` must be a matrix": lambda: as_term(B_b),
     "`A` must be a dense array of numbers": lambda: as_term(pd.DataFrame({"a": list("xyz")})),
+    "its column 'day'": lambda: as_term(pd.DataFrame({"day": pd.date_range("2020", periods=3)})),
+    "'n' holds missing": lambda: as_term(pd.DataFrame({"n": pd.array([1, None, 2], "Int64")})),
+    "Turn times into numbers": lambda: as_term(b=np.arange(3).astype("m8[s]")),
+    "a linear function written in JAX": lambda: as_term(scipy.sparse.linalg.aslinearoperator(B_A)),
+    "`A` has masked": lambda: as_term(list(np.ma.masked_less(B_A, 1))),
+    "pass `num_classes`": lambda: smooth.Multinomial(B_A, [2019, 2020, 2021]),
     "`A` must be a rectangular": lambda: as_term([[1, 2], [3]]),
     "`A` must be linear": lambda: jf.solve(as_term(lambda x: B_A @ x + 1), x0=ZERO),
     "`A` maps x to shape": lambda: jf.solve(as_term(lambda x: B_A @ x, B_b[:, None]), x0=ZERO),

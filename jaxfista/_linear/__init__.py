@@ -19,6 +19,11 @@ def as_map(A: Any, name: str = "A") -> LinearMap:
     """Accept A in any of the forms that users hold it in."""
     if isinstance(A, LinearMap):
         return A
+    if hasattr(A, "matvec") and hasattr(A, "rmatvec"):
+        raise TypeError(
+            f"`{name}` is a {type(A).__name__}, whose products JAX cannot trace. Pass its matrix, "
+            "dense or sparse, or a linear function written in JAX."
+        )
     if callable(A):
         return Operator(Closure(A))
     is_sparse = scipy.sparse.issparse(A) or isinstance(A, JAXSparse)

@@ -42,11 +42,12 @@ class GroupL2(Penalty):
                 f"`weight` must be a scalar or a vector, not shape {np.shape(weight)}."
             )
         if groups is not None:
-            groups = as_real(groups, "groups")
-            if not jnp.issubdtype(jnp.result_type(groups), jnp.integer):
+            checked = as_real(groups, "groups")  # which would round very large labels
+            groups = checked if is_traced(checked) else np.asarray(groups)
+            if not np.ndim(groups) or not jnp.issubdtype(groups.dtype, jnp.integer):
                 raise TypeError("`groups` must hold one integer for each entry or row of x.")
             if not is_traced(groups):
-                groups = _numbered(np.asarray(groups), weight)
+                groups = _numbered(groups, weight)
         assign(self, weight=weight, groups=groups)
 
     def prox(self, v: Tree, step: Tree) -> Tree:

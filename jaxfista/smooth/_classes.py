@@ -1,5 +1,6 @@
 """The losses of classification."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -66,7 +67,7 @@ class Multinomial(DataTerm):
     r"""The mean of $\log \sum_k \exp (Ax)_{ik} - (Ax)_{i y_i}$; x has a column for each class.
 
     `y` holds class numbers from 0, or a row of class probabilities for each sample. `num_classes`
-    is needed only when class numbers are traced. The other arguments are those of
+    is needed if class numbers are traced, or some have no row. The other arguments are those of
     [`LeastSquares`][jaxfista.smooth.LeastSquares].
     """
 
@@ -86,7 +87,7 @@ class Multinomial(DataTerm):
             if num_classes is None:
                 if is_traced(labels):
                     raise ValueError("Pass `num_classes`: it cannot be read from a traced `y`.")
-                num_classes = int(np.nan_to_num(np.asarray(labels, float)).max(initial=1)) + 1
+                num_classes = _count_classes(np.asarray(labels, float))
             classes = np.arange(as_count(num_classes, "num_classes", least=2), dtype=np.float32)
             labels = labels.astype(np.float32)[:, None] == classes[None, :]
         self._assign(A, labels, "y", offset, sample_weight, intercept, reduction)
@@ -128,3 +129,20 @@ def _binary(y: Any) -> tuple[str, Array]:
         "`y` must be all in {-1, 1}, all in {0, 1}, or booleans. Try y == positive_class.",
         usable,
     )
+
+
+def _count_classes(labels: np.ndarray) -> int:
+    """Return one more than the largest label, unless the labels do not look like class numbers."""
+    used = np.isfinite(labels) & (labels >= 0)
+    present = np.unique(labels[used])
+    count = int(present.max(initial=1)) + 1
+    message = (
+        f"`y` has labels up to {count - 1}, which makes {count} classes, but "
+        f"{count - len(present)} of them have no row. Number the classes from 0, as "
+        "np.unique(y, return_inverse=True)[1] does, or pass `num_classes` if that is intended."
+    )
+    if 2 * len(present) < count:
+        raise ValueError(message)
+    if len(present) < present.max(initial=-1) + 1:
+        warnings.warn(message, stacklevel=3)
+    return count
