@@ -109,7 +109,9 @@ def centre(problem: ProxProblem, x0: Tree) -> tuple[ProxProblem, Variables]:
     centred, location = term._centred(shares)
     variables: Variables
     if isinstance(term.A, Matrix):
-        A, means = term.A.centred(_common(shares, fixed.A))
+        # An extreme entry rules a least-squares fit anyway, unless its row has no weight there.
+        robust = not term._is_quadratic or term.sample_weight is not None
+        A, means = term.A.centred(_common(shares, fixed.A), robust)
         centred, variables = replace(centred, A=A, intercept=False), _Stacked(means, location)
         penalty = with_free_row(penalty.parts.coef, x0.coef)
         blocks = (replace(b, maps=(Affine(LeadingRows()), *b.maps[1:])) for b in problem.blocks)

@@ -188,8 +188,9 @@ def _taken_stock(
     opens = last.rounds == 0
     better = opens | (miss <= last.miss) | jnp.isnan(last.miss)
     least = jnp.where(better, miss, last.miss)
-    slowed = (least <= 1) & (miss > last.miss / 2) & last.solved & (last.rounds >= least_rounds)
-    ends = ~opens & (slowed | ~last.factorised | jnp.isnan(miss) | (last.rounds >= _MOST_ROUNDS))
+    slowed = (least <= 1) & (miss > last.miss / 2) & last.solved
+    spent = (slowed | jnp.isnan(miss)) & (last.rounds >= least_rounds)
+    ends = ~opens & (spent | ~last.factorised | (last.rounds >= _MOST_ROUNDS))
     rounds, tries = jnp.where(ends, 0, last.rounds + 1), last.tries + ends.astype(jnp.int32)
     return replace(last, miss=least, rounds=rounds, tries=tries), better, ends
 

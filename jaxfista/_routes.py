@@ -156,7 +156,8 @@ def for_composed(problem: ProxProblem, x: Tree, setting: Setting) -> tuple[Metho
     if not (usable and is_twice_differentiable(problem.smooth, x)):
         return (NestedFista(),)
     patience = min(_TRY_STEPS[0] + size**2 // _TRY_ENTRIES, _TRY_STEPS[1])
-    return NestedFista(), MultiplierNewton(patience, _NEWTON_TRIES, forms, room=4 * size**2)
+    newton = MultiplierNewton(patience, _NEWTON_TRIES, forms, room=4 * size**2)
+    return NestedFista(2 * patience), newton
 
 
 def for_program(dual: Method, variables: int | None = None) -> tuple[Method, ...]:

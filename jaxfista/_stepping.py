@@ -77,7 +77,8 @@ def init(
         >>> state.x.round(3).tolist()
         [1.0, 2.0]
     """
-    return first_state(*prepare(smooth, penalty, x0, restart, metric))
+    state = first_state(*prepare(smooth, penalty, x0, restart, metric))
+    return jax.tree.map(jnp.copy, state)  # Each leaf has its own buffer, so that it can be donated.
 
 
 @full_precision

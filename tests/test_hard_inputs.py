@@ -24,6 +24,7 @@ pytestmark = pytest.mark.x64
 DTYPES = ["float64", "float32"]
 ACCURACY = {"float64": 1e-5, "float32": 2e-2}
 BARRIER_FLOORS = {"entropy": 0.6, "logarithm": 0.95}  # A cold softmax rounds to a pole.
+SMALL_WEIGHT_FLOORS = {"float64": 0.9, "float32": 0.5}  # Rounding can outweigh the penalty.
 LOSSES = ["LeastSquares", "Huber", "Logistic", "Poisson", "Multinomial"]
 LOSSES += ["Gamma", "Tweedie", "NegativeBinomial", "softplus", "Loss"]
 TERMS = {
@@ -142,6 +143,82 @@ def test_a_regression(loss, form, dtype, penalty, groups, draws):
         allowed = ACCURACY[dtype] * np.abs(right).max()
         assert np.abs(x - right)[:-1].max() <= allowed
         assert np.all(np.abs(x - right)[-1] <= allowed + rounding)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_a_small_weight_on_a_correlated_design(dtype, draws):
+    for rng, record in draws("small weights", dtype, 0.025, floor=SMALL_WEIGHT_FLOORS[dtype]):
+        A = np.round(100 * rng.standard_normal((30, 100)).cumsum(1)).astype(dtype)
+        b = (A[:, ::20].sum(1) + 100 * rng.standard_normal(30)).astype(dtype)
+        weight = np.abs(A.T @ b).max() / 30 * 10 ** rng.uniform(-6, -1)
+        sol = quietly(jf.solve, smooth.LeastSquares(A, b), prox.L1(float(weight)), max_iter=20_000)
+        if record(sol):
+            x = cp.Variable(100)
+            cost = cp.sum_squares(np.float64(A) / 100 @ x - b / 100) / 60 + weight / 1e4 * cp.norm1(
+                x
+            )
+            least, x.value = clarabel(cost), np.float64(sol.x)
+            assert cost.value <= least * (1 + 2 * ACCURACY[dtype])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_a_row_that_one_extreme_entry_masks(dtype, draws):
+    for rng, record in draws("extreme entries", dtype, 0.025, floor=0.8):
+        A = rng.integers(-3, 4, (40, 3))
+        y, offset = rng.poisson(3 * np.exp(A @ [0.3, -0.2, 0.2])), np.zeros(40, dtype)
+        y[0], huge = 0, int(10 ** rng.uniform(3, 11))
+        if (column := rng.integers(4)) == 3:
+            offset[0] = -huge
+        else:
+            A[0, column] = huge * [-1, 1, -1][column]
+        h = smooth.Poisson(A, y.astype(dtype), offset=offset, intercept=True)
+        if record(sol := quietly(jf.solve, h)):
+            x, zeros = np.append(np.float64(sol.x.coef), sol.x.intercept)[:, None], np.zeros(3)
+            rest = np.c_[A, np.ones(40)][1:], y[1:, None], np.ones(39)
+            assert np.abs(x - newton("Poisson", *rest, zeros, zeros, 0, x)).max() <= ACCURACY[dtype]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_constraints_on_the_edge_of_feasibility(dtype, draws, size=24):
+    D, x = np.diff(np.eye(size), 2, axis=0), cp.Variable(size)
+    for rng, record in draws("barely feasible", dtype, 0.025, floor=0.95):
+        ends, y = rng.standard_normal(4), rng.standard_normal(size).astype(dtype)
+        lower, upper = (np.insert(ends, 2, np.full(size - 4, end)) for end in (-np.inf, np.inf))
+        least = clarabel(cp.norm_inf(D @ x), [x[[0, 1, -2, -1]] == ends])
+        sets = lambda most, box=prox.Box(lower, upper): (
+            box + prox.Composed(prox.Box(-most, most), D)
+        )
+        h, margin = smooth.LeastSquares(np.eye(size, dtype=dtype), y), 10 ** rng.uniform(-2, -0.5)
+        assert not quietly(jf.solve, h, sets(least * (1 - margin)), max_iter=5000).converged
+        sol = quietly(jf.solve, h, sets(most := least * (1 + margin)))
+        assert sol.status != jf.Status.INFEASIBLE.value
+        if record(sol):
+            found = np.float64(sol.x)
+            assert np.abs(D @ found).max() <= most * (1 + ACCURACY[dtype] / 4)
+            best = clarabel(
+                cp.sum_squares(x - y), [x[[0, 1, -2, -1]] == ends, cp.abs(D @ x) <= most]
+            )
+            assert np.sum((found - y) ** 2) <= best * (1 + ACCURACY[dtype])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_a_distant_plan_is_the_near_one(dtype, draws):
+    A, B = np.array([[1, 1 / 16], [0, 1]], dtype), np.array([[1 / 512], [1 / 16]], dtype)
+    for rng, record in draws("distant plans", dtype, 0.025, floor=1):
+        # Quarters are exact at every offset.
+        wall, goal, speed = rng.integers(2, 9, 3) / 4
+        Q, plans = np.diag(10 ** rng.uniform(-1, 2, 2)).astype(dtype), []
+        for p in (0, np.round(10 ** rng.uniform(2, 6))):
+            bounds = {"u_bounds": (-8, 8), "x_bounds": ([-np.inf, -speed], [p + wall, speed])}
+            problem = jf.mpc.linear(A, B, Q, 0.01, 20, **bounds)
+            plans.append(quietly(jf.mpc.solve, problem, [p, 0.25], x_ref=[p + goal, 0]))
+        if record(plans[1]):
+            assert np.abs(plans[1].states[:, 1]).max() <= speed * (1 + ACCURACY[dtype] / 10)
+            assert np.abs(plans[1].inputs - plans[0].inputs).max() <= ACCURACY[dtype]
 
 
 @pytest.mark.parametrize("dtype", DTYPES)

@@ -64,15 +64,15 @@ def constrained(penalty):
     return lambda A, b: jf.solve(LeastSquares(A, b), penalty).x
 
 
-# Each program and its arguments, and its ceiling, which is about 3% above its count on either JAX.
+# Each program and its arguments, and its ceiling, which is up to 3% above its count on either JAX.
 PROGRAMS = {
-    "lasso": (lasso, lambda: (ones(50, 200), ones(50)), 92),
+    "lasso": (lasso, lambda: (ones(50, 200), ones(50)), 96),
     "function": (function, lambda: (ones(2000, 100), ones(2000)), 146),
-    "layer": (jax.grad(layer), lambda: (ones(64, 128), ones(128, 64)), 289),
+    "layer": (jax.grad(layer), lambda: (ones(64, 128), ones(128, 64)), 300),
     "tiny batch": (
         jax.vmap(constrained(NonNegative())),
         lambda: (ones(4096, 24, 12), ones(4096, 24)),
-        183,
+        192,
     ),
     "logistic": (logistic, lambda: (ones(72, 7129), ones(72)), 342),
     "no shortcuts": (
@@ -84,7 +84,7 @@ PROGRAMS = {
     "folds": (
         jax.vmap(fold, (None, None, 0)),
         lambda: (ones(500, 1000), ones(500), ones(5, 500)),
-        443,
+        460,
     ),
     "monotone": (
         constrained(Composed(NonNegative(), jnp.diff)),

@@ -162,7 +162,7 @@ def test_a_large_matrix_is_taken_in_blocks_that_count_each_row_once(height):
 
     def measured(A, weights):
         A = Dense(A)
-        sums = A.squared().adjoint(weights, weights), A.centred(weights / weights.sum())[1]
+        sums = A.squared().adjoint(weights, weights), A.centred(weights / weights.sum(), False)[1]
         return A.squared().apply(x), A.gram(weights), *sums
 
     program = jax.jit(measured).lower(A, weights).compile()

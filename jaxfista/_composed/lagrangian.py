@@ -3,29 +3,30 @@
 The exact penalty becomes one more block, so each round minimises a smooth function.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
-from jax.scipy.linalg import cho_solve
 
-from jaxfista._composed.saddle import Metrics, Pair, adjoint, ascent, images
-from jaxfista._composed.verdict import proves_infeasible
+from jaxfista._composed.saddle import Metrics, Pair, adjoint, ascent, has_flat_faces, images
+from jaxfista._composed.verdict import separates
 from jaxfista._jax import tree
 from jaxfista._jax.batching import when
 from jaxfista._jax.node import Node, static
-from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import Tree, weighted
 from jaxfista._linear.banded import solve_banded
-from jaxfista._linear.factor import cholesky
+from jaxfista._linear.probed import solve_by_roots, solve_densely
 from jaxfista._multipliers import FIRST_RHO, GROWTH, Descent, Lagrangian, Offset
 from jaxfista._problem import ProxProblem
 from jaxfista._status import RUNNING, Status, first_of
+from jaxfista._tolerances import REACH
 
-_MOST_NUMBERS = 2**22  # in the Hessian's products that are taken at once
+# ρ stays below 1/ε to these powers, if the Hessian is formed or only its square root.
+_STIFFEST, _STIFFEST_BY_ROOTS = 0.75, 1.4
+_LARGEST_ROOT = 2**20  # entries. Its factorisation takes ten times as long as the Hessian's.
+_LEAST_REACH = 8  # of a proof of infeasibility, once ρ has pushed x as far as float32 allows
 _PROXIMAL = 0.01  # σ·ρ: enough for a flat cost, and too little to slow a round
 _PATIENCE = 3  # times the rounds, for a derivative
 _DECREMENT = 0.01  # of the round's progress, below which a full step ends it
@@ -53,6 +54,18 @@ class ComposedLagrangian(Lagrangian):
         # A group that is nearly zero takes many slow rounds to show whether it is.
         return jnp.where(self.differentiated, _PATIENCE, 1) * super().least_rounds
 
+    @property
+    def by_roots(self) -> bool:
+        """Whether to factorise without squaring D, which would cost float32 half its digits."""
+        x, p = self.centre.x, self.centre.p
+        small = optax.tree.size(x) * optax.tree.size(p) <= _LARGEST_ROOT and not self.banded
+        return small and tree.real_dtype(x) == jnp.float32 and has_flat_faces(self.problem, (x, p))
+
+    @property
+    def stiffest(self) -> float:
+        """The largest ρ."""
+        return tree.epsilon(self.rho) ** -(_STIFFEST_BY_ROOTS if self.by_roots else _STIFFEST)
+
     def enter(self, point: Pair) -> _Centre:
         blank = [*point.p, optax.tree.zeros_like(point.x)]
         unbalanced = optax.tree.add(self.gradient, adjoint(self.problem, blank, point.x))
@@ -61,9 +74,9 @@ class ComposedLagrangian(Lagrangian):
     def weights(self, opens: Array, solved: Array) -> tuple[Array, Array]:
         # A larger ρ speeds up the multipliers, until the rounding that it magnifies shows in them.
         rho, eps = self.rho, tree.epsilon(self.rho)
-        noisy = rho * eps * self.centre.held > self.residual / 4
+        noisy = (rho * eps * self.centre.held > self.residual / 4) & (not self.by_roots)
         rho = jnp.where(noisy, rho / GROWTH, jnp.where(solved, rho * GROWTH, rho))
-        rho = jnp.where(opens, FIRST_RHO, jnp.clip(rho, 1, eps**-0.75))
+        rho = jnp.where(opens, FIRST_RHO, jnp.clip(rho, 1, self.stiffest))
         return rho, _PROXIMAL / rho
 
     def origin(self) -> tuple[Offset, Tree]:
@@ -93,16 +106,26 @@ class ComposedLagrangian(Lagrangian):
         curve = jax.linearize(self.slope, at.dx)[1]
         respond = jax.linearize(self.multipliers, at.rows)[1]
 
-        def product(v: Array) -> Array:
-            image = optax.tree.add(curve(unravel(v)), self.adjoint(respond(self.rows(unravel(v)))))
-            return tree.ravel(image)[0] + self.sigma * v
-
         numbers = optax.tree.size((at.rows, self.problem.smooth._at(at.dx)))
+
+        def of_cost(v: Array) -> Array:
+            return tree.ravel(curve(unravel(v)))[0] + self.sigma * v
+
+        def product(v: Array) -> Array:
+            return of_cost(v) + tree.ravel(self.adjoint(respond(self.rows(unravel(v)))))[0]
+
+        if self.by_roots:
+            roots = jax.tree.map(jnp.sqrt, respond(optax.tree.ones_like(at.rows)))
+
+            def of_rows(v: Array) -> Array:
+                return tree.ravel(weighted(roots, self.rows(unravel(v))))[0]
+
+            return unravel(solve_by_roots(of_cost, of_rows, rhs, numbers)), True
         if not self.banded:
-            return unravel(_solve_densely(product, rhs, numbers)), True
+            return unravel(solve_densely(product, rhs, numbers)), True
         step, banded = solve_banded(product, rhs)
         if self.dense:
-            step = when(~banded, lambda _: _solve_densely(product, rhs, numbers), step)
+            step = when(~banded, lambda _: solve_densely(product, rhs, numbers), step)
         return unravel(step), self.dense or banded
 
     def has_ended(self, last: Descent, new: Descent, length: Array, moved: Array) -> Array:
@@ -110,15 +133,24 @@ class ComposedLagrangian(Lagrangian):
         rise, square, size = tree.totals(
             tree.products(step, last.gradient),
             tree.products(step, step),
-            tree.squares(self.centre.x, self.metrics.R),
+            (
+                tree.squares(self.centre.x, self.metrics.R),
+                tree.products(new.y, new.y) * self.by_roots,
+            ),
         )
         small = (-rise <= _DECREMENT * length * moved) & (length > 0.5)
+        # So large a ρ feels even a rounding of x. A step that a kink cuts short is no sign of one.
+        square = -rise / length if self.by_roots else square
         return small | (square <= (4 * tree.epsilon(size)) ** 2 * size)
 
     def leave(self, end: Descent) -> tuple[_Centre, Pair, Array]:
         x, (p, z) = self._x(end.at.dx), self._ascent(end.at.rows)
         held = tree.norm(jax.tree.map(lambda a, b: jnp.where(a == 0, 0, b), p, z), self.metrics.W)
-        failure = {Status.INFEASIBLE: proves_infeasible(self.problem, self.metrics, x)}
+        change = optax.tree.sub(p, self.centre.p)
+        flat, far = has_flat_faces(self.problem, p), tree.epsilon(x) ** -REACH
+        reach = jnp.where((self.rho >= self.stiffest) & self.by_roots, _LEAST_REACH, far)
+        proof = self.problem, self.metrics, x, change, reach.astype(self.rho.dtype)
+        failure = {Status.INFEASIBLE: separates(*proof) if flat else jnp.bool_(False)}
         centre = _Centre(x, tree.select(end.solved, p, self.centre.p), held)
         return centre, Pair(z[-1], p[:-1]), first_of(failure, RUNNING)
 
@@ -127,20 +159,15 @@ class ComposedLagrangian(Lagrangian):
 
     def _ascent(self, rows: Tree) -> tuple[Tree, Tree]:
         problem, W = self.problem, self.metrics.W
-        rows = optax.tree.add(images(problem, self.centre.x), _scaled(W, rows, -0.5))
-        return ascent(problem, optax.tree.scale(self.rho, W), rows, self.centre.p)
+        base, change = images(problem, self.centre.x), _scaled(W, rows, -0.5)
+        W = optax.tree.scale(self.rho, W)
+        p, z = ascent(problem, W, optax.tree.add(base, change), self.centre.p)
+        if has_flat_faces(problem, p):  # Then ρ need not magnify the rounding of the rows.
+            offsets = optax.tree.add(change, weighted(tree.inverse(W), self.centre.p))
+            parts = zip(problem.blocks, base, offsets, W, strict=True)
+            p = [block.penalty.slope(*own) for block, *own in parts]
+        return p, z
 
 
 def _scaled(metric: Tree, v: Tree, power: float) -> Tree:
     return weighted(jax.tree.map(jnp.sqrt if power > 0 else jax.lax.rsqrt, metric), v)
-
-
-def _solve_densely(product: Callable[[Array], Array], rhs: Array, numbers: int) -> Array:
-    """Form the matrix and solve. A product needs room for `numbers`."""
-    size = len(rhs)
-    slices = -(-size * numbers // _MOST_NUMBERS)
-    columns = jnp.arange(slices * -(-size // slices), dtype=jnp.int32).reshape(slices, -1)
-    column = jax.vmap(lambda j: product(jnp.where(tree.only(j, rhs), 1, jnp.zeros_like(rhs))))
-    H = jax.lax.map(column, varying_like(columns, lambda: rhs)).reshape(-1, size)[:size]
-    shift = 8 * tree.epsilon(rhs) * tree.peak(H)
-    return cho_solve((cholesky(H + shift * jnp.eye(size, dtype=H.dtype)), True), rhs)

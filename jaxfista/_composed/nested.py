@@ -17,7 +17,7 @@ from jaxfista._driver import LONGEST_ROUND, Attempt, Method, Tally, Turn
 from jaxfista._fista.step import next_t
 from jaxfista._jax import tree
 from jaxfista._jax.batching import while_loop
-from jaxfista._jax.node import Node, replace
+from jaxfista._jax.node import Node, replace, static
 from jaxfista._jax.scalars import one_kernel
 from jaxfista._multipliers import Claim
 from jaxfista._status import RUNNING
@@ -61,6 +61,10 @@ class _Outer(Node):
 class NestedFista(Method):
     """Its iterations are the inner steps."""
 
+    # The constraints can draw every step out of h's domain. Until so many iterations it tries
+    # again, since a fallback may find a way in.
+    patience: int = static(default=0)
+
     def begin(self, task: Any, attempt: Attempt) -> _Outer:
         one, zero = jnp.ones_like(task.miss), optax.tree.zeros_like(task.point)
         control = _Control(one, one, one, one, one, 0 * one, jnp.int32(0), jnp.bool_(False))
@@ -88,10 +92,13 @@ class NestedFista(Method):
             lambda last: _step(task, *last, until),
             (replace(state, control=control), tally),
         )
-        aim = jnp.where(
-            jnp.isfinite(state.control.scale), aim_after(task, tally, state.polishes), jnp.inf
+        stuck = ~jnp.isfinite(state.control.scale)
+        hopeless = stuck & (tally.iterations >= self.patience)
+        claim = Claim(
+            jnp.where(hopeless, jnp.inf, aim_after(task, tally, state.polishes)), jnp.int32(RUNNING)
         )
-        claim = Claim(aim, jnp.int32(RUNNING))
+        control = replace(state.control, scale=jnp.where(stuck, 1, state.control.scale))
+        state = replace(state, control=control)
         return Turn(state, Attempt(Pair(state.point.x, state.dual.p), tally, claim))
 
 

@@ -12,6 +12,7 @@ from jaxfista._composed.nested import FIRST_ROUND
 from jaxfista._composed.saddle import Metrics
 from jaxfista._composed.verdict import Misses, judge, proves_infeasible, proves_unbounded
 from jaxfista._driver import Attempt, Report, Verdict
+from jaxfista._fista.loop import CLEAR_FALL
 from jaxfista._fista.scaling import choose_metric
 from jaxfista._jax import progress, tree
 from jaxfista._jax.node import Node, replace, static
@@ -22,7 +23,6 @@ from jaxfista._problem import Limits, ProxProblem
 from jaxfista._status import Status, first_of
 from jaxfista._tolerances import composed_aim
 from jaxfista._verdict.optimality import Evidence
-from jaxfista._verdict.stall import CLEAR_FALL
 from jaxfista.prox._block import Block
 from jaxfista.prox._piecewise import Piecewise
 from jaxfista.smooth._base import Point, at_origin
@@ -40,6 +40,9 @@ class _Curvature(Node):
     @classmethod
     def at(cls, problem: ProxProblem, point: Point) -> Self:
         entries, concave = diagonal(problem.smooth, point)
+        concave &= jnp.isfinite(
+            problem.smooth._value(point)
+        )  # Outside its domain, h may be anything.
         x, gradient = point.x, problem.smooth._gradient(point)
         # With no curvature to tell the units, the penalties' size does.
         size = jnp.abs(problem.value(point) - problem.smooth._value(point))

@@ -19,6 +19,7 @@ from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import Tree, inverse, weighted
 from jaxfista._linear.power import largest_eigenvalue
 from jaxfista._problem import ProxProblem
+from jaxfista.prox._piecewise import Piecewise
 
 _PROBES, _POWER_STEPS = 8, 12
 _RESOLUTION = 8  # Rows within this factor of the longest are too noisy to tell apart.
@@ -40,6 +41,12 @@ def adjoint(problem: ProxProblem, p: list[Tree], like: Tree) -> Tree:
     """Return Dᴴp."""
     parts = (block.adjoint(own, like) for block, own in zip(problem.blocks, p, strict=True))
     return functools.reduce(optax.tree.add, parts)
+
+
+def has_flat_faces(problem: ProxProblem, like: Tree) -> bool:
+    """Say whether each block acts on each of its rows alone, where `like` is shaped as those."""
+    entrywise = all(isinstance(block.penalty, Piecewise) for block in problem.blocks)
+    return entrywise and not any(map(jnp.iscomplexobj, jax.tree.leaves(like)))
 
 
 def ascent(

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxfista._composed.saddle import Metrics, adjoint, ascent, images
+from jaxfista._composed.saddle import Metrics, adjoint, images
 from jaxfista._jax import tree
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.scalars import one_kernel
@@ -18,6 +18,7 @@ from jaxfista._verdict.unbounded import is_unbounded
 from jaxfista.prox._base import Penalty, project
 
 _FLOOR, _ROUNDINGS = 1e-11, 8  # Each test also allows the larger of these shares of x and ∇h.
+_EXCUSED = 4  # times τ
 _ROWS = 0.25  # of τ. Slack in the rows costs f in proportion, and an imbalance only its square.
 
 
@@ -35,14 +36,21 @@ def judge(
     """Find a z at which new multipliers are exact, and measure Dx + c − z and their balance."""
     x, R, W = evidence.point.x, metrics.R, metrics.W
     rows, steps = images(problem, x), inverse(R)
-    p, z = ascent(problem, W, rows, p)
+    z = [
+        b.penalty._tilted_prox(*own)
+        for b, *own in zip(problem.blocks, rows, p, inverse(W), strict=True)
+    ]
+    slack = optax.tree.sub(rows, z)
+    p = optax.tree.add(p, weighted(W, slack))
     coupling = adjoint(problem, p, x)
     new = problem.forward_backward(x, optax.tree.add(evidence.gradient, coupling), steps)[0]
-    step, slack = optax.tree.sub(new, x), optax.tree.sub(rows, z)
+    step = optax.tree.sub(new, x)
     squares = tree.totals(
         tree.squares(step, R),
         tree.squares(x, R),
-        (tree.squares(evidence.gradient, steps), tree.squares(coupling, steps)),
+        tree.squares(evidence.gradient, steps),
+        tree.squares(coupling, steps),
+        tree.squares(p, inverse(W)),
         *(tree.squares(*pair) for v in (slack, z) for pair in zip(v, W, strict=True)),
     )
     tau = composed_guarantee(x)
@@ -52,13 +60,19 @@ def judge(
 
 @one_kernel
 def _misses(squares: list[Array], tol: Array | None, clear: Array) -> Misses:
-    imbalance, size, slope, *norms = map(jnp.sqrt, squares)
+    imbalance, size, gradient, coupling, multipliers, *norms = map(jnp.sqrt, squares)
     slacks, lengths = norms[: len(norms) // 2], norms[len(norms) // 2 :]
-    eps, tau = tree.epsilon(size), composed_guarantee(size)
-    residual, rounding = functools.reduce(jnp.maximum, slacks, imbalance), eps * (size + slope)
-    floor = max(_FLOOR / eps, _ROUNDINGS) * rounding
+    eps, tau, slope = tree.epsilon(size), composed_guarantee(size), jnp.hypot(gradient, coupling)
+    residual, least = (
+        functools.reduce(jnp.maximum, slacks, imbalance),
+        max(_FLOOR, _ROUNDINGS * eps),
+    )
+    # Multipliers round the balance. But they can grow without bound, so they excuse only so much of
+    # it, and nothing in the rows.
+    rounding, floor = eps * (size + slope), least * (size + gradient)
     if tol is None:
-        worst = share(imbalance, tau * jnp.minimum(slope, size) + floor)
+        excused = jnp.minimum(least * jnp.maximum(coupling, multipliers), _EXCUSED * tau * size)
+        worst = share(imbalance, tau * jnp.minimum(slope, size) + floor + excused)
         for slack, length in zip(slacks, lengths, strict=True):
             allowed = _ROWS * tau * jnp.minimum(length, size) + floor
             worst = jnp.maximum(worst, share(slack, allowed))
@@ -83,6 +97,29 @@ def proves_infeasible(problem: ProxProblem, metrics: Metrics, x: Tree) -> Array:
     distance, size = tree.norm(outside, metrics.W), tree.norm(x, metrics.R)
     steepness = tree.norm(optax.tree.sub(nearer, x), metrics.R) + eps * size
     return distance**2 > eps**-REACH * (size + distance) * steepness
+
+
+def separates(
+    problem: ProxProblem, metrics: Metrics, x: Tree, change: list[Tree], reach: Array
+) -> Array:
+    """Say whether a change of the multipliers proves infeasibility, by Farkas's lemma.
+
+    The proof covers every point up to `reach` times the size of x away.
+    """
+    if not any(block.penalty._constrains for block in problem.blocks):
+        return jnp.bool_(False)
+    rows, W, eps = images(problem, x), metrics.W, tree.epsilon(x)
+    far = optax.tree.add(rows, weighted(inverse(W), change))
+    z = [project(block.penalty, own) for block, own in zip(problem.blocks, far, strict=True)]
+    normal = weighted(W, optax.tree.sub(far, z))
+    gap, *squares = tree.totals(
+        tree.products(normal, optax.tree.sub(rows, z)),
+        tree.squares(normal, inverse(W)),
+        tree.squares(adjoint(problem, normal, x), inverse(metrics.R)),
+        tree.squares(x, metrics.R),
+    )
+    length, slope, size = map(jnp.sqrt, squares)
+    return gap > reach * (size + gap / length) * (slope + eps / 4 * length)
 
 
 class _Whole(Penalty):

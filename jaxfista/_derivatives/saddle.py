@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxfista._composed.saddle import Metrics, adjoint, ascent, images
+from jaxfista._composed.saddle import Metrics, adjoint, ascent, has_flat_faces, images
 from jaxfista._derivatives.check import Correction, Linear, Refinement, Standard, solve_checked
 from jaxfista._derivatives.fixed_point import FixedPoint, Pair
 from jaxfista._derivatives.implicit import Implicit, usual_limit
@@ -20,7 +20,6 @@ from jaxfista._jax.batching import when, while_loop
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.sharding import varying_like
 from jaxfista._problem import ProxProblem
-from jaxfista.prox._piecewise import Piecewise
 from jaxfista.smooth._base import gradient
 
 # Entries of x and p, up to which a factorisation is as quick as MINRES, is quick enough for a
@@ -61,7 +60,7 @@ class SaddleStep(FixedPoint):
     def refined(self, problem: ProxProblem, z: Pair) -> tuple[Self, Pair]:
         """Where the faces are flat, take Newton steps on z = T(z) until they pass no kink."""
         like, eps = tree.ravel(z)[0], tree.epsilon(z)
-        if not _has_flat_faces(problem, z) or like.size > _LARGE:
+        if not has_flat_faces(problem, z) or like.size > _LARGE:
             return self, z
         rho = jnp.where(self.stiff, _RHO, jnp.ones((), like.dtype))
         T = replace(self, metrics=Metrics(self.metrics.R, optax.tree.scale(rho, self.metrics.W)))
@@ -100,7 +99,7 @@ class SaddleStep(FixedPoint):
     def respond(self, problem: ProxProblem, z: Pair, c: Pair) -> Pair:
         system = SaddleSystem(problem, self.metrics, z)
         free = jax.lax.stop_gradient(system.J(tree.probe(system.like, 0))) != 0
-        large = free.size > (_LARGE if _has_flat_faces(problem, z) else _SMALL)
+        large = free.size > (_LARGE if has_flat_faces(problem, z) else _SMALL)
         solve = functools.partial(self._solve, system, free, large)
         change = jax.lax.custom_linear_solve(
             system.true,
@@ -151,8 +150,3 @@ class SaddleStep(FixedPoint):
         answer = checked(iteratively)
         failed = jnp.isnan(answer[0]) & tree.every(jnp.isfinite, rhs)
         return when(failed, densely, answer) if dense else answer
-
-
-def _has_flat_faces(problem: ProxProblem, z: Pair) -> bool:
-    entrywise = all(isinstance(block.penalty, Piecewise) for block in problem.blocks)
-    return entrywise and not any(map(jnp.iscomplexobj, jax.tree.leaves(z)))

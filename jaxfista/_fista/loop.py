@@ -20,6 +20,9 @@ from jaxfista._tolerances import WARM_START_MARGIN
 from jaxfista.smooth._base import Point
 
 _CONCAVE = 1e-3  # of the metric: negative curvature beyond this is no accident of rounding
+CLEAR_FALL = 0.9  # A residual has fallen once it is below this share of the last.
+# Within so many roundings, it is level after half as many steps again, and these, with no fall.
+_NOISY, _PATIENCE = 64, 16
 
 
 class Halt(enum.IntEnum):
@@ -30,6 +33,7 @@ class Halt(enum.IntEnum):
     MODEL_SPENT = 2  # An expansion is no longer accurate enough for so small a residual.
     MAX_ITER = 3
     STUCK = 4  # No step is finite.
+    LEVEL = 5  # The residual has stopped falling, near its rounding.
 
 
 class Goal(Node):
@@ -85,6 +89,17 @@ class Observed(Node):
         """Say whether the method has stopped for this reason."""
         return self.halt == reason.value
 
+    def would_go_on(self) -> Array:
+        """Say whether the method expects another round, unless the verdict is content."""
+        return self.halted(Halt.NONE) | self.halted(Halt.MODEL_SPENT) | self.halted(Halt.LEVEL)
+
+
+class _Low(Node):
+    """The last residual that was clearly the least."""
+
+    residual: Array
+    steps: Array
+
 
 class Search(Node):
     """The loop's own state."""
@@ -92,12 +107,14 @@ class Search(Node):
     iterate: Iterate
     steps: Array  # that it has tried
     excess: Array  # f(x_k) − f at the attempt's point
+    low: _Low
 
     @classmethod
     def at_rest(cls, problem: ProxProblem, point: Point, *carried: Any, steps: Any = 0) -> Self:
         """Return the state before a run, with any scale and memory that are `carried` over."""
-        iterate = start(problem, point, *carried)
-        return cls(iterate, jnp.int32(steps), jnp.full_like(iterate.pace.t, -jnp.inf))
+        iterate, steps = start(problem, point, *carried), jnp.int32(steps)
+        infinity = jnp.full_like(iterate.pace.t, jnp.inf)
+        return cls(iterate, steps, -infinity, _Low(infinity, steps))
 
 
 def run(problem: ProxProblem, goal: Goal, turn: Turn, until: Array, show: bool) -> Turn:
@@ -109,7 +126,7 @@ def run(problem: ProxProblem, goal: Goal, turn: Turn, until: Array, show: bool) 
             tick = search.steps // problem.stretch
             progress.show(tick, tally.iterations, notes.residual, goal.max_iter)
         reached, move, exits = attempt_stretch(problem, search.iterate)
-        old = _Log(reached.pace, notes, replace(tally, trace=None), search.steps, search.excess)
+        old = _Log(reached.pace, notes, replace(tally, trace=None), replace(search, iterate=None))
         new, step, improved = _logged(old, goal, move, exits, is_running(last, until))
         iterate = settle(problem, search.iterate, reached, new.pace, step.accepted)
 
@@ -121,7 +138,7 @@ def run(problem: ProxProblem, goal: Goal, turn: Turn, until: Array, show: bool) 
             tally = tally.recorded(shown, residual=move.residual, value=value)
             tally = tally.recorded(tally.restarts > old.tally.restarts, restarts=True)
         best = tree.select(improved, iterate.now.point.x, last.attempt.point)
-        return Turn(Search(iterate, new.steps, new.excess), Attempt(best, tally, new.notes))
+        return Turn(replace(new.search, iterate=iterate), Attempt(best, tally, new.notes))
 
     return while_loop(lambda last: highest(is_running(last, until)), stretch, turn)
 
@@ -137,8 +154,7 @@ class _Log(Node):
     pace: Pace
     notes: Observed
     tally: Tally
-    steps: Array
-    excess: Array
+    search: Search  # without its iterate
 
 
 @one_kernel
@@ -152,17 +168,25 @@ def _logged(
     pace, step = paced(log.pace, move, exits)
     notes, taken, iterations = log.notes, step.accepted, log.tally.iterations + step.iterations
     settled, failed = taken & goal.is_met(move, notes.passes == 0), ~taken & ~step.ends_run
+    steps, low = log.search.steps + log.pace.steps, log.search.low
+    fell = taken & (move.residual < CLEAR_FALL * low.residual)
+    level = taken & ~fell & (move.residual <= _NOISY * move.rounding)
+    level &= steps - low.steps >= (low.steps >> 1) + _PATIENCE
+    low = _Low(
+        jnp.where(fell, move.residual, low.residual), jnp.where(fell | level, steps, low.steps)
+    )
     halts = {
         Halt.SETTLED: settled,
         Halt.MAX_ITER: taken & (iterations >= goal.max_iter),
         # An adaptive metric has no shorter step left to try; a fixed one had only the one.
         Halt.STUCK: failed & ~jnp.isfinite(pace.scale) if pace.adaptive else failed,
         Halt.MODEL_SPENT: taken & (move.residual < move.model_error),
+        Halt.LEVEL: level,
     }
     halt, tried = first_of(halts, Halt.NONE), log.pace.steps
-    restarted = step.ends_run & ((halt == Halt.NONE.value) | (halt == Halt.MODEL_SPENT.value))
+    restarted = step.ends_run & replace(notes, halt=halt).would_go_on()
 
-    excess = jnp.where(taken, log.excess + move.change, log.excess)
+    excess = log.search.excess + jnp.where(taken, move.change, 0)
     improved = settled | halts[Halt.MODEL_SPENT] | (taken & (excess <= 0))
     margin = _CONCAVE * move.residual + tree.epsilon(excess) ** 0.5 * move.size
     notes = Observed(
@@ -177,6 +201,7 @@ def _logged(
     )
     tally = Tally(iterations, log.tally.restarts + restarted.astype(jnp.int32), None)
     pace = replace(pace, steps=jnp.clip(goal.max_iter - iterations, 1, pace.steps))
-    new = _Log(pace, notes, tally, log.steps + tried, jnp.where(improved, 0, excess))
+    search = replace(log.search, steps=steps, excess=jnp.where(improved, 0, excess), low=low)
+    new = _Log(pace, notes, tally, search)
     ignored = log, optax.tree.zeros_like(step), jnp.bool_(False)
     return tree.select(running, (new, step, improved), ignored)

@@ -12,6 +12,7 @@ from jaxfista.smooth._base import Point
 from jaxfista.smooth._curvature import diagonal
 
 DAMPING = 0.1  # the share of a loss's mean curvature that every row is given
+_MOST_DAMPING = 16  # times the curvature at which a step would be as long as its entry of x
 # A new metric costs the momentum, so the old stays until it is this skewed, or too large.
 _SKEW, _EXCESS = 16, 64
 
@@ -27,7 +28,7 @@ def choose_metric(
     entries = diagonal(smooth, point)[0] if measured is None else measured
     if not smooth._is_quadratic:
         # Otherwise a column whose rows are all flat here would get an endless step.
-        entries = tree.along(entries, DAMPING, smooth._usual_diagonal(point))
+        entries = jax.tree.map(_damped, entries, smooth._usual_diagonal(point), gradient, point.x)
     entries = jax.tree.map(lambda d: jnp.where(jnp.isfinite(d), jnp.abs(d), 0), entries)
     if smooth._has_minimum:
         (top,) = tree.totals(peaks=[entries])
@@ -37,6 +38,12 @@ def choose_metric(
     flat = jnp.where(top > 0, top, jnp.where(guess > 0, guess, 1))
     # Pooled first, so that one flat entry does not shorten the step of its whole block.
     return jax.tree.map(lambda d: jnp.where(d > 0, d, flat), problem.penalty._pooled(entries))
+
+
+def _damped(own: Array, usual: Array, slope: Array, x: Array) -> Array:
+    """Add some of the usual curvature, but not so much that it hides a gradient."""
+    enough = _MOST_DAMPING * (own + jnp.abs(slope) / jnp.abs(x))
+    return own + jnp.where(enough > 0, jnp.minimum(DAMPING * usual, enough), DAMPING * usual)
 
 
 def is_stale(metric: Tree, scale: Array, fresh: Tree) -> Array:

@@ -16,7 +16,7 @@ from jax.extend import core
 from jaxfista._jax import jaxprs
 from jaxfista._jax.node import Node, replace, static
 from jaxfista._jax.precision import full_precision
-from jaxfista._jax.sharding import is_checked
+from jaxfista._jax.sharding import as_traced, explicit_axes, is_checked
 from jaxfista._jax.tree import Tree, flatten
 
 T = TypeVar("T")
@@ -44,10 +44,16 @@ class Closure(Node):
             return self.fn(*given, *args)
 
         closed, shapes = jax.make_jaxpr(flat, return_shape=True)(*arguments)
+        jaxprs.refuse_checks(closed.jaxpr)
         closed = jaxprs.opened(closed, arguments, len(jax.tree.leaves(inputs)))
         output = jax.tree.structure(shapes)
         try:
-            key = jaxprs.fingerprint(closed.jaxpr), jax.tree.structure(inputs), output
+            key = (
+                jaxprs.fingerprint(closed.jaxpr),
+                jax.tree.structure(inputs),
+                output,
+                explicit_axes(),
+            )
             program = _canonical(TracedFunction(key, output))
         except jaxprs.Opaque:
             program = TracedFunction(None, output)
@@ -67,6 +73,7 @@ class TracedFunction:
     def __init__(self, key: Hashable, output: Any) -> None:
         self.key, self.hash, self.output = key, hash(key), output
         self.jaxpr: Any = None
+        self.explicit_axes = explicit_axes()
 
     def __hash__(self) -> int:
         return self.hash
@@ -79,7 +86,8 @@ class TracedFunction:
     def __call__(self, *arguments: Any) -> Any:
         *inputs, (args, captured) = arguments
         leaves = jax.tree.leaves((captured, inputs, args))
-        return self.output.unflatten(core.jaxpr_as_fun(self.jaxpr)(*leaves))
+        run = as_traced(core.jaxpr_as_fun(self.jaxpr), self.explicit_axes, self.jaxpr.in_avals)
+        return self.output.unflatten(run(*leaves))
 
     def uses(self, *primitives: str) -> bool:
         """Say whether the name of some equation holds one of these."""

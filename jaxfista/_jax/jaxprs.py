@@ -1,7 +1,8 @@
-"""Reading and rewriting the program that tracing a user's function gives."""
+"""Reading the program that tracing a user's function gives."""
 
-import re
+import os
 from collections.abc import Hashable, Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -9,10 +10,8 @@ import jax.scipy.special
 import numpy as np
 from jax.extend import core
 
-# Where the derivative rules live that are known to read nothing but their arguments.
-_PURE_RULES = re.compile(
-    r" at .*[/\\](jax[/\\]_src[/\\](nn|numpy|scipy|lax[/\\]other)|jaxfista[/\\]prox)\b"
-)
+# The derivative rules in these folders read nothing but their arguments.
+_TRUSTED = f"{Path(jax.__file__).parent}{os.sep}", str(Path(__file__).parents[1] / "prox")
 
 
 class Opaque(Exception):
@@ -44,14 +43,16 @@ def _rule(params: dict[str, Any]) -> Hashable:
     body = params["call_jaxpr"].jaxpr
     function = body.debug_info.func_src_info
     rule = getattr(getattr(params.get("jvp_jaxpr_fun"), "debug_info", None), "func_src_info", "")
-    # `defjvps` hides where a rule was written, so such a function is looked up by its name.
-    exported = any(
-        isinstance(getattr(module, function.split()[0], None), jax.custom_jvp)
-        for module in (jax.nn, jax.scipy.special)
-    ) and all(eqn.primitive.name != "custom_jvp_call" for eqn in body.eqns)
-    if _PURE_RULES.search(function) and (
-        _PURE_RULES.search(rule) or (exported and "custom_derivatives.py" in rule)
-    ):
+    (name, _, place), source = function.partition(" at "), rule.partition(" at ")[2]
+    known = source.startswith(_TRUSTED)
+    if "custom_derivatives.py" in source:
+        # `defjvps` hides where a rule was written, so the function is looked up by its name.
+        known = any(
+            isinstance(getattr(module, name, None), jax.custom_jvp)
+            or (name.startswith("_") and hasattr(module, name[1:]))
+            for module in (jax.nn, jax.scipy.special)
+        ) and all(eqn.primitive.name != "custom_jvp_call" for eqn in body.eqns)
+    if known and place.startswith(_TRUSTED):
         return function, rule
     raise Opaque
 
@@ -80,6 +81,16 @@ def equations(jaxpr: Any) -> Iterator[Any]:
         for value in jax.tree.leaves(list(eqn.params.values())):
             if hasattr(value, "eqns"):
                 yield from equations(value)
+
+
+def refuse_checks(jaxpr: Any) -> None:
+    """Explain that `checkify` cannot see into the rule by which a solve is batched."""
+    if any(e.primitive.name == "check" and not e.params["debug"] for e in equations(jaxpr)):
+        raise ValueError(
+            "A function in `smooth` or `penalty` calls checkify.check, which cannot report from "
+            "inside a solve. Pass lambda x: checkify.checkify(fn)(x)[1], which leaves the checks "
+            "out, and call checkify.checkify(fn)(sol.x) to apply them to the solution."
+        )
 
 
 def axis_names(effects: Any) -> tuple[Hashable, ...]:

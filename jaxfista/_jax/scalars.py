@@ -45,7 +45,9 @@ def one_kernel(fn: Callable[P, T]) -> Callable[P, T]:
 
     @jax.jit
     def by_platform(*args: Any) -> Any:
-        if not jax.sharding.get_abstract_mesh().empty:  # A combiner cannot vary across devices.
+        # A combiner can neither vary across devices nor hold constants that JAX has folded.
+        folds = not isinstance(jax.device_put(0), jax.core.Tracer)
+        if folds or not jax.sharding.get_abstract_mesh().empty:
             return plain(*args)
         return lax.platform_dependent(*args, cpu=as_reduction, default=plain)
 

@@ -66,3 +66,16 @@ def automatically_sharded(fn: Callable[..., T], *args: Tree) -> T:
                 replicated = NamedSharding(mesh, PartitionSpec())
                 return jax.sharding.auto_axes(fn, out_sharding=replicated)(*args)
     return fn(*args)
+
+
+def explicit_axes() -> tuple[Hashable, ...]:
+    """Return the axes of the current mesh on which every layout must be stated."""
+    return jax.sharding.get_abstract_mesh().explicit_axes
+
+
+def as_traced(fn: Callable[..., T], axes: tuple[Any, ...], types: list[Any]) -> Callable[..., T]:
+    """Return a program that was traced on explicit `axes`, fit to run where they are automatic."""
+    if set(axes) <= set(explicit_axes()):
+        return fn
+    layouts = tuple(own.sharding.spec for own in types)
+    return jax.sharding.explicit_axes(fn, axes=axes, in_sharding=layouts)

@@ -5,12 +5,11 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_solve
 
 from jaxfista._jax.node import Node
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import epsilon, matmul
-from jaxfista._linear.factor import cholesky
+from jaxfista._linear.factor import cholesky, solve_factored
 
 BAND = 8  # how far from the diagonal an entry may lie
 
@@ -32,7 +31,7 @@ def solve_banded(product: Callable[[Array], Array], rhs: Array) -> tuple[Array, 
     # Block elimination leaves x_k + gain_k·x_{k+1} = offset_k, which are stored side by side.
     def eliminate(update: Array, row: _Row) -> tuple[Array, Array]:
         factor = cholesky(row.diagonal + shift - update[:, :-1])
-        solved = cho_solve((factor, True), jnp.column_stack([row.upper, row.rhs - update[:, -1]]))
+        solved = solve_factored(factor, jnp.column_stack([row.upper, row.rhs - update[:, -1]]))
         return matmul(row.upper.T, solved), solved
 
     def substitute(following: Array, solved: Array) -> tuple[Array, Array]:

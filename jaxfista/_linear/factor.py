@@ -7,8 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 
-from jaxfista._jax.tree import epsilon, every, nan_unless
+from jaxfista._jax.tree import epsilon, every, matmul, nan_unless
+from jaxfista._linear.serial import CAN_HANG, serial
 
 
 def _guarded(factorise: Callable[..., Any]) -> Callable[..., Any]:
@@ -18,7 +20,7 @@ def _guarded(factorise: Callable[..., Any]) -> Callable[..., Any]:
     def guarded(matrix: Array, *args: Any, **options: Any) -> Any:
         finite = every(jnp.isfinite, matrix)
         safe = jnp.where(finite, matrix, jnp.eye(len(matrix), matrix.shape[1], dtype=matrix.dtype))
-        return nan_unless(finite, factorise(safe, *args, **options))
+        return nan_unless(finite, serial(functools.partial(factorise, **options))(safe, *args))
 
     return guarded
 
@@ -27,20 +29,36 @@ eigh = _guarded(jnp.linalg.eigh)
 qr = _guarded(jnp.linalg.qr)
 solve = _guarded(jnp.linalg.solve)
 svd = _guarded(functools.partial(jnp.linalg.svd, full_matrices=False))
+smooth_cholesky = serial(jnp.linalg.cholesky)  # of the symmetric part, with its derivatives
+_cholesky = serial(functools.partial(jax.lax.linalg.cholesky, symmetrize_input=False))
 
 
 def cholesky(matrix: Array) -> Array:
     """Return the lower factor, or NaN. Only the lower triangle is read. Not differentiable."""
-    return jax.lax.linalg.cholesky(jax.lax.stop_gradient(matrix), symmetrize_input=False)
+    return _cholesky(jax.lax.stop_gradient(matrix))
 
 
-def after(check: Array, matrix: Array) -> Array:
-    """Return the matrix, or NaN unless it passed a check, so that one waits for the other.
+def solve_lower(factor: Array, rhs: Array, transposed: bool = False) -> Array:
+    """Multiply by the inverse of a lower triangle, or of its transpose."""
 
-    In jaxlib 0.10.2 two batched LAPACK calls that run at once can each wait for ever for the
-    threads that the other holds.
-    """
-    return nan_unless(check, matrix)
+    def solver(flipped: bool) -> Callable[[Array, Array], Array]:
+        return serial(functools.partial(solve_triangular, lower=True, trans=int(flipped)))
+
+    if not CAN_HANG:
+        return solver(transposed)(factor, rhs)
+    # Its derivative is the same solve again, which must not be batched either.
+    fixed, matrix = jax.lax.stop_gradient(factor), jnp.tril(factor)
+    return jax.lax.custom_linear_solve(
+        functools.partial(matmul, matrix.T if transposed else matrix),
+        rhs,
+        lambda _, v: solver(transposed)(fixed, v),
+        lambda _, v: solver(not transposed)(fixed, v),
+    )
+
+
+def solve_factored(factor: Array, rhs: Array) -> Array:
+    """Multiply by the inverse of the matrix with this Cholesky factor."""
+    return solve_lower(factor, solve_lower(factor, rhs), transposed=True)
 
 
 def power_of_two(size: Array) -> Array:

@@ -41,7 +41,7 @@ class Inverse(Node):
         if len(free) <= _LARGEST_SWEPT:
             matrix = _swept(shifted, free)
         else:
-            half = jax.scipy.linalg.solve_triangular(factor.cholesky(shifted), identity, lower=True)
+            half = factor.solve_lower(factor.cholesky(shifted), identity)
             matrix = tree.matmul(half.T, half)
         matrix = jnp.where(free[None, :], matrix, 0)
         return cls(matrix, jnp.zeros_like(matrix[0]), jnp.zeros_like(matrix[0, 0]), free)

@@ -1,5 +1,6 @@
 """What the solver needs of a linear map, and the dense matrix."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -12,6 +13,7 @@ from jaxfista._jax.tree import Tree, matmul, product
 from jaxfista._linear import blocks
 
 _BLOCK = 16
+_OUTNUMBERED = 3  # Entries above half of their mean are extreme if so many times more lie below.
 
 
 def by_row(values: Array, like: Array) -> Array:
@@ -83,9 +85,32 @@ class Matrix(LinearMap):
         """Return [A, 1]."""
         raise NotImplementedError
 
-    def centred(self, shares: Array) -> tuple["Matrix", Array]:
-        """Return [A − 1μᵀ, 1] and the column means μ, for weights `shares` that sum to one."""
+    def centred(self, shares: Array, robust: bool) -> tuple["Matrix", Array]:
+        """Return [A − 1μᵀ, 1] and the column means μ, for weights `shares` that sum to one.
+
+        If `robust`, a mean that a few extreme entries have drawn away leaves them out. Subtracting
+        it would round away the other entries.
+        """
         raise NotImplementedError
+
+    def averages(self, shares: Array, fn: Callable[[Array, Array], Array], given: Array) -> Array:
+        """Return each column's mean of `fn(entries, given)`, which must be zero at a zero entry.
+
+        `given` has a number for each column.
+        """
+        raise NotImplementedError
+
+    def _trimmed(self, means: Array, shares: Array) -> Array:
+        def average(fn: Callable[[Array, Array], Array]) -> Array:
+            def entries(a: Array, limit: Array) -> Array:
+                return fn(a, jnp.abs(a) < limit).astype(a.dtype)
+
+            return jax.lax.stop_gradient(self).averages(shares, entries, jnp.abs(means) / 2)
+
+        far = average(lambda a, near: (a != 0) & ~near)
+        near = average(lambda a, near: (a != 0) & near)
+        rest = average(lambda a, near: jnp.where(near, a, 0))
+        return jnp.where(near > _OUTNUMBERED * far, rest / (1 - far), means)
 
     def cleaned(self) -> tuple[Self, Array]:
         """Return the matrix with zeros for what is not finite, and the rows that held any such."""
@@ -154,8 +179,12 @@ class Dense(Matrix):
     def with_ones(self) -> Matrix:
         return Dense(jnp.pad(self.array, ((0, 0), (0, 1)), constant_values=1))
 
-    def centred(self, shares: Array) -> tuple[Matrix, Array]:
+    def averages(self, shares: Array, fn: Callable[[Array, Array], Array], given: Array) -> Array:
+        return blocks.summed(lambda A, own: matmul(own, fn(A, given[None])), self.array, shares)
+
+    def centred(self, shares: Array, robust: bool) -> tuple[Matrix, Array]:
         means = mean(jax.lax.stop_gradient(self.array), shares)
+        means = self._trimmed(means, shares) if robust else means
         return Dense(self.array - means[None, :]).with_ones(), means
 
     def cleaned(self) -> tuple[Self, Array]:

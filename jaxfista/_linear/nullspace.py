@@ -8,7 +8,7 @@ from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import block_diag, solve_triangular
+from jax.scipy.linalg import block_diag
 
 from jaxfista._jax.node import Node
 from jaxfista._jax.tree import epsilon, matmul, peak
@@ -62,7 +62,7 @@ class NullSpace(Node):
         the rows, which the springs let stretch, and over x, where rounding hides curvature.
         """
         identity, normal = jnp.eye(len(P), dtype=P.dtype), P + stiffness * matmul(A.T, A)
-        half = solve_triangular(factor.cholesky(normal), identity, lower=True)
+        half = factor.solve_lower(factor.cholesky(normal), identity)
         pulled = matmul(half, A.T)
         stretch = jnp.any(A != 0, axis=1).astype(A.dtype) - stiffness * jnp.sum(pulled**2, axis=0)
         hidden = 2 * epsilon(P) * jnp.sum(half**2, axis=0) * jnp.sum(identity * normal, axis=0)

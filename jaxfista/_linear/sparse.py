@@ -19,7 +19,10 @@ from jaxfista._linear.maps import Dense, LinearMap, Matrix, by_row, square
 # scatter. Padding every row to the longest would waste far more on text, where a few are full.
 _CHUNK = 8
 _GATHER_COST = 8  # how many entries of a dense matrix multiply in the time of one that is gathered
-_FEW = 1e-3  # A column with a larger share of zeros is within 32 deviations of zero.
+_ROOM_BITS, _LEAST_ROOM = 4, 64  # The room for entries wastes under an eighth, or next to nothing.
+# A column with more than the first share of zeros is within 32 deviations of zero, and with more
+# than the second, within two.
+_FEW, _MANY = 1e-3, 0.2
 _TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
@@ -89,10 +92,10 @@ class Sparse(Matrix):
         height, width = A.shape
         if scipy.sparse.issparse(A):
             A = scipy.sparse.coo_array(A)  # This checks the indices, which `cut` trusts.
-            values, rows, columns = A.data, A.row, A.col
+            values, rows, columns = owned(A.data), A.row, A.col
         else:
             values, rows, columns = _jax_entries(A)
-        room = max(len(values), 1)
+        room = _rounded_up(len(values))
         if not is_traced(rows):
             values, rows, columns = _without_duplicates(values, rows, columns, width, room)
         return cls(
@@ -155,12 +158,17 @@ class Sparse(Matrix):
         zeros = jnp.zeros((width, 2), self.forward.values.dtype)
         return _Shifted(self, jnp.zeros(height, bool), zeros)
 
-    def centred(self, shares: Array) -> tuple[Matrix, Array]:
-        # Subtracting a mean from a product would cancel. Only a column with next to no zeros can
-        # lie far from zero, so there the mean is taken from the entries themselves.
+    def averages(self, shares: Array, fn: Callable[[Array, Array], Array], given: Array) -> Array:
+        mapped = self.mapped(lambda values, _, columns: fn(values, given[columns]))
+        return mapped.adjoint(shares, shares)
+
+    def centred(self, shares: Array, robust: bool) -> tuple[Matrix, Array]:
+        # Subtracting a mean from a product would cancel. Only a column with few zeros can lie far
+        # from zero, so in the fullest the mean is taken from the entries themselves.
         fixed = jax.lax.stop_gradient(self)
         pattern = fixed.mapped(lambda values, *_: (values != 0).astype(values.dtype))
-        full = pattern.adjoint(shares, shares) > 1 - _FEW
+        zeros = 1 - pattern.adjoint(shares, shares)
+        full = zeros < jnp.clip(4 * jnp.min(zeros), _FEW, _MANY)
         counts = pattern.apply(full.astype(shares.dtype))
         complete = counts == jnp.sum(full.astype(shares.dtype))
 
@@ -177,6 +185,7 @@ class Sparse(Matrix):
         heaviest = jnp.where(full, heaviest, 0)
         rest = less(fixed, heaviest).adjoint(shares, shares)
         means = heaviest + rest - heaviest * jnp.sum(jnp.where(complete, 0, shares))
+        means = self._trimmed(means, shares) if robust else means
         shifts = jnp.stack([jnp.where(full, 0, means), means], axis=1)
         return _Shifted(less(self, jnp.where(full, means, 0)), ~complete, shifts), means
 
@@ -224,18 +233,25 @@ class _Shifted(Matrix):
         return jnp.pad(self.matrix.varies(), (0, 1))
 
 
+def _rounded_up(count: int) -> int:
+    """Return the room for so many entries. Each size compiles, so there are only a few."""
+    step = 2 ** max(count.bit_length() - _ROOM_BITS, 0)
+    return max(-(-count // step) * step, _LEAST_ROOM)
+
+
 def _without_duplicates(values: Any, rows: Any, columns: Any, width: int, room: int) -> Any:
     """Sum the entries that share a place. The values are a copy, padded to the length `room`."""
     places = rows.astype(np.int64) * width + columns
     by_columns = columns.astype(np.int64) * (rows.max(initial=0) + 1) + rows
-    if len(values) == room and any((np.diff(order) > 0).all() for order in (places, by_columns)):
-        return owned(values), rows, columns
+    if any((np.diff(order) > 0).all() for order in (places, by_columns)):
+        pad: Any = jnp.pad if is_traced(values) else np.pad
+        return pad(values, (0, room - len(values))), rows, columns
     places, owners = np.unique(places, return_inverse=True)
     if is_traced(values):
         return jax.ops.segment_sum(values, owners, room), *np.divmod(places, width)
-    sums = np.zeros(room, values.dtype)
+    sums = np.zeros(room, np.int64 if values.dtype.kind in "iu" else values.dtype)
     np.add.at(sums, owners, values)
-    return sums, *np.divmod(places, width)
+    return owned(sums), *np.divmod(places, width)
 
 
 def _jax_entries(A: Any) -> tuple[Any, Any, Any]:

@@ -22,6 +22,7 @@ from jaxfista.smooth._base import Point, Smooth
 
 FIRST_DAMPING = 0.01  # enough to keep the first step finite where the loss is flat
 _RELIEF = 10  # A full step divides it by this.
+_FAINTEST = 1e-30  # The usual curvature of one huge entry can outweigh all that is real.
 _DAMPINGS = 1e-4, 1e4  # A short one sets it in this range.
 _ARMIJO = 0.75  # the share of the step's curvature that the loss's remainder may take
 _SHORTEST, _CUTS = 1e-30, (2, 16)  # the step at which to give up; how much each trial may cut it
@@ -47,7 +48,7 @@ def damped_hessian(term: Any, point: Point, damping: Array) -> Hessian:
 
 def next_damping(damping: Array, length: Array) -> Array:
     """Return the damping after a step of which this share was taken."""
-    relaxed = jnp.maximum(damping / _RELIEF, tree.epsilon(damping))
+    relaxed = jnp.maximum(damping / _RELIEF, _FAINTEST)
     return jnp.where(length == 1, relaxed, jnp.clip(4 * damping / length, *_DAMPINGS))
 
 

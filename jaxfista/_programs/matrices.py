@@ -4,11 +4,10 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_solve
 
 from jaxfista._jax.node import Node
 from jaxfista._jax.tree import epsilon, matmul
-from jaxfista._linear.factor import cholesky
+from jaxfista._linear.factor import cholesky, solve_factored
 
 
 class Matrices(Node):
@@ -69,7 +68,7 @@ class Explicit(Matrices):
         return cholesky(normal + identity * (shift + 2 * epsilon(shift) * jnp.diag(normal))[None])
 
     def solve(self, factors: Array, v: Array) -> Array:
-        return cho_solve((factors, True), v)
+        return solve_factored(factors, v)
 
 
 class Scaling(Node):

@@ -1,7 +1,7 @@
 """The verdict: whether x solves the problem. It trusts neither the route nor the last metric.
 
 It takes one prox step from x in the curvature that h has there, and compares the gradient mapping
-with the size of x. Nothing in it depends on units, on a constant in f, or on the start.
+with the size of x and with the penalty's slope. Nothing in it depends on units or on the start.
 """
 
 from typing import Any
@@ -17,12 +17,18 @@ from jaxfista._jax.tree import Tree
 from jaxfista._problem import ProxProblem
 from jaxfista._tolerances import guarantee, least_guarantee
 from jaxfista._verdict.resolution import resolution
+from jaxfista.prox._base import Set, project
 from jaxfista.smooth._base import Point
 
 # H ≤ n·diag(H) for any convex h, so a metric beyond this many times that is needlessly large.
 _LARGEST_METRIC = 256
 # A gradient that is zero by cancellation keeps this many roundings of those that are not.
 _CANCELLATION = 64
+# The share of the penalty's slope that may be left unbalanced, and the roundings that excuse more.
+_UNBALANCED, _ROUNDINGS = 0.02, 4
+_UNEXPLAINED = 30  # times the slope at the origin that a quadratic with this diagonal could have
+# A step multiplies an entry beside a pole, and adds 1 to an exponent, which underflows before 100.
+_AT_A_POLE, _ON_A_TAIL = 1.5, 1.01
 
 
 class Evidence(Node):
@@ -44,6 +50,24 @@ class _Norms(Node):
     origin: Array  # of the gradient at the origin
 
 
+class _Balance(Node):
+    """What must balance on the entries that are not zero, or would not stay so."""
+
+    pull: Array  # the squared slope of the penalty
+    origin: Array  # and of h at the origin, which rounds the gradient in proportion
+    value: Array  # of h
+
+    def miss(self, residual: Array, size: Array) -> Array:
+        """Say how many times too much of the penalty's slope is left, if that can matter to f.
+
+        Where h is flat, only the penalty moves x, and it does so however weak it is.
+        """
+        pull, origin = jnp.sqrt(self.pull), jnp.nan_to_num(jnp.sqrt(self.origin), nan=jnp.inf)
+        allowed = _UNBALANCED * (pull + share(jnp.abs(self.value), size))
+        allowed += _ROUNDINGS * tree.epsilon(size) * (size + origin)
+        return jnp.where(pull > allowed, residual / allowed, 0)
+
+
 class Relative(Node):
     """The measurements for the default test."""
 
@@ -51,6 +75,7 @@ class Relative(Node):
     each: _Norms  # with each entry in its own curvature
     resolved: Array  # the square of the part of x that the data determines least
     rests: Array  # No entry moves where the metric cannot show it.
+    balance: _Balance | None  # None if the penalty has no slope
 
     def misses(self, tol: None, last: Array) -> tuple[Array, Array]:
         """Return how many times too large the residual is: for the guarantee, and for the aim."""
@@ -58,6 +83,8 @@ class Relative(Node):
         tau, cancelled = guarantee(resolved), _CANCELLATION * tree.epsilon(resolved)
         size = jnp.fmin(overall.size, overall.origin + overall.slope) + overall.support
         whole = share(overall.residual, tau * size + cancelled * overall.slope)
+        if self.balance is not None:
+            whole = jnp.maximum(whole, self.balance.miss(overall.residual, overall.size))
         whole = jnp.where(self.rests, whole, jnp.inf)
         finest, aimed = (
             share(each.residual, level * (resolved + each.support) + cancelled * each.slope)
@@ -119,25 +146,51 @@ def _relative(problem: ProxProblem, evidence: Evidence, own: Tree) -> Relative:
     # An entry with neither curvature nor gradient takes an endless step, and must not move.
     idle = jax.tree.map(lambda r, d: jnp.where(r > 0, 0, d), pooled, step)
     both = summands(pooled) + ([] if problem.penalty.separable else summands(own))
-    *sums, drift, size = tree.totals(*both, peaks=tree.moduli([idle, x]))
-    overall, each, rests = _Norms(*sums[:5]), _Norms(*sums[-5:]), drift <= guarantee(x) * size
+    slopes = _slopes(problem, evidence, pooled, step)
+    *sums, drift, size = tree.totals(*slopes, *both, peaks=tree.moduli([idle, x]))
+    overall, each = _Norms(*sums[len(slopes) :][:5]), _Norms(*sums[-5:])
+    balance = _Balance(sums[0], sums[1], problem.smooth._value(evidence.point)) if slopes else None
+    rests = drift <= guarantee(x) * size
     if not problem.smooth._is_quadratic:
         rests &= clear_of_poles(evidence, step, error, guarantee(x))
-    return Relative(
-        overall, each, resolution(problem.smooth, evidence.point, own, each.size), rests
-    )
+    resolved = resolution(problem.smooth, evidence.point, step, own, each.size)
+    return Relative(overall, each, resolved, rests, balance)
+
+
+def _slopes(problem: ProxProblem, evidence: Evidence, metric: Tree, step: Tree) -> list[Tree]:
+    """Return the summands of a balance's two norms. A constraint adds nothing to the slope."""
+    if isinstance(problem.penalty, Set):
+        return []
+    x, steps = evidence.point.x, jax.tree.map(lambda r: jnp.where(r > 0, 1 / r, 0), metric)
+    v = optax.tree.sub(x, tree.weighted(steps, evidence.gradient))
+    new = optax.tree.add(x, step)
+    pull = tree.weighted(metric, optax.tree.sub(project(problem.penalty, v), new))
+
+    def in_play(slope: Tree) -> Tree:
+        return jax.tree.map(lambda g, a, b: jnp.where((a == 0) & (b == 0), 0, g), slope, x, new)
+
+    return [tree.squares(in_play(slope), steps) for slope in (pull, evidence.at_origin)]
 
 
 def clear_of_poles(evidence: Evidence, step: Tree, error: Tree, tau: float) -> Array:
-    """Beside a pole, as of x·log x, curvature is so large that any gradient looks small."""
-    x = evidence.point.x
-    raw = tree.peak(tree.weighted(evidence.diagonal, x))
+    """Say whether the curvature that makes the gradient look small would outlast the step.
 
-    def stays(a: Array, d: Array, at_origin: Array, error: Array) -> Array:
-        escapes = ~jnp.isfinite(at_origin) & (jnp.abs(a + d) > 1.5 * jnp.abs(a)) & (a != 0)
+    It would not beside a pole, as of x·log x, nor on the tail of an exponential in one huge entry
+    of the data. Either shows as a slope at the origin that the curvature here cannot explain. Such
+    an entry must have come to rest beside its own size.
+    """
+    x, diagonal = evidence.point.x, evidence.diagonal
+    extent, raw = tree.totals(
+        tree.squares(x, diagonal), peaks=[tree.moduli(tree.weighted(diagonal, x))]
+    )
+
+    def stays(a: Array, d: Array, curvature: Array, at_origin: Array, error: Array) -> Array:
+        steep = ~(jnp.abs(at_origin) <= _UNEXPLAINED * jnp.sqrt(curvature) * jnp.sqrt(extent))
+        growth = jnp.where(jnp.isfinite(at_origin), _ON_A_TAIL, _AT_A_POLE * jnp.ones_like(raw))
+        escapes = steep & (jnp.abs(a + d) > growth * jnp.abs(a)) & (a != 0)
         return ~escapes | (jnp.abs(error) <= tau * raw)
 
-    return tree.every(stays, x, step, evidence.at_origin, error)
+    return tree.every(stays, x, step, diagonal, evidence.at_origin, error)
 
 
 def _gradient_mapping(

@@ -19,8 +19,11 @@ _CONSTANT = 0.01  # A column of equal non-zeros that is this near a constant sta
 _ANGLE = 32  # times their spread: the bound on that eigenvalue from two columns near a constant
 
 
-def resolution(smooth: Smooth, point: Point, metric: Tree, size: Array) -> Array:
-    """Return the square of the residual that an error as large as x could have, at best `size`."""
+def resolution(smooth: Smooth, point: Point, step: Tree, metric: Tree, size: Array) -> Array:
+    """Return the square of the residual that an error as large as x could have, at best `size`.
+
+    An entry counts if it is not zero, or the prox `step` moves it.
+    """
     if not (isinstance(smooth, DataTerm) and isinstance(smooth.A, Matrix)):
         return size
     if jnp.iscomplexobj(point.cache):
@@ -28,12 +31,12 @@ def resolution(smooth: Smooth, point: Point, metric: Tree, size: Array) -> Array
     A, x, curvatures = smooth.A, point.x, smooth._curvatures(point)
     if smooth.intercept:
         A = A.with_ones()
-        x, metric = (jnp.concatenate([v.coef, v.intercept[None]]) for v in (x, metric))
+        x, step, metric = (jnp.concatenate([v.coef, v.intercept[None]]) for v in (x, step, metric))
     # One curvature for each row and each column serves every output.
     rows = jnp.mean(curvatures.reshape(len(curvatures), -1), axis=1)
     squares = A.squared()
     diagonal = squares.adjoint(rows, rows)
-    free = jnp.any(x.reshape(len(x), -1) != 0, axis=1) & (diagonal > 0)
+    free = jnp.any(((x != 0) | (step != 0)).reshape(len(x), -1), axis=1) & (diagonal > 0)
     inverse, varies = jnp.where(free, 1 / diagonal, 0), A.varies()
     spread = 1 - A.adjoint(rows, rows) ** 2 * inverse / tree.totals(rows)[0]
     constant, shares = free & ~varies & (spread < _CONSTANT), rows * squares.apply(inverse)

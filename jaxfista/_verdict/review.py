@@ -231,6 +231,7 @@ def _decided(
     course = tree.select(renewed, course, replace(course, goal=aim.goal(limits, start, slope)))
     stalled = course.milestone.has_stalled(notes, jnp.sqrt(found.distance), course.noise(notes))
     miss, shortfall = found.optimality.misses(limits.tol, notes.residual)
+    stalled |= notes.halted(Halt.LEVEL) & (shortfall <= 1) & (miss <= 1)
     fails = ~(miss <= 1) | ~(settled | stalled | notes.halted(Halt.MAX_ITER))
     at_zero = (settled | stalled) & fails & found.origin_solves
 

@@ -3,10 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista._fista.loop import Halt, Observed
+from jaxfista._fista.loop import CLEAR_FALL, Halt, Observed
 from jaxfista._jax.node import Node
 
-CLEAR_FALL = 0.9  # A residual has fallen once it is below this share of the last.
 # A level residual is a stall once the passes have grown by this factor: at its rounding, or above.
 _AT_FLOOR, _ABOVE_FLOOR = 1.5, 8
 
@@ -33,5 +32,4 @@ class Milestone(Node):
             dithers & (passes >= _ABOVE_FLOOR * before),
         )
         level = ~self.is_passed(notes) & waited & (passes > before)
-        ran_on = notes.halted(Halt.NONE) | notes.halted(Halt.MODEL_SPENT)
-        return notes.halted(Halt.STUCK) | (ran_on & level)
+        return notes.halted(Halt.STUCK) | (notes.would_go_on() & level)

@@ -24,13 +24,15 @@ from jaxfista.mpc._riccati import each
 _SUMMED = 4
 _NEAR_ZERO = 16  # A row near zero is judged beside its peak along the plan, divided by this.
 _FED_BACK = 512  # The terms of an input's feedback are allowed τ of them, divided by this.
+_STORED = 2  # roundings of the present state, by which it may be off
 _MARGIN = 1e-3  # of τ: the violation that a certificate of infeasibility may ignore
 
 
 class Plan(Node):
     """A problem, a state, and what the regulator would do from there with no bounds."""
 
-    problem: Problem
+    problem: Problem  # with its states measured from the origin
+    origin: Array
     s0: Array
     offsets: Array
     free: Trajectory
@@ -93,6 +95,8 @@ class Plan(Node):
         root, horizon = problem._plant.regulator.root, len(self.offsets)
         assert problem._dual is not None
         of_inputs, of_states = problem._plant.rounding(*self.sizes(path))
+        # The state may come from an earlier plan, and lie a rounding beyond the bound that it kept.
+        of_states += _STORED * epsilon(w) * jnp.abs(self.origin)
         of_rows = (jnp.tile(a, (horizon, 1)) for a in (of_states, of_inputs, of_states))
         allowed = jax.tree.map(jnp.abs, problem._rows).of(*of_rows)
         of_inputs *= 1 + tau / (_FED_BACK * epsilon(w))

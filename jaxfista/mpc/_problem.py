@@ -1,7 +1,7 @@
 """A plant with its costs and bounds, factorised once."""
 
 from collections import OrderedDict
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,9 @@ from jaxfista._derivatives.masking import masked
 from jaxfista._input import Checks, all_hold, cast, working_dtype
 from jaxfista._jax import tree
 from jaxfista._jax.differentiated import is_differentiated
-from jaxfista._jax.node import Node, static
+from jaxfista._jax.node import Node, replace, static
 from jaxfista._jax.precision import full_precision
-from jaxfista._linear.factor import after, is_semidefinite, is_symmetric
+from jaxfista._linear.factor import is_semidefinite, is_symmetric
 from jaxfista._programs.dual import Dual
 from jaxfista._programs.program import Bounds
 from jaxfista.mpc._plant import Plant, spreads
@@ -66,12 +66,23 @@ class Problem(Node):
     _Q: Array
     _R: Array
     _terminal: Array  # on s
-    _drag: Array  # the linear cost on each s_{k+1} that stands in for the drift
+    _to_go: Array  # the cost from each s_{k+1} on
     _rows: Rows
     _bounds: Bounds  # one row for each step
     _lengths: Array  # how far a unit of whitened input can move each row
     _dual: Dual | None  # for rows divided by their lengths
     _valid: Array
+
+    def _at_rest(self, s: Array) -> Array:
+        """Return the rows of a plant that stays at s with no input."""
+        states = jnp.broadcast_to(s, self._plant.drift.shape)
+        return self._rows.of(states, jnp.zeros_like(self._R[:, 0]), states)
+
+    def _seen_from(self, origin: Array) -> Self:
+        """Return the problem in the states' distance from `origin`."""
+        plant, identity = self._plant, jnp.eye(len(origin), dtype=origin.dtype)
+        plant = replace(plant, drift=plant.drift + (plant.A - identity[None]) @ origin)
+        return replace(self, _plant=plant, _bounds=self._bounds.shifted(self._at_rest(origin)))
 
     def _layout(self) -> tuple[Any, tuple[int, int]]:
         """Return where the rows lie among all that could have bounds, and the shape of those.
@@ -94,8 +105,8 @@ def factorised(given: Arguments) -> tuple[Problem, dict[str, Array | bool]]:
         name: w if w.ndim else w * jnp.eye(n if name in ("Q", "terminal") else m, dtype=w.dtype)
         for name, w in given.weights.items()
     }
-    checks, convex = _checks(given, weights)
-    weights = {name: after(convex, (w + w.mT) / 2) for name, w in weights.items()}
+    checks = _checks(given, weights)
+    weights = {name: (w + w.mT) / 2 for name, w in weights.items()}
 
     def along(a: Array, *shape: int) -> Array:
         return jnp.broadcast_to(a, (given.horizon, *shape))
@@ -138,13 +149,12 @@ def factorised(given: Arguments) -> tuple[Problem, dict[str, Array | bool]]:
         ceiling = jnp.full_like(lower, given.soft / 2).at[:, : rows.inputs].set(jnp.inf)
 
     lengths, dual = _response(plant, rows, spread) if lower.size else (lower, None)
-    bounds, drag = Bounds(lower, upper, ceiling), each(to_go, drift)
-    problem = Problem(plant, Q, R, terminal, drag, rows, bounds, lengths, dual, all_hold(checks))
+    bounds = Bounds(lower, upper, ceiling)
+    problem = Problem(plant, Q, R, terminal, to_go, rows, bounds, lengths, dual, all_hold(checks))
     return problem, OrderedDict(checks)  # jit would sort a plain dict, but causes must come first.
 
 
-def _checks(given: Arguments, weights: dict[str, Array]) -> tuple[Checks, Array]:
-    """Return them, and whether those of the weights all hold."""
+def _checks(given: Arguments, weights: dict[str, Array]) -> Checks:
     pairs = {"u_bounds": given.u_bounds, "x_bounds": given.x_bounds}
     finite = {"`A` and `B`": (given.A, given.B), "`drift`": given.drift}
     if given.constraints is not None:
@@ -156,14 +166,13 @@ def _checks(given: Arguments, weights: dict[str, Array]) -> tuple[Checks, Array]
     for name, (lower, upper) in pairs.items():
         lower, upper = jnp.broadcast_arrays(lower, upper)
         checks += box_checks(lower, upper, f"the lower of `{name}` must not exceed the upper")
-    convex = jnp.bool_(True)
     for name, weight in weights.items():
-        stack = after(convex, jax.lax.stop_gradient(weight).reshape(-1, *weight.shape[-2:]))
+        stack = jax.lax.stop_gradient(weight).reshape(-1, *weight.shape[-2:])
         convex = jnp.all(jax.vmap(lambda w: is_symmetric(w) & is_semidefinite(w))(stack))
         checks.append((f"`{name}` must be symmetric and positive semidefinite.", convex))
     if given.soft is not None:
         checks.append(("`soft` must be non-negative, or None.", given.soft >= 0))
-    return checks, convex
+    return checks
 
 
 def _stages(A: Array, B: Array, Q: Array, R: Array, S: Array | None) -> Stage:

@@ -7,10 +7,10 @@ power of A is ever formed.
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from jaxfista._jax.node import Node
 from jaxfista._jax.sharding import varying_like
+from jaxfista._linear.factor import smooth_cholesky, solve_lower
 
 
 class Stage(Node):
@@ -56,7 +56,7 @@ def each(matrices: Array, vectors: Array) -> Array:
 def riccati_step(P: Array, stage: Stage) -> tuple[Array, Regulator]:
     """Return the cost to go one step earlier, and that step's regulator."""
     A, B, identity = stage.A, stage.B, jnp.eye(len(stage.R), dtype=P.dtype)
-    root = solve_triangular(jnp.linalg.cholesky(stage.R + B.T @ P @ B), identity, lower=True).T
+    root = solve_lower(smooth_cholesky(stage.R + B.T @ P @ B), identity).T
     gain = root @ (root.T @ (stage.C + B.T @ P @ A))
     closed, cross = A - B @ gain, gain.T @ stage.C
     # Joseph's form, which keeps P semidefinite under rounding.

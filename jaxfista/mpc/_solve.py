@@ -120,7 +120,10 @@ def _solve(
     x0, u_prev, x_ref, u_ref = zero_unless(problem._valid, tree.finite_part(given))
     problem = masked(problem._valid | ~is_differentiated((problem, given)), problem)
     s0 = jnp.concatenate([x0, u_prev])[: len(problem._terminal)]
-    offsets = _offsets(problem, x_ref, u_ref)
+    # With x0 as the origin, no rounding and no tolerance grows with an offset of the states.
+    origin = jax.lax.stop_gradient(jnp.pad(x0, (0, len(s0) - len(x0))))
+    problem, s0, base = problem._seen_from(origin), s0 - origin, origin[None, : len(x0)]
+    offsets = _offsets(problem, jnp.atleast_2d(x_ref) - base, u_ref)
     path = problem._plant.follow(s0, offsets, None)
     valid = problem._valid & (tol is None or tol >= 0)
     faults = {
@@ -132,11 +135,11 @@ def _solve(
     if problem._dual is None:  # With no bounds, the regulator's own path is exact.
         status = conclude(Report(jnp.float32(0), jnp.bool_(True), status), jnp.bool_(False))
     else:
-        plan = Plan(problem, s0, offsets, path)
+        plan = Plan(problem, origin, s0, offsets, path)
         warm = None if prices is None else prices[:, columns]
         path, status, iterations, own = _bounded(plan, status, warm, tol, max_iter, setting)
     prices = jnp.zeros(shape, own.dtype).at[:, columns].set(own)
-    states = jnp.concatenate([x0[None], path.states[:, : len(x0)]])
+    states = jnp.concatenate([x0[None], base + path.states[:, : len(x0)]])
     inputs, states = tree.nan_unless(has_point(status), (path.inputs, states))
     return Solution(status, inputs, states, iterations, prices)
 
@@ -149,7 +152,8 @@ def _offsets(problem: Problem, x_ref: Array, u_ref: Array) -> Array:
     )
     on_states = jnp.pad(each(problem._Q[1:], x_ref[:-1]), ((0, 0), (0, size - x_ref.shape[1])))
     on_last = problem._terminal @ jnp.concatenate([x_ref[-1], u_ref[-1]])[:size]
-    on_states = problem._drag - jnp.concatenate([on_states, on_last[None]])
+    drag = each(problem._to_go, problem._plant.drift)  # the linear cost that stands in for it
+    on_states = drag - jnp.concatenate([on_states, on_last[None]])
     return problem._plant.regulator.offsets(-each(problem._R, u_ref), on_states)
 
 

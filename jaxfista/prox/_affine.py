@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from jaxfista._input import Checks, as_real, cast
@@ -55,7 +54,9 @@ class _Orthonormal(Set):
     levels: Array
 
     def prox(self, v: Tree, step: Tree) -> Tree:
-        return v - matmul(matmul(self.rows, v) - self.levels, self.rows)
+        for _ in range(2):  # The first leaves x off the set by the rounding of v, however small x.
+            v = v - matmul(matmul(self.rows, v) - self.levels, self.rows)
+        return v
 
 
 @jax.jit
@@ -67,11 +68,11 @@ def _orthonormal(C: Array, d: Array) -> _Orthonormal:
     order = jnp.argsort(-jnp.max(jnp.abs(mixed := mixing @ fixed), axis=0))
     basis, triangle = factor.qr(mixed[:, order].T)
     dropped = jnp.diag(~kept).astype(C.dtype)
-    mixing = solve_triangular(triangle + dropped, mixing, trans=1)
+    mixing = factor.solve_lower((triangle + dropped).T, mixing)
     rows = jnp.where(kept[:, None], basis[jnp.argsort(order)].T, 0) + mixing @ (C - fixed)
     # These rows are orthonormal already. Making them so again gives them their derivatives.
-    root = jnp.linalg.cholesky(rows @ rows.T + dropped)
-    return _Orthonormal(*(solve_triangular(root, a, lower=True) for a in (rows, mixing @ d)))
+    root = factor.smooth_cholesky(rows @ rows.T + dropped)
+    return _Orthonormal(*(factor.solve_lower(root, a) for a in (rows, mixing @ d)))
 
 
 def _independent(C: Array) -> tuple[Array, Array]:

@@ -101,6 +101,10 @@ class Penalty(Node):
         """Return the prox in a pooled metric, given as its reciprocal with the structure of v."""
         return self.prox(v, steps if self.separable else tree.largest(steps))
 
+    def _tilted_prox(self, v: Tree, slope: Tree, steps: Tree) -> Tree:
+        """Return the prox of Ψ − ⟨slope, ·⟩."""
+        return self._prox(optax.tree.add(v, tree.weighted(steps, slope)), steps)
+
     # Differences of Ψ.
 
     def _memo(self, x: Tree, subgradient: Tree) -> Any:

@@ -51,6 +51,31 @@ class Piecewise(Penalty):
             v = jax.tree.map(_clip, v, self.lower, self.upper)
         return v
 
+    def _tilted_prox(self, v: Tree, slope: Tree, steps: Tree) -> Tree:
+        if self.right is None or any(map(jnp.iscomplexobj, jax.tree.leaves(v))):
+            return super()._tilted_prox(v, slope, steps)
+        # Adding a large slope to v, only to take it off again, would round v away.
+        left, right = (jax.tree.map(operator.sub, side, slope) for side in (self.left, self.right))
+        return replace(self, left=left, right=right).prox(v, steps)
+
+    def slope(self, base: Tree, offset: Tree, metric: Tree) -> Tree:
+        """Return metric·(v − prox(v)) at a real v = base + offset, with no cancellation."""
+
+        def beyond(level: Tree) -> Tree:
+            return jax.tree.map(lambda r, a, b, d: r * ((a - b) + d), metric, base, level, offset)
+
+        whole = beyond(tree.fill(base, 0))
+        slope = jax.tree.map(jnp.zeros_like, whole)
+        if self.right is not None:
+            slope = jax.tree.map(_clip, whole, self.left, self.right)
+        if self.curvature is not None:
+            slope = jax.tree.map(
+                lambda s, a, c, r: s + c / (c + r) * (a - s), slope, whole, self.curvature, metric
+            )
+        if self.lower is not None:
+            slope = jax.tree.map(_clip, slope, beyond(self.upper), beyond(self.lower))
+        return slope
+
     def value(self, x: Tree) -> Array:
         value = jnp.zeros((), tree.real_dtype(x))
         if self.right is not None:

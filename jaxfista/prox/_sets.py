@@ -95,9 +95,10 @@ class HalfSpace(Set):
     def prox(self, v: Tree, step: Tree) -> Tree:
         a, b = cast((self.a, self.b), tree.real_dtype(v))
         inside = tree.dot(a, v) <= b
-        return tree.select(
-            inside, v, optax.projections.projection_hyperplane(v, a, jnp.where(inside, 0, b))
-        )
+        x = v
+        for _ in range(2):  # The first leaves x off the plane by the rounding of v.
+            x = optax.projections.projection_hyperplane(x, a, jnp.where(inside, 0, b))
+        return tree.select(inside, v, x)
 
     def _checks(self, x: Tree) -> Checks:
         shapes = jax.tree.map(np.shape, x)

@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 
 from jaxfista._input import Checks, as_scalar
 from jaxfista._jax.node import assign
-from jaxfista._jax.tree import Tree, matmul, times
+from jaxfista._jax.tree import Tree, dot, matmul, times
 from jaxfista._linear import factor
 from jaxfista.prox._base import Penalty, Set, non_negative, one_array
 
@@ -30,7 +30,7 @@ class Nuclear(Penalty):
         return _threshold(v, reach) if v.shape[0] >= v.shape[1] else _threshold(v.T, reach).T
 
     def value(self, x: Tree) -> Array:
-        return self.weight * jnp.sum(factor.svd(x, compute_uv=False))
+        return self.weight * _trace_norm(x)
 
     def _checks(self, x: Tree) -> Checks:
         one_array(x, self, 2)
@@ -63,6 +63,17 @@ def _ramp_slopes(values: Array) -> Array:
     mixed = (a > 0) != (b > 0)
     rise = jnp.where(a > 0, a, -b) / jnp.where(mixed, a - b, 1)
     return jnp.where(mixed, rise, (a > 0).astype(values.dtype))
+
+
+@jax.custom_jvp
+def _trace_norm(matrix: Array) -> Array:
+    return jnp.sum(factor.svd(matrix, compute_uv=False))
+
+
+@_trace_norm.defjvp
+def _trace_norm_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    left, _, right = factor.svd(primals[0])
+    return _trace_norm(*primals), dot(matmul(left, right), tangents[0])
 
 
 @jax.custom_jvp

@@ -5,13 +5,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from jaxfista import _routes
 from jaxfista._driver import Attempt, Setting
 from jaxfista._jax.node import replace
 from jaxfista._jax.tree import epsilon, matmul, peak, select, totals
-from jaxfista._linear.factor import cholesky
+from jaxfista._linear.factor import cholesky, solve_lower
 from jaxfista._problem import Limits
 from jaxfista._programs.dual import Dual, DualFista, ascend
 from jaxfista._programs.lagrangian import ProgramReview, ProgramVerdict
@@ -47,7 +46,7 @@ class _WhitenedDual(DualFista):
         columns = natural(P)
         factor = cholesky(P * jnp.outer(columns, columns))
         definite = jnp.all(jnp.diag(factor) ** 2 > eps**_DEFINITE)
-        root = jnp.where(definite, solve_triangular(factor, jnp.diag(columns), lower=True), 0)
+        root = jnp.where(definite, solve_lower(factor, jnp.diag(columns)), 0)
         rows = matmul(A, root.T)
         units = inverse(jnp.linalg.norm(rows, axis=1))
         dual = Dual.of(Explicit(None, units[:, None] * rows), units)

@@ -15,7 +15,7 @@ from jaxfista._jax import closure, tree
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import peak
-from jaxfista._linear.factor import after, is_semidefinite, is_symmetric
+from jaxfista._linear.factor import is_semidefinite, is_symmetric
 from jaxfista._problem import Limits, gather
 from jaxfista._programs.derivative import differentiable
 from jaxfista._programs.matrices import Explicit
@@ -153,18 +153,13 @@ def _bind(data: _Data, tol: Any) -> tuple[_Data, Array, Checks]:
     tol = cast(guarantee(data.q) if tol is None else tol, dtype)
     # Non-finite data has a status of its own.
     P = jnp.where(jnp.all(jnp.isfinite(data.P)), jax.lax.stop_gradient(data.P), 0)
-    convex = is_semidefinite(P)
     checks = [
         ("`P` must be symmetric: pass all of it, not one triangle.", is_symmetric(P)),
-        ("`P` must be positive semidefinite.", convex),
+        ("`P` must be positive semidefinite.", is_semidefinite(P)),
         ("`tol` must be positive, or None.", tol > 0),
         *box_checks(lower, upper),
     ]
-    return (
-        replace(data, P=after(convex, (data.P + data.P.T) / 2), lower=lower, upper=upper),
-        tol,
-        checks,
-    )
+    return replace(data, P=(data.P + data.P.T) / 2, lower=lower, upper=upper), tol, checks
 
 
 @closure.jit

@@ -15,7 +15,6 @@ from jaxfista._jax import tree
 from jaxfista._jax.node import assign, replace, static
 from jaxfista._jax.tree import Tree
 from jaxfista._linear import LinearMap, Matrix, as_map, by_row
-from jaxfista._linear.maps import mean
 from jaxfista.smooth import _remainders
 from jaxfista.smooth._base import Composite, Point, Smooth
 
@@ -198,7 +197,9 @@ class DataTerm(Composite):
         """Return the term with the level of its data taken out, and the intercept that took it."""
         if self.offset is None:
             return self, jnp.zeros_like(self.target[0])
-        level = jax.lax.stop_gradient(mean(self._used(self.offset), shares))
+        # Taking out the smallest rounds no other, even if some are so large as to mask their rows.
+        offset = jax.lax.stop_gradient(self._used(self.offset, jnp.inf))
+        level = jnp.take_along_axis(offset, jnp.argmin(jnp.abs(offset), 0, keepdims=True), 0)[0]
         return replace(self, offset=self.offset - level[None]), -level
 
     def _used(self, rows: Array, otherwise: Any = 1) -> Array:
