@@ -20,7 +20,7 @@ from jaxfista.prox._combine import ByPart
 from jaxfista.prox._piecewise import Piecewise
 from jaxfista.restart import Never
 from jaxfista.smooth import LeastSquares, Multinomial, Smooth
-from jaxfista.smooth._base import gradient
+from jaxfista.smooth._base import Multiple, gradient
 from jaxfista.smooth._data import DataTerm
 
 
@@ -77,7 +77,7 @@ def duality_gap(smooth: Smooth, penalty: Penalty, x: Tree) -> Array:
         >>> float(jf.duality_gap(h, jf.prox.L1(1.0), [1.0, 2.0]))
         0.0
     """
-    if not isinstance(smooth, DataTerm):
+    if not isinstance(smooth.term if isinstance(smooth, Multiple) else smooth, DataTerm):
         raise TypeError("`smooth` must be one data term, such as LeastSquares, to have a gap here.")
     problem, x, valid = prepare(smooth, penalty, x, Never(), None)
     term, (norm, coef) = problem.smooth, _on_coef(problem, x)
@@ -146,7 +146,8 @@ def _balanced(term: DataTerm, slope: Array) -> Array:
     """Make the weighted slopes sum to zero, as an intercept requires of a dual point."""
     weights = by_row(term._weights(), slope)
     if isinstance(term, LeastSquares):
-        return slope - jnp.sum(tree.times(weights / jnp.sum(weights), slope), axis=0, keepdims=True)
+        shares = _ratio(weights, jnp.sum(weights, axis=0, keepdims=True))
+        return slope - jnp.sum(tree.times(shares, slope), axis=0, keepdims=True)
     if isinstance(term, Multinomial):
         # Mix the probabilities with the least of a constant row that restores each class's share.
         labels, weights = term._used(term.target, 0), weights / jnp.sum(weights)

@@ -11,11 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfista._jax.tree import Tree
+from jaxfista._jax.leaves import is_hidden
+from jaxfista._jax.tree import Tree, multiple
 
 # What must hold of the values, and what to tell the user if it does not. Shapes are known while
 # tracing and raise at once; values are not, so these become a status.
 Checks: TypeAlias = list[tuple[str, Array | bool]]
+
+FACTOR = "In `c * term`, the number `c` must be non-negative and finite."
 
 
 def as_array(value: Any, name: str) -> Any:
@@ -115,6 +118,29 @@ def as_scalar(value: Any, name: str) -> Any:
     return array if jnp.issubdtype(jnp.result_type(array), jnp.floating) else array.astype(float)
 
 
+def as_factor(value: Any) -> Any:
+    """Accept the number that multiplies a term."""
+    factor = as_scalar(value, "c")
+    if not is_traced(factor) and not 0 <= float(factor) < np.inf:
+        raise ValueError(FACTOR)
+    return factor
+
+
+def as_flag(flag: Any, name: str) -> bool:
+    """Accept True or False."""
+    if is_traced(flag) or flag not in (True, False):
+        raise TypeError(f"`{name}` must be True or False (static under jit), not {flag!r}.")
+    return bool(flag)
+
+
+def as_axes(axes: Any, name: str) -> tuple[int, ...] | None:
+    """Accept None, one axis or several."""
+    listed: Any = axes if axes is None or np.iterable(axes) else [axes]
+    if listed is not None and not all(isinstance(a, numbers.Integral) for a in listed):
+        raise TypeError(f"`{name}` must be None, an integer or several, not {axes!r}.")
+    return None if listed is None else tuple(map(int, listed))
+
+
 def as_count(value: Any, name: str, least: int = 1) -> int:
     """Accept a whole number that is known while tracing."""
     whole = isinstance(value, numbers.Real) and float(value).is_integer()
@@ -131,7 +157,7 @@ def as_tree(value: Any, name: str, *, real: bool = False) -> Tree:
     def is_array(node: Any) -> bool:
         return node is None or (
             isinstance(node, list)
-            and all(isinstance(leaf, numbers.Number) for leaf in jax.tree.leaves(node))
+            and all(isinstance(leaf, numbers.Number) for leaf in jax.tree.leaves(node, is_hidden))
         )
 
     def convert(leaf: Any) -> Any:
@@ -172,6 +198,12 @@ def with_precision(leaf: Any, dtype: Any) -> Any:
 def cast(tree: Tree, dtype: Any) -> Tree:
     """Bring every leaf to the precision of `dtype`."""
     return jax.tree.map(lambda a: jnp.asarray(a).astype(with_precision(a, dtype)), tree)
+
+
+def times(factor: Any, value: Any) -> Array:
+    """Multiply two of the user's numbers, whatever their dtypes. An infinite value stays."""
+    factor, value = cast((factor, value), working_dtype((factor, value)))
+    return multiple(factor, value)
 
 
 def spread(value: Tree, x: Tree, name: str) -> Tree:

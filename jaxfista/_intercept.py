@@ -105,7 +105,7 @@ def centre(problem: ProxProblem, x0: Tree) -> tuple[ProxProblem, Variables]:
         return problem, Variables()
     fixed = jax.lax.stop_gradient(term)
     # The compiler would take seconds to work through many equal weights as constants.
-    shares = jax.lax.optimization_barrier(fixed._weights() / jnp.sum(fixed._weights()))
+    shares = jax.lax.optimization_barrier(fixed._shares())
     centred, location = term._centred(shares)
     variables: Variables
     if isinstance(term.A, Matrix):

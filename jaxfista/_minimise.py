@@ -2,13 +2,12 @@
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from jaxfista import _routes
 from jaxfista._composed.nested import aim_after
 from jaxfista._composed.review import ComposedVerdict
-from jaxfista._composed.saddle import Metrics, Pair, images
+from jaxfista._composed.saddle import Metrics, Pair
 from jaxfista._driver import Attempt, Round, Setting, Tally, drive
 from jaxfista._fista.loop import Observed
 from jaxfista._jax import tree
@@ -18,25 +17,28 @@ from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import Tree
 from jaxfista._multipliers import Claim
 from jaxfista._problem import Limits, ProxProblem
-from jaxfista._solution import Solution, Trace
+from jaxfista._solution import Solution, Trace, Warmth
 from jaxfista._status import RUNNING, Status, first_of, has_status
 from jaxfista._verdict.review import ProxVerdict
 from jaxfista.prox._base import project
 
 
 def with_exact_prox(
-    setting: Setting, problem: ProxProblem, x0: Tree, limits: Limits, valid: Array
+    setting: Setting, problem: ProxProblem, x0: Tree, warmth: Warmth, limits: Limits, valid: Array
 ) -> tuple[Solution, Tree]:
     """Return a solution, and a metric that fits the curvature there."""
     status, dtype = _first_status(x0, valid), tree.real_dtype(x0)
     x0 = project(problem.penalty, x0) if problem.adaptive else x0
     verdict = ProxVerdict.of(_routes.in_stretches(problem, setting), x0, limits)
     methods = _routes.for_exact_prox(verdict.problem, x0, setting)
-    start = Attempt(x0, Tally.blank(setting.trace, dtype), Observed.blank(dtype))
+    notes = Observed.blank(dtype)
+    notes = replace(notes, scale=warmth.scale) if problem.adaptive else notes
+    start = Attempt(x0, Tally.blank(setting.trace, dtype), notes)
     last = drive(verdict, methods, setting, status, verdict.blank(), start, reviews_first=True)
 
     review, notes = last.review, last.attempt.notes
-    solution = _solution(problem, last, notes.residual, notes.concave | review.concave)
+    concave = notes.concave | review.concave
+    solution = _solution(problem, last, notes.residual, concave, Warmth.of(notes.scale))
     too_small = notes.overshot & has_status(last.status, Status.STALLED, Status.MAX_ITER)
     status = first_of({Status.METRIC_TOO_SMALL: too_small}, solution.status)
     metric = verdict.natural if review.fitting is None else review.fitting
@@ -44,28 +46,31 @@ def with_exact_prox(
 
 
 def with_multipliers(
-    setting: Setting, problem: ProxProblem, x0: Tree, limits: Limits, valid: Array
-) -> tuple[Solution, list[Tree], Metrics, Array]:
-    """Return a solution, its multipliers and metrics, and whether it took Newton steps."""
+    setting: Setting, problem: ProxProblem, x0: Tree, warmth: Warmth, limits: Limits, valid: Array
+) -> tuple[Solution, Metrics]:
+    """Return a solution, and the metrics there."""
     differentiated = is_differentiated(problem)
     problem, x0, limits = jax.lax.stop_gradient((problem, x0, limits))
     status, x0 = _first_status(x0, valid), project(problem.penalty, x0)
     verdict = ComposedVerdict.of(problem, x0, limits, differentiated, setting.progress)
-    methods, blank = _routes.for_composed(problem, x0, setting), verdict.blank(x0)
+    methods, blank = _routes.for_composed(problem, x0, setting, warmth.scale), verdict.blank(x0)
     tally = Tally.blank(setting.trace, tree.real_dtype(x0))
-    claim = Claim(aim_after(verdict.task(blank), tally), jnp.int32(RUNNING))
-    start = Attempt(Pair(x0, optax.tree.zeros_like(images(problem, x0))), tally, claim)
+    # A start that is about as good as it was when it was returned needs no more polish.
+    enough = jnp.where(differentiated, 0, jnp.minimum(2 * warmth.miss, 1))
+    claim = Claim(jnp.maximum(aim_after(verdict.task(blank), tally), enough), jnp.int32(RUNNING))
+    start = Attempt(Pair(x0, warmth.multipliers), tally, claim)
     start = varying_like(start, lambda: problem)
     last = drive(verdict, methods, setting, status, blank, start, reviews_first=True)
 
     curvature, (nested, *newton) = verdict.measured(last.review), last.states
     concave = nested.control.concave | curvature.concave
-    solution = _solution(problem, last, last.review.record.residual, concave)
+    stiff = warmth.stiff | (newton[0].progress.factorised if newton else False)
+    warmth = Warmth(nested.control.scale, last.attempt.point.p, last.review.report.miss, stiff)
+    solution = _solution(problem, last, last.review.record.residual, concave, warmth)
     solution = replace(
         solution, trace=solution.trace and _filled(solution.trace, solution.iterations)
     )
-    stiff = newton[0].progress.factorised if newton else jnp.bool_(False)
-    return solution, last.attempt.point.p, curvature.metrics, stiff
+    return solution, curvature.metrics
 
 
 def _first_status(x0: Tree, valid: Array) -> Array:
@@ -73,14 +78,18 @@ def _first_status(x0: Tree, valid: Array) -> Array:
     return first_of(faults, RUNNING)
 
 
-def _solution(problem: ProxProblem, last: Round, residual: Array, concave: Array) -> Solution:
+def _solution(
+    problem: ProxProblem, last: Round, residual: Array, concave: Array, warmth: Warmth
+) -> Solution:
     """Report on the last round, given whether h was seen to be `concave` on the way."""
     point, tally, smooth = last.review.point, last.attempt.tally, problem.smooth
     concave = (concave & (not smooth._is_convex)) | smooth._fails_convexity(point.x)
     stationary = has_status(last.status, Status.CONVERGED, Status.STALLED)
     status = first_of({Status.NOT_CONVEX: concave & stationary}, last.status)
     value = problem.value(point)
-    return Solution(status, point.x, value, residual, tally.iterations, tally.restarts, tally.trace)
+    return Solution(
+        status, point.x, value, residual, tally.iterations, tally.restarts, tally.trace, warmth
+    )
 
 
 def _filled(trace: Trace, iterations: Array) -> Trace:

@@ -13,10 +13,11 @@ from jaxfista._derivatives.unrolled import Unrolled
 from jaxfista._driver import Setting, lazily
 from jaxfista._input import Checks, as_real
 from jaxfista._jax import closure, tree
+from jaxfista._jax.leaves import hide, reveal
 from jaxfista._jax.node import replace
 from jaxfista._jax.tree import Tree
 from jaxfista._problem import ProxProblem, gather
-from jaxfista._solution import Solution
+from jaxfista._solution import Solution, Warmth
 from jaxfista._solve import (
     MAX_ITER,
     Options,
@@ -25,15 +26,17 @@ from jaxfista._solve import (
     make_setting,
     noteworthy,
     solve_gathered,
+    split_aux,
 )
 from jaxfista._status import announce, has_point
-from jaxfista.prox._combine import Scaled
+from jaxfista._warm import fitted
+from jaxfista.prox._combine import OnPath
 from jaxfista.restart import LCR, Scheme
 from jaxfista.smooth._base import Smooth
 
 
 def path(
-    smooth: Smooth | Callable[[Tree], Array],
+    smooth: Smooth | Callable[[Tree], Any] | None,
     penalty: Tree,
     scales: ArrayLike,
     x0: Tree = None,
@@ -44,8 +47,9 @@ def path(
     max_iter: int = MAX_ITER,
     adjoint: Implicit | Unrolled = Implicit(),
     shortcuts: bool = True,
+    has_aux: bool = False,
 ) -> Solution:
-    r"""Minimise $h + s\Psi$ for each $s$ in `scales`, starting each solve from the last.
+    r"""Minimise $h + s\Psi$ for each $s$ in `scales`, warm-starting each solve from the last.
 
     Constraints are not scaled. It is fastest from the largest scale to the smallest; see
     [`lambda_max`][jaxfista.lambda_max]. The other arguments are those of
@@ -64,6 +68,7 @@ def path(
         raise ValueError(
             f"`scales` must be a non-empty vector, but it has shape {np.shape(scales)}."
         )
+    smooth, aux = split_aux(smooth, has_aux)
     problem, x0 = gather(smooth, penalty, x0, restart, metric, also=scales)
     options, setting = make_options(tol, max_iter, adjoint), make_setting(problem, shortcuts)
     solutions: Solution = lazily(_path, setting, problem, x0, scales, options)
@@ -74,20 +79,29 @@ def path(
         )[2]
 
     announce(noteworthy(solutions.status, adjoint), checks)
-    return solutions
+    return replace(
+        solutions, x=reveal(solutions.x), aux=_each(aux, solutions.x) if has_aux else None
+    )
 
 
 def _scaled(problem: ProxProblem, scale: Any) -> ProxProblem:
-    blocks = tuple(replace(own, penalty=Scaled(own.penalty, scale)) for own in problem.blocks)
-    return replace(problem, penalty=Scaled(problem.penalty, scale), blocks=blocks)
+    blocks = tuple(replace(own, penalty=OnPath(own.penalty, scale)) for own in problem.blocks)
+    return replace(problem, penalty=OnPath(problem.penalty, scale), blocks=blocks)
 
 
 @closure.jit
 def _path(
     setting: Setting, problem: ProxProblem, x0: Tree, scales: Array, options: Options
 ) -> Solution:
-    def one(start: Tree, scale: Array) -> tuple[Tree, Solution]:
-        solution = solve_gathered(setting, _scaled(problem, scale), start, options)
-        return tree.select(has_point(solution.status), solution.x, start), solution
+    def one(start: tuple[Tree, Warmth], scale: Array) -> tuple[tuple[Tree, Warmth], Solution]:
+        solution = solve_gathered(setting, _scaled(problem, scale), start[0], options, start[1])
+        return tree.select(
+            has_point(solution.status), (solution.x, solution._warmth), start
+        ), solution
 
-    return jax.lax.scan(one, x0, scales)[1]
+    return jax.lax.scan(one, (x0, fitted(None, problem, x0)), scales)[1]
+
+
+def _each(aux: Callable[[Tree], Any], xs: Tree) -> Any:
+    """Return aux at each point. It need not all be arrays."""
+    return reveal(jax.lax.map(lambda x: hide(aux(reveal(x))), xs))

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxfista._input import (
+    FACTOR,
     Checks,
     all_hold,
     as_tree,
@@ -20,6 +21,7 @@ from jaxfista._input import (
 )
 from jaxfista._jax import tree
 from jaxfista._jax.closure import programs
+from jaxfista._jax.leaves import hide
 from jaxfista._jax.node import Node, replace, static
 from jaxfista._jax.precision import full_precision
 from jaxfista._jax.sharding import same_across, varying_like
@@ -29,7 +31,7 @@ from jaxfista.prox._block import Block
 from jaxfista.prox._combine import ByPart, as_penalty
 from jaxfista.prox._piecewise import Piecewise
 from jaxfista.restart import Scheme, _as_scheme, _with_capacity
-from jaxfista.smooth._base import Plain, Point, Smooth, Sum, as_smooth
+from jaxfista.smooth._base import Multiple, Plain, Point, Smooth, Zero, as_smooth, summands
 from jaxfista.smooth._data import Coefficients
 
 _PAPER_CAPACITY = 2048  # With a given metric, LCR has room to follow the paper through long runs.
@@ -77,8 +79,8 @@ def gather(
 
     `also` is whatever else x will come to depend on.
     """
-    smooth, penalty = as_smooth(smooth), as_penalty(penalty)
-    x0 = None if x0 is None else as_tree(x0, "x0")
+    smooth, penalty = Zero() if smooth is None else as_smooth(smooth), as_penalty(penalty)
+    x0 = None if x0 is None else as_tree(hide(x0), "x0")
     metric = None if metric is None else as_tree(metric, "metric", real=True)
     dtype = working_dtype((smooth._data(), x0))
     x0 = smooth._start(x0, dtype)
@@ -115,8 +117,7 @@ def exactly(problem: ProxProblem, caller: str = "this function") -> ProxProblem:
 
 def _refuse_collectives(problem: ProxProblem) -> None:
     """Without JAX's types, x is known to be shared only by a function that sums up scalars."""
-    terms = problem.smooth.terms if isinstance(problem.smooth, Sum) else (problem.smooth,)
-    functions = programs([term for term in terms if isinstance(term, Plain)])
+    functions = programs([term for term in summands(problem.smooth) if isinstance(term, Plain)])
     for program in programs(problem):
         if program.unchecked_axes and not (program in functions and program.only_sums_scalars):
             raise ValueError(
@@ -135,6 +136,9 @@ def bind(problem: ProxProblem, x0: Tree) -> tuple[ProxProblem, Checks]:
     """Fit the terms to x0. Wrong shapes raise; what must hold of the values is returned."""
     smooth = problem.smooth._bound(x0)
     checks = smooth._checks(x0) + problem.penalty._checks(x0) + problem.restart._checks()
+    for node in jax.tree.leaves(problem.smooth, lambda node: isinstance(node, Multiple)):
+        if isinstance(node, Multiple):
+            checks.append((FACTOR, (node.factor >= 0) & (node.factor < jnp.inf)))
     penalty, metric = problem.penalty._bound(x0), problem.metric
     for axes in {program.unchecked_axes for program in programs(smooth)} - {()}:
         message = (

@@ -113,6 +113,8 @@ def _hessian(
     term: Any, x: Any, columns: int, dense: bool, most: int = _OWN_HESSIAN
 ) -> type[Hessian] | None:
     """Return the kind of Hessian that pays on so many columns, if any does."""
+    if term._is_quadratic and term._weighs_entries:  # Its outputs share no Gram matrix.
+        return None
     height, outputs = term.A.shape[0], 1 if term._is_quadratic else x.size // len(x)
     if columns * outputs <= max(_CHEAP_HESSIAN, min(2 * height * outputs - 1, most * dense)):
         return Hessian
@@ -146,18 +148,18 @@ def working_sets(problem: ProxProblem, x: Tree, setting: Setting) -> list[int]:
     return [small, large] if large > small else [small]
 
 
-def for_composed(problem: ProxProblem, x: Tree, setting: Setting) -> tuple[Method, ...]:
-    """Return the methods for a penalty with no exact prox."""
+def for_composed(problem: ProxProblem, x: Tree, setting: Setting, scale: Any) -> tuple[Method, ...]:
+    """Return the methods for a penalty with no exact prox, whose metric starts at this `scale`."""
     leaves, size = jax.tree.leaves(x), tree.ravel(x)[0].size
     # One long signal, perhaps with a few channels, may have a banded Hessian.
     longest = min(_LONGEST_BANDED, BAND // 2 * max(leaves[0].shape[:1], default=1))
     forms = size <= _LARGEST_DENSE, len(leaves) == 1 and _FAST_DENSE < size <= longest
     usable = setting.shortcuts and not setting.spread and any(forms)
     if not (usable and is_twice_differentiable(problem.smooth, x)):
-        return (NestedFista(),)
+        return (NestedFista(scale),)
     patience = min(_TRY_STEPS[0] + size**2 // _TRY_ENTRIES, _TRY_STEPS[1])
     newton = MultiplierNewton(patience, _NEWTON_TRIES, forms, room=4 * size**2)
-    return NestedFista(2 * patience), newton
+    return NestedFista(scale, 2 * patience), newton
 
 
 def for_program(dual: Method, variables: int | None = None) -> tuple[Method, ...]:

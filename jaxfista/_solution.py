@@ -1,8 +1,10 @@
 """What a solve returns."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -66,6 +68,20 @@ def _brief(name: str, value: Any) -> str:
     )
 
 
+class Warmth(Node):
+    """What a solve has learnt beside x. It can change only the speed of the next."""
+
+    scale: Array  # of the metric
+    multipliers: list[Tree]  # of each block, as the next two are of a problem that has any
+    miss: Array
+    stiff: Array  # The solve needed Newton steps.
+
+    @classmethod
+    def of(cls, scale: Array, multipliers: Sequence[Tree] = ()) -> Self:
+        """Return that of a solve that has learnt no more than this."""
+        return cls(scale, [*multipliers], jnp.zeros_like(scale), jnp.bool_(False))
+
+
 class Solution(Summarised):
     r"""The result of [`solve`][jaxfista.solve], a pytree.
 
@@ -78,6 +94,7 @@ class Solution(Summarised):
             is a trial step that was rejected.
         restarts: How many times the momentum was dropped.
         trace: A [`Trace`][jaxfista.Trace] if one was asked for, else None.
+        aux: With `has_aux`, what the function returns beside its value at x. Else None.
     """
 
     x: Tree
@@ -86,3 +103,5 @@ class Solution(Summarised):
     iterations: Array
     restarts: Array
     trace: Trace | None
+    _warmth: Warmth
+    aux: Any = None

@@ -15,26 +15,29 @@ from jaxfista._derivatives.masking import masked
 from jaxfista._derivatives.saddle import SaddleStep
 from jaxfista._derivatives.unrolled import Unrolled, unroll
 from jaxfista._driver import Setting, in_setting, lazily
-from jaxfista._input import Checks, all_hold, as_count, as_scalar, is_traced
+from jaxfista._input import Checks, all_hold, as_count, as_flag, as_scalar, is_traced
 from jaxfista._intercept import centre
 from jaxfista._jax import closure, tree
 from jaxfista._jax.differentiated import is_differentiated
+from jaxfista._jax.leaves import reveal
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.progress import close
 from jaxfista._jax.tree import Tree
 from jaxfista._minimise import with_exact_prox, with_multipliers
 from jaxfista._problem import Limits, ProxProblem, bind, exactly, gather
-from jaxfista._solution import Solution
+from jaxfista._solution import Solution, Warmth
 from jaxfista._status import Status, announce, has_point
+from jaxfista._warm import fitted, start_of
 from jaxfista.restart import LCR, Scheme
-from jaxfista.smooth._base import Smooth
+from jaxfista.smooth._aux import without_aux
+from jaxfista.smooth._base import Smooth, as_smooth
 
 MAX_ITER = 100_000
 _LONGEST_TRACE = 10_000_000
 
 
 def solve(
-    smooth: Smooth | Callable[[Tree], Array],
+    smooth: Smooth | Callable[[Tree], Any] | None,
     penalty: Tree = None,
     x0: Tree = None,
     *,
@@ -46,16 +49,19 @@ def solve(
     progress: bool = False,
     adjoint: Implicit | Unrolled = Implicit(),
     shortcuts: bool = True,
+    has_aux: bool = False,
+    warm: Solution | None = None,
 ) -> Solution:
     r"""Minimise $f(x) = h(x) + \Psi(x)$ over a convex set $X$, by restarted FISTA.
 
     It works under `jit`, `vmap` and every kind of differentiation, in the dtype of its input.
 
     Args:
-        smooth: $h$: a term of `jaxfista.smooth`, or any function from x to a scalar.
+        smooth: $h$: a term of `jaxfista.smooth`, any function from x to a scalar, or None for zero.
         penalty: $\Psi$ and $X$: a term of `jaxfista.prox`, a sum of them, or a pytree of terms that
             is a prefix of x. None leaves x, or a part of it, free.
-        x0: The start, any pytree of arrays. Optional if `smooth` knows the shape of x.
+        x0: The start, any pytree of arrays. Optional if `smooth` knows the shape of x. Leaves that
+            are not arrays, such as the static ones of an Equinox module, pass through.
         restart: A scheme of `jaxfista.restart`. It has no effect on a penalty with no exact prox.
         metric: None to have one chosen and adapted. A scalar, array or pytree $R$ gives the paper's
             iteration exactly, with no shortcut.
@@ -68,6 +74,10 @@ def solve(
             [`Unrolled`][jaxfista.Unrolled].
         shortcuts: If False, only restarted FISTA and the stopping test run, with no working set,
             Hessian or Newton step. That is the quickest to compile, and can take far more steps.
+        has_aux: Whether the function returns a pair `(value, aux)`. The result then has `aux` at
+            the solution, which is differentiable.
+        warm: An earlier solution to start from, with its multipliers and its metric. `x0` is then
+            used only if that solve left no point.
 
     Returns:
         A [`Solution`][jaxfista.Solution]. Under `jit` or `vmap`, check its `converged`.
@@ -85,14 +95,24 @@ def solve(
         >>> sol.x.round(3).tolist(), bool(sol.converged)
         ([0.0, 0.5], True)
     """
+    smooth, aux = split_aux(smooth, has_aux)
+    x0, warmth = (x0, None) if warm is None else (start_of(warm, x0), warm._warmth)
     problem, x0 = gather(smooth, penalty, x0, restart, metric, also=tol if is_traced(tol) else ())
     options = make_options(
-        tol, as_count(max_iter, "max_iter") if _as_flag(trace, "trace") else max_iter, adjoint
+        tol, as_count(max_iter, "max_iter") if as_flag(trace, "trace") else max_iter, adjoint
     )
     setting = make_setting(problem, shortcuts, progress, _trace_length(options) if trace else None)
-    solution: Solution = lazily(solve_gathered, setting, problem, x0, options)
+    solution: Solution = lazily(solve_gathered, setting, problem, x0, options, warmth)
     announce(noteworthy(solution.status, adjoint), lambda: checked(problem, x0, options)[2])
-    return solution
+    x = reveal(solution.x)
+    return replace(solution, x=x, aux=aux(x))
+
+
+def split_aux(smooth: Any, has_aux: Any) -> tuple[Any, Callable[[Tree], Any]]:
+    """Return the smooth term with its value alone, and the function from x to any aux."""
+    return (
+        without_aux(as_smooth(smooth)) if as_flag(has_aux, "has_aux") else (smooth, lambda _: None)
+    )
 
 
 class Options(Node):
@@ -131,13 +151,7 @@ def make_setting(
         message = "`restart` has no effect, since `penalty` has no exact prox. Leave it out."
         warnings.warn(message, stacklevel=3)
     spread = any(program.unchecked_axes for program in closure.programs(problem))
-    return Setting(_as_flag(shortcuts, "shortcuts"), _as_flag(progress, "progress"), trace, spread)
-
-
-def _as_flag(flag: Any, name: str) -> bool:
-    if is_traced(flag) or flag not in (True, False):
-        raise TypeError(f"`{name}` must be True or False (static under jit), not {flag!r}.")
-    return bool(flag)
+    return Setting(as_flag(shortcuts, "shortcuts"), as_flag(progress, "progress"), trace, spread)
 
 
 def as_limit(max_iter: Any) -> Any:
@@ -166,21 +180,25 @@ def checked(problem: ProxProblem, x0: Tree, options: Options) -> tuple[ProxProbl
 
 
 @closure.jit
-def solve_gathered(setting: Setting, problem: ProxProblem, x0: Tree, options: Options) -> Solution:
+def solve_gathered(
+    setting: Setting, problem: ProxProblem, x0: Tree, options: Options, warmth: Warmth | None = None
+) -> Solution:
     """Solve a problem that is all arrays, and say nothing of how it went."""
     problem, limits, checks = checked(problem, x0, options)
+    warmth = fitted(warmth, problem, x0)
     problem, variables = centre(problem, x0)
     x0, valid, adjoint = variables.enter(x0), all_hold(checks), options.adjoint
     if isinstance(adjoint, Unrolled):
         problem = exactly(problem, "`adjoint=Unrolled`")
         solution = unroll(problem, x0, limits, valid, adjoint.steps, bool(setting.trace))
     elif problem.blocks and problem.adaptive:
-        solution, p, metrics, stiff = with_multipliers(setting, problem, x0, limits, valid)
-        refines = solution.converged & (limits.tol is None)
-        solution = SaddleStep(adjoint, metrics, stiff, refines).attach(problem, solution, p)
+        solution, metrics = with_multipliers(setting, problem, x0, warmth, limits, valid)
+        warmth, refines = solution._warmth, solution.converged & (limits.tol is None)
+        rule = SaddleStep(adjoint, metrics, warmth.stiff, refines)
+        solution = rule.attach(problem, solution, warmth.multipliers)
     else:
         problem = exactly(problem, "a given `metric`")
-        solution, metric = in_setting(with_exact_prox, setting, problem, x0, limits, valid)
+        solution, metric = in_setting(with_exact_prox, setting, problem, x0, warmth, limits, valid)
         problem = replace(problem, metric=metric)
         solution = ProxStep(adjoint, setting).attach(problem, solution)
     if setting.progress and isinstance(adjoint, Implicit):

@@ -1,23 +1,35 @@
 """The solver one step at a time, for the user's own loop."""
 
+import operator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import optax
 from jax import Array
 
 from jaxfista._fista import step as _step
 from jaxfista._fista.scaling import choose_metric
-from jaxfista._jax import tree
+from jaxfista._input import all_hold, is_traced, refuse_invalid
+from jaxfista._jax import closure, tree
+from jaxfista._jax.batching import when
+from jaxfista._jax.leaves import reveal
 from jaxfista._jax.node import Node, replace, static
 from jaxfista._jax.precision import full_precision
 from jaxfista._jax.scalars import one_kernel
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import Tree
 from jaxfista._problem import ProxProblem, bind, exactly, gather, prepare, required
+from jaxfista._tolerances import guarantee
+from jaxfista._verdict.optimality import Evidence, measure
 from jaxfista.prox._base import project
 from jaxfista.restart import LCR, Never, Scheme
-from jaxfista.smooth._base import gradient
+from jaxfista.smooth._base import Point, gradient
+
+_NEARLY = 4  # times the guarantee: a step this short may have reached the solution
+_SELDOM = 64  # the most steps between two measurements of the curvature
+_STALE = 8  # A new metric costs the momentum, so the old stays until it is off by this factor.
 
 _paced = one_kernel(_step.paced)
 
@@ -27,12 +39,16 @@ class State(Node):
 
     Attributes:
         x: The latest iterate, or NaN if the input is invalid or not finite.
+        value: $f(x)$, for the terms of the latest step.
+        converged: Whether x passes the default stopping test for those terms.
         residual: $\|g\|_*$ of the latest step.
         iterations: The steps so far, counted as the paper counts them.
         restarts: The runs that have ended.
     """
 
     x: Tree
+    value: Array
+    converged: Array
     residual: Array
     iterations: Array
     restarts: Array
@@ -56,10 +72,9 @@ def prox_step(smooth: Any, penalty: Any, y: Tree, metric: Tree) -> tuple[Tree, T
     steps = tree.inverse(problem.metric)
     x, _ = problem.forward_backward(y, gradient(problem.smooth, y), steps)
     mapping = jax.tree.map(lambda r, a, b: tree.times(r, a - b), problem.metric, y, x)
-    return tree.nan_unless(valid, (x, mapping))
+    return reveal(tree.nan_unless(valid, (x, mapping)))
 
 
-@full_precision
 def init(
     smooth: Any,
     penalty: Any = None,
@@ -77,22 +92,109 @@ def init(
         >>> state.x.round(3).tolist()
         [1.0, 2.0]
     """
-    state = first_state(*prepare(smooth, penalty, x0, restart, metric))
-    return jax.tree.map(jnp.copy, state)  # Each leaf has its own buffer, so that it can be donated.
+    problem, x0 = gather(smooth, penalty, x0, restart, metric)
+    return _shown(*_init(exactly(problem), x0), problem, x0)
 
 
-@full_precision
-def step(smooth: Any, penalty: Any, state: State) -> State:
+def step(smooth: Any, penalty: Any, state: State, x: Tree = None) -> State:
     """Take one prox step, and restart if the scheme says so.
 
-    The terms must be those given to [`init`][jaxfista.init], since the state holds products with
-    their data. If the metric adapts, a trial step may be rejected, which leaves x as it was.
+    The numbers in the terms may change from step to step, and so may the number of rows. If the
+    metric adapts, a trial step may be rejected, which leaves x as it was.
+
+    Args:
+        smooth: As for [`solve`][jaxfista.solve].
+        penalty: Likewise.
+        state: The result of [`init`][jaxfista.init], or of the last step.
+        x: The point to step from. If it differs from `state.x`, the momentum is dropped.
     """
     if not isinstance(state, State):
         raise TypeError(f"`state` must come from init or step, but it is a {type(state).__name__}.")
-    problem, x = gather(smooth, penalty, state.x, state._restart, None)
-    problem = replace(bind(exactly(problem), x)[0], metric=state._metric, adaptive=state._adaptive)
-    return next_state(problem, state)
+    last, state = state._iterate.now.point.x, replace(state, x=None)
+    problem, given = gather(smooth, penalty, last if x is None else x, state._restart, None)
+    if jax.tree.map(np.shape, given) != jax.tree.map(np.shape, last):
+        raise ValueError("`x` must have the structure and the shapes of `state.x`.")
+    new = _step_from(exactly(problem), state, None if x is None else given)
+    return _shown(*new, problem, last)
+
+
+def _shown(state: State, valid: Array, problem: ProxProblem, like: Tree) -> State:
+    """Return the state for the user, or raise if the input is already known to be invalid."""
+    if not is_traced(valid) and not valid:
+        refuse_invalid(bind(problem, jax.tree.map(jnp.asarray, like))[1])
+    return replace(state, x=reveal(state.x))
+
+
+@closure.jit
+def _init(problem: ProxProblem, x0: Tree) -> tuple[State, Array]:
+    problem, checks = bind(problem, x0)
+    state = first_state(problem, x0, valid := all_hold(checks))
+    # Each leaf gets a buffer of its own, so that the state can be donated.
+    return jax.tree.map(jnp.copy, _without_caches(state)), valid
+
+
+@closure.jit
+def _step_from(problem: ProxProblem, state: State, x: Tree) -> tuple[State, Array]:
+    iterate = state._iterate
+    last, usable = iterate.now.point.x, state._usable
+    problem, checks = bind(problem, last)
+    problem = replace(problem, metric=state._metric, adaptive=state._adaptive)
+    if x is not None:
+        x = optax.tree.cast_like(x, last)
+        moved = ~tree.every(operator.eq, x, last)
+        start = project(problem.penalty, x) if problem.adaptive else x
+        fresh = _step.start(problem, Point(start, None), iterate.pace.scale, iterate.memory)
+        iterate = replace(iterate, now=replace(iterate.now, point=Point(x, None)))
+        iterate, usable = tree.select(moved, fresh, iterate), usable | moved
+
+    iterate = _step.cached_anew(problem, iterate)
+    now = iterate.now
+    iterate = replace(
+        iterate, now=replace(now, memo=problem.penalty._memo_anew(now.point.x, now.memo))
+    )
+    usable &= (valid := all_hold(checks)) & jnp.isfinite(problem.smooth._value(now.point))
+    state = next_state(problem, replace(state, _iterate=iterate, _usable=usable))
+    return _without_caches(_reviewed(problem, state)), valid
+
+
+def _without_caches(state: State) -> State:
+    """Drop the products with the data, which the next step may not share."""
+    now, before = state._iterate.now, state._iterate.before
+    now = replace(now, point=Point(now.point.x, None))
+    return replace(state, _iterate=replace(state._iterate, now=now, before=Point(before.x, None)))
+
+
+def _reviewed(problem: ProxProblem, state: State) -> State:
+    """Add f(x) and the verdict, and renew a metric that the curvature has left far behind."""
+    iterate = state._iterate
+    fixed, point, pace = jax.lax.stop_gradient((problem, iterate.now.point, iterate.pace))
+
+    def examine(_: Any) -> tuple[Array, Tree]:
+        evidence = Evidence.at(fixed.smooth, point)
+        miss, _ = measure(fixed, evidence, None).misses(None, pace.scale)
+        if not problem.adaptive:
+            return miss <= 1, fixed.metric
+        fresh = choose_metric(fixed, point, evidence.gradient, evidence.diagonal)
+        return miss <= 1, jax.tree.map(
+            lambda r, old: jnp.broadcast_to(r, old.shape), fresh, fixed.metric
+        )
+
+    # The curvature is costly. It is measured after a short step, and otherwise ever more seldom.
+    size = tree.norm(point.x, fixed.metric) * jnp.sqrt(pace.last_scale)
+    short = jax.lax.stop_gradient(state.residual) <= _NEARLY * guarantee(size) * size
+    due = (state.iterations & (state.iterations - 1) == 0) | (state.iterations % _SELDOM == 0)
+    converged, fresh = when(short | due, examine, (jnp.bool_(False), fixed.metric))
+
+    ratios = jax.tree.map(lambda a, b: jnp.maximum(a / b, b / a), fresh, fixed.metric)
+    stale = (tree.peak(ratios) > _STALE) & state._usable
+    iterate = tree.select(stale, _step.start(problem, iterate.now.point), iterate)
+    return replace(
+        state,
+        value=tree.nan_unless(state._usable, problem.value(iterate.now.point)),
+        converged=converged & state._usable,
+        _iterate=iterate,
+        _metric=tree.select(stale, fresh, state._metric),
+    )
 
 
 def first_state(problem: ProxProblem, x0: Tree, valid: Array) -> State:
@@ -108,8 +210,19 @@ def first_state(problem: ProxProblem, x0: Tree, valid: Array) -> State:
     )
     zero, infinity = jnp.int32(0), jnp.full_like(iterate.pace.t, jnp.inf)
     x = tree.nan_unless(usable, point.x)
+    value, no = tree.nan_unless(usable, problem.value(point)), jnp.bool_(False)
     state = State(
-        x, infinity, zero, zero, iterate, problem.restart, metric, usable, problem.adaptive
+        x,
+        value,
+        no,
+        infinity,
+        zero,
+        zero,
+        iterate,
+        problem.restart,
+        metric,
+        usable,
+        problem.adaptive,
     )
     return varying_like(state, lambda: (problem, x0))
 

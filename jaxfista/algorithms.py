@@ -16,6 +16,7 @@ from jaxfista._fista.step import Position, descend, describe, next_t, position
 from jaxfista._input import as_count, as_scalar, refuse_invalid
 from jaxfista._jax import closure
 from jaxfista._jax.batching import while_loop
+from jaxfista._jax.leaves import reveal
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.tree import Tree, nan_unless, real_dtype
 from jaxfista._problem import ProxProblem, prepare, required
@@ -65,7 +66,7 @@ def fista(
     [`solve`][jaxfista.solve].
     """
     task, x0 = _task(smooth, penalty, x0, exit, metric, tol, max_iter)
-    return _fista(task, x0, as_count(k_min, "k_min", least=0))
+    return reveal(_fista(task, x0, as_count(k_min, "k_min", least=0)))
 
 
 def restart_fista(
@@ -81,7 +82,7 @@ def restart_fista(
 ) -> Result:
     """Algorithm 2: repeat Algorithm 1 with any exit test, until the residual is at most `tol`."""
     task, x0 = _task(smooth, penalty, x0, restart, metric, tol, max_iter)
-    return _restart_fista(task, x0, as_count(k_min, "k_min", least=0))
+    return reveal(_restart_fista(task, x0, as_count(k_min, "k_min", least=0)))
 
 
 def lcr_fista(
@@ -101,7 +102,7 @@ def lcr_fista(
         >>> jf.algorithms.lcr_fista(h, jf.prox.L1(1.0), metric=R, tol=1e-5).x.round(3).tolist()
         [1.0, 2.0]
     """
-    return _lcr_fista(*_task(smooth, penalty, x0, LCR(), metric, tol, max_iter))
+    return reveal(_lcr_fista(*_task(smooth, penalty, x0, LCR(), metric, tol, max_iter)))
 
 
 class _Task(Node):

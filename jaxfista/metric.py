@@ -9,7 +9,7 @@ from jaxfista._jax import tree
 from jaxfista._jax.node import replace
 from jaxfista._jax.tree import Tree
 from jaxfista._linear import Dense, Matrix, by_row
-from jaxfista.smooth._base import Smooth, Sum
+from jaxfista.smooth._base import Multiple, Smooth, Sum
 from jaxfista.smooth._data import Coefficients, DataTerm
 from jaxfista.smooth._quadratic import Quadratic
 
@@ -40,6 +40,9 @@ def gershgorin(term: Smooth) -> Tree:
 def _row_sums(term: Smooth) -> Tree:
     if isinstance(term, Sum):
         return jax.tree.map(lambda *rows: sum(rows), *map(_row_sums, term.terms))
+    if isinstance(term, Multiple):
+        sums = _row_sums(term.term)
+        return jax.tree.map(lambda r: tree.times(term.factor, r), sums)
     if isinstance(term, Quadratic):
         P = cast(term.P, working_dtype(term._data()))
         return jnp.sum(jnp.abs(P + P.T), axis=1) / 2
@@ -55,6 +58,7 @@ def _data_row_sums(term: DataTerm, A: Matrix, bound: float) -> Tree:
     dtype = working_dtype(term._data())
     A, width = A.cast(dtype), A.shape[1]
     weights = bound * cast(replace(term, A=None), dtype)._weights()
+    weights = jnp.max(weights, tuple(range(1, weights.ndim)))
     zero = jnp.zeros(width, jax.tree.leaves(A)[0].dtype)
 
     def row_sum(column: Array) -> Array:

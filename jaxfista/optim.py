@@ -64,8 +64,6 @@ def fista(
         dtype = working_dtype(params)
         x = cast(params, dtype)
         parts, shares = _matched(term, x)
-        if parts._split(shares)[1]:
-            raise no_exact_prox("optim.fista")
         refuse_invalid(parts._traced(shares)._checks(shares) + scheme._checks())
         # Each field has a buffer of its own, so that the state can be donated.
         scalars = {
@@ -175,7 +173,11 @@ def _matched(term: Penalty, params: Tree) -> tuple[Penalty, list[Tree]]:
         return [pair for key in filled for pair in pairs(mine[key], theirs[key])]
 
     found = pairs(term.parts if isinstance(term, ByPart) else term, params)
-    return ByPart([part for part, _ in found]), [share for _, share in found]
+    shares = [share for _, share in found]
+    exact, blocks = ByPart([part for part, _ in found])._split(shares)
+    if blocks:
+        raise no_exact_prox("optim.fista")
+    return exact, shares
 
 
 def _update(penalty: Penalty, params: Tree, target: Tree) -> Tree:

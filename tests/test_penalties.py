@@ -17,6 +17,7 @@ pytestmark = pytest.mark.x64
 W = np.array([1.5, 1.2, 1.0, 0.5, 0.5, 0.0])
 GROUPS = np.array([7, 2, 7, 7, 4, 2])
 C = np.array([[1.0, 2, 0, -1, 1, 0], [0, 1, 1, 1, 0, 3], [2, 4, 0, -2, 2, 0]])
+ROWS = np.linalg.qr(C[:2].T)[0].T
 
 
 class Case(NamedTuple):
@@ -48,6 +49,26 @@ CASES = {
     "rows": Case(prox.GroupL2, lambda x: cp.sum(cp.norm(x, axis=1)), shape=(3, 2)),
     "SortedL1": Case(lambda t: prox.SortedL1(t * W), lambda x: cp.dotsort(cp.abs(x), W)),
     "TotalVariation": Case(prox.TotalVariation, variation),
+    "weighted lines": Case(
+        lambda t: prox.TotalVariation(t * W.reshape(3, 2), axes=0),
+        lambda x: cp.sum(cp.multiply(W[:4].reshape(2, 2), cp.abs(cp.diff(x)))),
+        shape=(3, 2),
+    ),
+    "orthogonal": Case(
+        lambda t: prox.Composed(prox.L1(t), ROWS, 0.5, orthogonal=True) + prox.SquaredL2(t),
+        lambda x: cp.norm1(ROWS @ x + 0.5) + cp.sum_squares(x) / 2,
+    ),
+    "simplex of each row": Case(
+        lambda t: prox.Simplex(t, axis=-1),
+        constraints=lambda x: [x >= 0, cp.sum(x, axis=1) == 1],
+        shape=(2, 3),
+    ),
+    "balls of each column": Case(
+        lambda t: prox.L2Ball(t, axis=0) + prox.L1(0.5),
+        lambda x: cp.sum(cp.abs(x)) / 2,
+        lambda x: [cp.norm(x, axis=0) <= 1],
+        shape=(3, 2),
+    ),
     "Nuclear": Case(prox.Nuclear, cp.normNuc, shape=(2, 3)),
     "Box": Case(lambda t: prox.Box(-t * W, np.inf), constraints=lambda x: [x >= -W]),
     "NonNegative": Case(lambda t: prox.NonNegative(), constraints=lambda x: [x >= 0]),
@@ -128,6 +149,8 @@ def test_the_prox(case):
     dx, dv = x[:, None] - x[None], v[:, None] - v[None]
     assert (values[:, None] >= values[None] + np.sum((v - x)[None] * dx, -1) / step - 1e-10).all()
     assert (np.sum(dx * dx, -1) <= np.sum(dx * dv, -1) + 1e-10).all()
+
+    close(jax.jit(lambda c: (c * penalty).prox(points[0], step / c))(2.0), images[0])
 
     single = batched(points.astype("float32"))
     assert single.dtype == np.float32

@@ -61,13 +61,14 @@ class _Outer(Node):
 class NestedFista(Method):
     """Its iterations are the inner steps."""
 
+    scale: Array  # of the metrics, at first
     # The constraints can draw every step out of h's domain. Until so many iterations it tries
     # again, since a fallback may find a way in.
     patience: int = static(default=0)
 
     def begin(self, task: Any, attempt: Attempt) -> _Outer:
         one, zero = jnp.ones_like(task.miss), optax.tree.zeros_like(task.point)
-        control = _Control(one, one, one, one, one, 0 * one, jnp.int32(0), jnp.bool_(False))
+        control = _Control(one, one, one, self.scale, one, 0 * one, jnp.int32(0), jnp.bool_(False))
         return _Outer(zero, zero, DualRun.at_rest(attempt.point.p), control, jnp.bool_(True))
 
     def advance(self, task: Any, turn: Turn, resumes: Array) -> Turn:

@@ -12,6 +12,7 @@ from jaxfista._jax import tree
 from jaxfista._jax.batching import while_loop
 from jaxfista._jax.node import Node
 from jaxfista._jax.scalars import one_kernel
+from jaxfista._jax.slices import mapped
 from jaxfista._linear.nullspace import NullSpace
 
 _ROUNDINGS = 4  # by which the derivative of a prox may differ from zero
@@ -25,10 +26,10 @@ class DenseSaddle(Node):
     split: NullSpace
 
     @classmethod
-    def of(cls, matrix: Linear, like: Array, size: int) -> Self:
-        """Form a matrix whose first `size` rows are those of x."""
+    def of(cls, matrix: Linear, like: Array, size: int, batches: bool) -> Self:
+        """Form a matrix whose first `size` rows are those of x. It may take `batches` or not."""
         units = jnp.eye(len(like), dtype=like.dtype) + 0 * like[None]
-        dense = jax.lax.map(matrix, units)
+        dense = mapped(matrix, units) if batches else jax.lax.map(matrix, units)
         stiff = jnp.abs(jnp.diag(dense)) <= _ROUNDINGS * tree.epsilon(like)
         hard = stiff & (jnp.arange(len(like), dtype=jnp.int32) >= size)
         rest = jnp.where(hard[:, None] | hard[None], 0, dense)

@@ -14,6 +14,7 @@ from jaxfista._derivatives.check import Linear
 from jaxfista._derivatives.fixed_point import Pair
 from jaxfista._derivatives.indefinite import DenseSaddle
 from jaxfista._jax import tree
+from jaxfista._jax.closure import is_transparent
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import inverse, weighted
 from jaxfista._problem import ProxProblem
@@ -28,6 +29,7 @@ class SaddleSystem:
         (x, p), R, W = z, metrics.R, metrics.W
         self.units = jax.tree.map(jnp.sqrt, (inverse(R), W))
         self.like, self.unravel = tree.ravel(z)
+        self.batches = is_transparent(problem)  # A callback need not work under `vmap`.
         self.size, curve = tree.ravel(x)[0].size, hessian(problem.smooth, x)
 
         def proxes(pair: Pair) -> Pair:
@@ -88,4 +90,4 @@ class SaddleSystem:
 
     def factorised(self) -> DenseSaddle:
         """Form that matrix, and factorise it."""
-        return DenseSaddle.of(self.symmetric, self.like, self.size)
+        return DenseSaddle.of(self.symmetric, self.like, self.size, self.batches)

@@ -13,12 +13,10 @@ from jaxfista._input import as_count
 from jaxfista._jax.node import Node, assign, replace, static
 from jaxfista._jax.tree import Tree
 from jaxfista._problem import Limits, ProxProblem, objective
-from jaxfista._solution import Solution, Trace
+from jaxfista._solution import Solution, Trace, Warmth
 from jaxfista._status import RUNNING, Status, first_of
 from jaxfista._stepping import State, first_state, next_state
 from jaxfista._verdict.optimality import Evidence, measure
-from jaxfista.smooth._base import at_origin
-from jaxfista.smooth._curvature import diagonal
 
 
 class Unrolled(Node):
@@ -62,18 +60,19 @@ def unroll(
         series = jax.tree.map(jnp.append, series, rest)
 
     status, residual = _judge(*jax.lax.stop_gradient((problem, state, limits, valid)))
-    x = state._iterate.now.point.x
+    x, warmth = (
+        state._iterate.now.point.x,
+        Warmth.of(jax.lax.stop_gradient(state._iterate.pace.last_scale)),
+    )
     return Solution(
-        status, x, objective(problem, x), residual, jnp.int32(steps), state.restarts, series
+        status, x, objective(problem, x), residual, jnp.int32(steps), state.restarts, series, warmth
     )
 
 
 def _judge(problem: ProxProblem, state: State, limits: Limits, valid: Array) -> tuple[Array, Array]:
     now, scale = state._iterate.now, state._iterate.pace.last_scale
     residual = descend(problem, now.point, now, scale)[1].residual
-    smooth, point = problem.smooth, now.point
-    at_zero = smooth._gradient(at_origin(smooth, point.x))
-    evidence = Evidence(point, smooth._gradient(point), diagonal(smooth, point)[0], at_zero)
+    evidence = Evidence.at(problem.smooth, now.point)
     metric = None if limits.tol is None else optax.tree.scale(scale, problem.metric)
     miss, _ = measure(problem, evidence, metric).misses(limits.tol, residual)
     faults = first_of({Status.INVALID_INPUT: ~valid, Status.NON_FINITE: ~state._usable}, RUNNING)

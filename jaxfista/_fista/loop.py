@@ -17,6 +17,7 @@ from jaxfista._jax.tree import Tree
 from jaxfista._problem import ProxProblem
 from jaxfista._status import first_of
 from jaxfista._tolerances import WARM_START_MARGIN
+from jaxfista.prox._base import has_value
 from jaxfista.smooth._base import Point
 
 _CONCAVE = 1e-3  # of the metric: negative curvature beyond this is no accident of rounding
@@ -125,6 +126,8 @@ def run(problem: ProxProblem, goal: Goal, turn: Turn, until: Array, show: bool) 
         if show:
             tick = search.steps // problem.stretch
             progress.show(tick, tally.iterations, notes.residual, goal.max_iter)
+        if not has_value(problem.penalty):  # Then the last point is taken for the best.
+            search = replace(search, excess=jnp.full_like(search.excess, -jnp.inf))
         reached, move, exits = attempt_stretch(problem, search.iterate)
         old = _Log(reached.pace, notes, replace(tally, trace=None), replace(search, iterate=None))
         new, step, improved = _logged(old, goal, move, exits, is_running(last, until))

@@ -14,6 +14,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxfista._jax import jaxprs
+from jaxfista._jax.leaves import hide, reveal
 from jaxfista._jax.node import Node, replace, static
 from jaxfista._jax.precision import full_precision
 from jaxfista._jax.sharding import as_traced, explicit_axes, is_checked
@@ -27,21 +28,23 @@ class Closure(Node):
 
     fn: Callable[..., Any] = static()
     args: tuple[Any, ...] = ()
+    # Whether `fn` sees the leaves of x that are not arrays. A prox, which maps over x, must not.
+    reveals: bool = static(default=True)
 
     def __call__(self, *inputs: Tree) -> Any:
-        return self.fn(*inputs, *self.args)
+        return self.fn(*(reveal(inputs) if self.reveals else inputs), *reveal(self.args))
 
     def traced(self, *inputs: Tree) -> "Closure":
         """Return the same function, for inputs like these, with nothing left captured."""
         if isinstance(self.fn, TracedFunction):
             return self
-        arguments, structure = flatten((inputs, self.args))
+        arguments, structure = flatten((inputs, hide(self.args)))
 
         # A new function each time: JAX would otherwise reuse the values of an earlier trace.
         @full_precision
         def flat(*leaves: Any) -> Any:
             given, args = structure.unflatten(leaves)
-            return self.fn(*given, *args)
+            return replace(self, args=args)(*given)
 
         closed, shapes = jax.make_jaxpr(flat, return_shape=True)(*arguments)
         jaxprs.refuse_checks(closed.jaxpr)
@@ -64,7 +67,7 @@ class Closure(Node):
             # Traced once more, so that the cached program holds no data and no tracer.
             evaluate = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)
             program.jaxpr = jax.make_jaxpr(evaluate)(captured, *arguments)
-        return replace(self, fn=program, args=((args, captured),))
+        return replace(self, fn=program, args=((args, captured),), reveals=False)
 
 
 class TracedFunction:
@@ -126,6 +129,11 @@ def programs(tree: Tree) -> list[TracedFunction]:
     ]
 
 
+def is_transparent(tree: Tree) -> bool:
+    """Say whether the equations of its traced functions show all that they do."""
+    return all(program.key is not None for program in programs(tree))
+
+
 def jit(fn: Callable[..., T]) -> Callable[..., T]:
     """Like `jax.jit`, at full precision. A call with an opaque program is compiled on its own."""
     precise = full_precision(fn)
@@ -133,7 +141,7 @@ def jit(fn: Callable[..., T]) -> Callable[..., T]:
 
     @functools.wraps(fn)
     def call(*args: Tree) -> T:
-        if all(program.key is not None for program in programs(args)):
+        if is_transparent(args):
             return shared(*args)
         leaves, structure = flatten(args)
         return jax.jit(lambda *leaves: precise(*structure.unflatten(leaves)))(*leaves)

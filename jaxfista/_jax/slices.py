@@ -17,7 +17,19 @@ T = TypeVar("T")
 SERIAL_PLATFORM = "cpu"
 # The numbers in one slice: on a CPU they should stay in the cache, and elsewhere fit in memory.
 _CACHED_NUMBERS, _MOST_NUMBERS = 2**14, 2**28
+_MOST_ROWS = 1024  # that are mapped at once, since each may need much memory
 _FEWEST_MEMBERS = 16  # Fewer would leave an accelerator idle.
+
+
+def by_platform(serial: Callable[..., T], parallel: Callable[..., T], *args: Tree) -> T:
+    """Call `serial` on a CPU, and elsewhere `parallel`, which does more work in fewer launches."""
+    return jax.lax.platform_dependent(*args, default=parallel, **{SERIAL_PLATFORM: serial})
+
+
+def mapped(fn: Callable[[Tree], T], rows: Tree) -> T:
+    """Like `lax.map`. An accelerator takes many rows together."""
+    in_turn = functools.partial(jax.lax.map, jax.jit(fn))
+    return by_platform(in_turn, functools.partial(in_turn, batch_size=_MOST_ROWS), rows)
 
 
 def where_needed(
@@ -56,8 +68,7 @@ def where_needed(
         wide = functools.partial(in_slices, max(_MOST_NUMBERS // numbers, _FEWEST_MEMBERS))
         if not isinstance(size, int) or size <= few:
             return wide(need, data, state)
-        narrow = {SERIAL_PLATFORM: functools.partial(in_slices, few)}
-        return jax.lax.platform_dependent(need, data, state, default=wide, **narrow)
+        return by_platform(functools.partial(in_slices, few), wide, need, data, state)
 
     need = jnp.asarray(need).astype(jnp.float32)
     if spans_devices((data, state)):  # Gathering would move members between them.

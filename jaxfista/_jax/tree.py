@@ -45,6 +45,12 @@ def times(factor: Any, leaf: Array) -> Array:
     return jnp.asarray(factor).astype(leaf.dtype) * leaf
 
 
+def multiple(factor: Any, weight: Array) -> Array:
+    """Return factor·weight. A weight that is not finite stays, and spoils no derivative."""
+    finite = jnp.isfinite(weight)
+    return jnp.where(finite, factor * jnp.where(finite, weight, 0), weight)
+
+
 def weighted(metric: Tree, v: Tree) -> Tree:
     """Multiply by a diagonal metric."""
     return jax.tree.map(times, metric, v)

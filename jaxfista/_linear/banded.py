@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista._jax.node import Node
+from jaxfista._jax.batching import repeat
+from jaxfista._jax.node import Node, replace
 from jaxfista._jax.sharding import varying_like
-from jaxfista._jax.tree import epsilon, matmul
+from jaxfista._jax.slices import by_platform
+from jaxfista._jax.tree import epsilon, matmul, select
 from jaxfista._linear.factor import cholesky, solve_factored
 
 BAND = 8  # how far from the diagonal an entry may lie
@@ -27,10 +29,16 @@ def solve_banded(product: Callable[[Array], Array], rhs: Array) -> tuple[Array, 
     rows = _probed(product, rhs)
     size = jnp.max(rows.diagonal)
     shift = 8 * epsilon(rhs) * size * jnp.eye(BAND, dtype=rhs.dtype)
+    rows = replace(rows, diagonal=rows.diagonal + shift[None])
+    x = by_platform(_by_elimination, _by_cyclic_reduction, rows).ravel()[: len(rhs)]
+    error = jnp.linalg.norm(product(x) - rhs)
+    return x, error <= jnp.linalg.norm(rhs) / 1000 + 256 * epsilon(rhs) * size * jnp.linalg.norm(x)
 
-    # Block elimination leaves x_k + gain_k·x_{k+1} = offset_k, which are stored side by side.
+
+def _by_elimination(rows: _Row) -> Array:
+    # It leaves x_k + gain_k·x_{k+1} = offset_k, which are stored side by side.
     def eliminate(update: Array, row: _Row) -> tuple[Array, Array]:
-        factor = cholesky(row.diagonal + shift - update[:, :-1])
+        factor = cholesky(row.diagonal - update[:, :-1])
         solved = solve_factored(factor, jnp.column_stack([row.upper, row.rhs - update[:, -1]]))
         return matmul(row.upper.T, solved), solved
 
@@ -38,11 +46,42 @@ def solve_banded(product: Callable[[Array], Array], rhs: Array) -> tuple[Array, 
         x = solved[:, -1] - matmul(solved[:, :-1], following)
         return x, x
 
-    zeros = varying_like(jnp.zeros((BAND, BAND + 1), rhs.dtype), lambda: rows)
+    zeros = varying_like(jnp.zeros((BAND, BAND + 1), rows.rhs.dtype), lambda: rows)
     solved = jax.lax.scan(eliminate, zeros, rows)[1]
-    x = jax.lax.scan(substitute, zeros[:, 0], solved, reverse=True)[1].ravel()[: len(rhs)]
-    error = jnp.linalg.norm(product(x) - rhs)
-    return x, error <= jnp.linalg.norm(rhs) / 1000 + 256 * epsilon(rhs) * size * jnp.linalg.norm(x)
+    return jax.lax.scan(substitute, zeros[:, 0], solved, reverse=True)[1]
+
+
+class _Reduced(Node):
+    """Rows lower·x_{k−s} + diagonal·x_k + upper·x_{k+s} = rhs, where s is each row's stride."""
+
+    diagonal: Array
+    others: Array  # lower, upper and rhs, side by side
+    solved: Array  # the same, divided by the diagonal
+
+
+def _by_cyclic_reduction(rows: _Row) -> Array:
+    """Eliminate every other row at once, so that the depth is logarithmic in their number."""
+    places = jnp.arange(1, len(rows.rhs) + 1, dtype=jnp.int32)[:, None, None]
+    levels, parts = len(places).bit_length(), [BAND, 2 * BAND]
+
+    def reduce(level: Array, last: _Reduced) -> _Reduced:
+        stride, (lower, upper, rhs) = 1 << level, jnp.split(last.others, parts, 2)
+        solved = jax.vmap(lambda a, b: solve_factored(cholesky(a), b))(last.diagonal, last.others)
+        below = jnp.split(matmul(lower, jnp.roll(solved, stride, 0)), parts, 2)
+        above = jnp.split(matmul(upper, jnp.roll(solved, -stride, 0)), parts, 2)
+        others = jnp.concatenate([-below[0], -above[1], rhs - below[2] - above[2]], 2)
+        new = _Reduced(last.diagonal - below[1] - above[0], others, solved)
+        return select(places % (2 * stride) == 0, new, replace(last, solved=solved))
+
+    def substitute(level: Array, x: Array) -> Array:
+        stride = 1 << (levels - 1 - level)
+        below, above = matmul(lower, jnp.roll(x, stride, 0)), matmul(upper, jnp.roll(x, -stride, 0))
+        return jnp.where(places % (2 * stride) == stride, rhs - below - above, x)
+
+    others = jnp.concatenate([jnp.roll(rows.upper, 1, 0).mT, rows.upper, rows.rhs[..., None]], 2)
+    solved = repeat(levels, reduce, _Reduced(rows.diagonal, others, others)).solved
+    lower, upper, rhs = jnp.split(solved, parts, 2)
+    return repeat(levels, substitute, jnp.zeros_like(rhs))[..., 0]
 
 
 def _probed(product: Callable[[Array], Array], rhs: Array) -> _Row:

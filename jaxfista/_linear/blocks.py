@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista._jax import slices
 from jaxfista._jax.sharding import spans_devices
+from jaxfista._jax.slices import by_platform
 
 _NUMBERS, _FEWEST_BLOCKS = 2**17, 8
 
@@ -59,5 +59,4 @@ def _where_it_pays(
     size = max(least, _NUMBERS * height // arrays[0].size)
     if height < _FEWEST_BLOCKS * size:
         return whole()
-    serial = {slices.SERIAL_PLATFORM: lambda: in_blocks(size)}
-    return jax.lax.platform_dependent(default=whole, **serial)
+    return by_platform(lambda: in_blocks(size), whole)

@@ -40,7 +40,8 @@ class Fista(Method):
             search = replace(search, iterate=cached_anew(problem, iterate))
 
         def from_rest(old: Search) -> Search:
-            fresh = Search.at_rest(problem, point, steps=old.steps)
+            scale = jnp.where(notes.passes == 0, notes.scale, 1)  # A warm start brings its own.
+            fresh = Search.at_rest(problem, point, scale, steps=old.steps)
             moved = Search.at_rest(problem, point, notes.scale, iterate.memory, steps=old.steps)
             return moved if task.renewed is None else tree.select(task.renewed, fresh, moved)
 

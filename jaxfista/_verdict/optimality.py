@@ -4,7 +4,7 @@ It takes one prox step from x in the curvature that h has there, and compares th
 with the size of x and with the penalty's slope. Nothing in it depends on units or on the start.
 """
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,8 @@ from jaxfista._problem import ProxProblem
 from jaxfista._tolerances import guarantee, least_guarantee
 from jaxfista._verdict.resolution import resolution
 from jaxfista.prox._base import Set, project
-from jaxfista.smooth._base import Point
+from jaxfista.smooth._base import Point, Smooth, at_origin
+from jaxfista.smooth._curvature import diagonal
 
 # H ≤ n·diag(H) for any convex h, so a metric beyond this many times that is needlessly large.
 _LARGEST_METRIC = 256
@@ -38,6 +39,12 @@ class Evidence(Node):
     gradient: Tree
     diagonal: Tree  # of the Hessian
     at_origin: Tree  # ∇h(0), a yardstick that no start can stretch; only for the default test
+
+    @classmethod
+    def at(cls, smooth: Smooth, point: Point) -> Self:
+        """Measure it all."""
+        slope = smooth._gradient(at_origin(smooth, point.x))
+        return cls(point, smooth._gradient(point), diagonal(smooth, point)[0], slope)
 
 
 class _Norms(Node):

@@ -130,7 +130,7 @@ class ProxVerdict(Verdict):
 
         slope, solves = slope if smooth._is_quadratic else jnp.fmin(slope, near), self.origin_solves
         if not smooth._is_convex:  # The origin may be a saddle that the search has left.
-            solves &= problem.value(self.origin) <= problem.value(point)
+            solves &= ~(problem.value(self.origin) > problem.value(point))
         optimality, spread = self._examined(problem, evidence, size, last.course, notes)
         unbounded = _falls_for_ever(problem, evidence, last, notes)
         found = _Findings(

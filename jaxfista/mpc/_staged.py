@@ -1,16 +1,21 @@
 """The bounded rows as a linear function of the whitened inputs, in time linear in the horizon."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxfista._jax.sharding import varying_like
+from jaxfista._jax.slices import by_platform
 from jaxfista._programs.matrices import Explicit, Matrices
 from jaxfista.mpc._riccati import Regulator, Stage, each, factorise
 
 # Up to so many inputs and rows in a plan, one dense product is faster than a walk along it.
 _MOST_INPUTS, _MOST_ROWS = 256, 512
 _MOST_FACTORISED = 2**18  # entries, of which each member of a batch needs a few copies
+
+_Step = tuple[Array, Array]  # A and b
 
 
 class Staged(Matrices):
@@ -57,8 +62,22 @@ class Staged(Matrices):
         return Explicit(None, jax.vmap(self.rows, out_axes=1)(columns))
 
 
+@functools.partial(jax.jit, static_argnames="reverse")
 def _states(A: Array, b: Array, reverse: bool = False) -> Array:
     """Return the state before each step of s⁺ = As + b, from rest."""
-    at_rest = varying_like(jnp.zeros_like(b[0]), lambda: (A, b))
-    advance = lambda s, step: (step[0] @ s + step[1], s)  # noqa: E731
-    return jax.lax.scan(advance, at_rest, (A, b), reverse=reverse)[1]
+
+    def in_turn(A: Array, b: Array) -> Array:
+        def advance(s: Array, step: _Step) -> tuple[Array, Array]:
+            return step[0] @ s + step[1], s
+
+        at_rest = varying_like(jnp.zeros_like(b[0]), lambda: (A, b))
+        return jax.lax.scan(advance, at_rest, (A, b), reverse=reverse)[1]
+
+    def by_doubling(A: Array, b: Array) -> Array:
+        def composed(first: _Step, second: _Step) -> _Step:
+            return second[0] @ first[0], each(second[0], first[1]) + second[1]
+
+        after = jnp.pad(jax.lax.associative_scan(composed, (A, b), reverse)[1], ((1, 1), (0, 0)))
+        return varying_like(after[2:] if reverse else after[:-2], lambda: (A, b))
+
+    return by_platform(in_turn, by_doubling, A, b)

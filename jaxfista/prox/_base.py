@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxfista._input import Checks, cast, owned
+from jaxfista._input import Checks, as_factor, cast, owned, times
 from jaxfista._jax import tree
 from jaxfista._jax.closure import Closure
+from jaxfista._jax.leaves import hide, reveal
 from jaxfista._jax.node import Node, assign, replace, static
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import Tree
@@ -58,6 +60,18 @@ class Penalty(Node):
     def _added_to(self, other: "Penalty") -> "Penalty":
         return InexactSum((other, self))
 
+    def __mul__(self, c: ArrayLike) -> "Penalty":
+        return self._times(as_factor(c))
+
+    def __rmul__(self, c: ArrayLike) -> "Penalty":
+        return self * c
+
+    __array_ufunc__ = None  # so that NumPy leaves `c * term` to these
+
+    def _times(self, factor: Array) -> "Penalty":
+        """Return factor·Ψ on the same set X."""
+        return self._as_functions()._times(factor)
+
     # Before solving.
 
     def __post_init__(self) -> None:
@@ -74,10 +88,15 @@ class Penalty(Node):
             or type(self)._checks is not Penalty._checks
         ):
             return self
-        term = self._bound(x)
-        proximal = Closure(lambda v, step, term: term.prox(v, step), (term,))
-        value = Closure(lambda x, term: term.value(x), (term,))
-        return Functions(_proximal=proximal, _penalty=value, separable=self.separable)._traced(x)
+        return self._as_functions()._traced(x)
+
+    def _as_functions(self) -> "Functions":
+        def bound(term: Penalty, x: Tree) -> Penalty:
+            return reveal(hide(term)._bound(x))
+
+        proximal = Closure(lambda v, step, term: bound(term, v).prox(v, step), (self,), False)
+        value = Closure(lambda x, term: bound(term, x).value(x), (self,), False)
+        return Functions(_proximal=proximal, _penalty=value, separable=self.separable)
 
     def _bound(self, x: Tree) -> "Penalty":
         """Return the form to iterate with, at the precision of x."""
@@ -111,6 +130,10 @@ class Penalty(Node):
         """Return what `_change` needs to remember of a point."""
         return cast(self.value(x), tree.real_dtype(x)), subgradient
 
+    def _memo_anew(self, x: Tree, memo: Any) -> Any:
+        """Return the memo of a point, given one from before the penalty's numbers changed."""
+        return self._memo(x, memo[1])
+
     def _change(self, x: Tree, memo: Any, before: Tree, memo_before: Any) -> Tree:
         """Return summands of Ψ(x) − Ψ(before), free of cancellation.
 
@@ -122,7 +145,8 @@ class Penalty(Node):
         size = tree.total(lambda s, a: jnp.abs(s) * jnp.abs(a), slope, x)
         rounding = 16 * tree.epsilon(x) * (jnp.abs(value) + jnp.abs(value_before) + size)
         measured = value - value_before
-        return jnp.where(jnp.abs(measured - trapezoid) <= rounding, trapezoid, measured)
+        agrees = (jnp.abs(measured - trapezoid) <= rounding) | (not has_value(self))
+        return jnp.where(agrees, trapezoid, measured)
 
     def _increase(self, x: Tree, before: Tree) -> Tree:
         """Return summands of Ψ(x) − Ψ(before), for points that are far apart."""
@@ -165,6 +189,9 @@ class InexactSum(Penalty):
     def value(self, x: Tree) -> Array:
         return jnp.asarray(sum(term.value(x) for term in self.terms))
 
+    def _times(self, factor: Array) -> Penalty:
+        return InexactSum(tuple(term._times(factor) for term in self.terms))
+
     @property
     def _summands(self) -> tuple[Penalty, ...]:
         return tuple(own for term in self.terms for own in term._summands)
@@ -193,19 +220,46 @@ class Set(Penalty):
     def value(self, x: Tree) -> Array:
         return jnp.zeros((), tree.real_dtype(x))
 
+    def _times(self, factor: Array) -> Penalty:
+        return self
+
+
+class Weighted(Penalty):
+    """A penalty that is proportional to its field `weight`."""
+
+    def _times(self, factor: Array) -> Penalty:
+        weight = self.weight  # type: ignore[attr-defined]
+        return replace(self, weight=jax.tree.map(lambda w: times(factor, w), weight))
+
 
 class Functions(Penalty):
-    """A penalty given by its prox and its value."""
+    """A penalty given by its prox, and perhaps its value."""
 
     _proximal: Closure
-    _penalty: Closure
+    _penalty: Closure | None
     separable: bool = static()  # type: ignore[misc]
+    _factor: Array | None = None
 
     def prox(self, v: Tree, step: Tree) -> Tree:
-        return cast(self._proximal(v, self._steps(v, step)), tree.real_dtype(v))
+        return cast(self._proximal(v, self._scaled(self._steps(v, step))), tree.real_dtype(v))
 
     def value(self, x: Tree) -> Array:
-        return cast(self._penalty(x), tree.real_dtype(x))
+        if self._penalty is None:
+            return jnp.full((), jnp.nan, tree.real_dtype(x))
+        return self._scaled(cast(self._penalty(x), tree.real_dtype(x)))
+
+    def _scaled(self, numbers: Tree) -> Tree:
+        if self._factor is None:
+            return numbers
+        return jax.tree.map(lambda a: tree.times(tree.finite_part(self._factor), a), numbers)
+
+    def _times(self, factor: Array) -> Penalty:
+        return replace(
+            self, _factor=factor if self._factor is None else times(factor, self._factor)
+        )
+
+    def _checks(self, x: Tree) -> Checks:
+        return [] if self._factor is None else non_negative(self._factor, "c")
 
     def _steps(self, v: Tree, step: Tree) -> Tree:
         """Give the step the one type that the function was traced with."""
@@ -215,10 +269,16 @@ class Functions(Penalty):
 
     def _traced(self, x: Tree) -> Penalty:
         proximal = self._proximal.traced(x, self._steps(x, 1.0))
-        return replace(self, _proximal=proximal, _penalty=self._penalty.traced(x))
+        return replace(self, _proximal=proximal, _penalty=self._penalty and self._penalty.traced(x))
 
     def _bound(self, x: Tree) -> Penalty:
         return self
+
+
+def has_value(penalty: Tree) -> bool:
+    """Say whether every penalty in a tree can give its value."""
+    nodes = jax.tree.leaves(penalty, lambda node: isinstance(node, Functions))
+    return all(node._penalty is not None for node in nodes if isinstance(node, Functions))
 
 
 def project(penalty: Penalty, v: Tree) -> Tree:
@@ -227,12 +287,6 @@ def project(penalty: Penalty, v: Tree) -> Tree:
         return v
     info = jnp.finfo(tree.real_dtype(v))
     return penalty._prox(v, tree.fill(v, jnp.asarray(info.tiny / info.eps, info.dtype)))
-
-
-def multiple(factor: Any, weight: Array) -> Array:
-    """Return factor·weight. A weight that is not finite stays, and spoils no derivative."""
-    finite = jnp.isfinite(weight)
-    return jnp.where(finite, factor * jnp.where(finite, weight, 0), weight)
 
 
 def on_rows(penalty: T, indices: Array, x: Array) -> T:
@@ -246,7 +300,8 @@ def no_exact_prox(caller: str) -> ValueError:
     """Explain why something cannot take a penalty."""
     return ValueError(
         f"`penalty` has no exact prox, which {caller} needs, and jaxfista will not approximate "
-        "one: it holds prox.Composed, total variation that is complex or along several axes, or a "
+        "one: it holds prox.Composed without orthogonal=True, total variation that is complex or "
+        "along several axes, or a "
         "sum that the catalogue does not list as exact. Use jf.solve or jf.path with the default "
         "`metric` and `adjoint`, or supply the prox with prox.Custom."
     )
@@ -268,3 +323,17 @@ def one_array(x: Tree, penalty: Penalty, ndim: int | None = None, *, real: bool 
             f"{jax.tree.map(jax.typeof, x)}. Give a pytree of penalties to choose a part of x."
         )
     return jnp.asarray(x)
+
+
+def fitted_axes(
+    given: tuple[int, ...] | None, shape: tuple[int, ...], name: str
+) -> tuple[int, ...]:
+    """Return the axes in order and counted from the first. None stands for all."""
+    given = tuple(range(len(shape))) if given is None else given
+    axes = sorted({a % len(shape) for a in given if -len(shape) <= a < len(shape)})
+    if not axes or len(axes) != len(given):
+        raise ValueError(
+            f"{name} must name different axes of x, and at least one, but they are {given} and x "
+            f"has shape {shape}."
+        )
+    return tuple(axes)

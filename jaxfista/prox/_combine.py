@@ -1,4 +1,4 @@
-"""Penalties made of others: a different one on each part of x, or a multiple of one."""
+"""Penalties made of others: a different one on each part of x, or one that wraps another."""
 
 from collections.abc import Callable
 from typing import Any, Self
@@ -13,14 +13,17 @@ from jaxfista._jax import tree
 from jaxfista._jax.node import replace
 from jaxfista._jax.tree import Tree
 from jaxfista._linear.structured import Part
-from jaxfista.prox._base import Penalty, multiple
+from jaxfista.prox._base import Penalty
 from jaxfista.prox._block import Affine, Block
-from jaxfista.prox._group import GroupL2
 from jaxfista.prox._piecewise import Piecewise
 
 
+def _is_penalty(node: Any) -> bool:
+    return isinstance(node, Penalty)
+
+
 def _is_term(node: Any) -> bool:
-    return node is None or isinstance(node, Penalty)
+    return node is None or _is_penalty(node)
 
 
 def as_penalty(penalty: Any) -> Penalty:
@@ -42,7 +45,7 @@ class ByPart(Penalty):
     parts: Tree
 
     def _map(self, method: Callable[..., Any], *trees: Tree) -> Tree:
-        return jax.tree.map(method, self.parts, *trees, is_leaf=_is_term)
+        return jax.tree.map(method, self.parts, *trees, is_leaf=_is_penalty)
 
     def prox(self, v: Tree, step: Tree) -> Tree:
         return self._prox(v, jax.tree.broadcast(step, v))
@@ -55,10 +58,10 @@ class ByPart(Penalty):
 
     @property
     def _constrains(self) -> bool:  # type: ignore[override]
-        return any(part._constrains for part in jax.tree.leaves(self.parts, _is_term))
+        return any(part._constrains for part in jax.tree.leaves(self.parts, _is_penalty))
 
     def _split(self, x: Tree) -> tuple[Penalty, list[Block]]:
-        terms, structure = tree.flatten(self.parts, _is_term)
+        terms, structure = tree.flatten(self.parts, _is_penalty)
         try:
             parts = structure.flatten_up_to(x)
         except ValueError:
@@ -66,13 +69,20 @@ class ByPart(Penalty):
                 f"`penalty` has structure {structure}, which is not a prefix of that of x, "
                 f"{jax.tree.structure(x)}. Give each part a term, or None to leave it free."
             ) from None
-        splits = [term._split(part) for term, part in zip(terms, parts, strict=True)]
+        # A part with no numbers stands in for its term, and so takes no part in anything.
+        splits = [
+            term._split(part) if jax.tree.leaves(part) else (part, [])
+            for term, part in zip(terms, parts, strict=True)
+        ]
         blocks = [
             block.after(Affine(Part(structure, index)))
             for index, (_, own) in enumerate(splits)
             for block in own
         ]
         return ByPart(structure.unflatten([exact for exact, _ in splits])), blocks
+
+    def _times(self, factor: Array) -> Self:
+        return replace(self, parts=self._map(lambda part: part._times(factor)))
 
     def _traced(self, x: Tree) -> Self:
         return replace(self, parts=self._map(lambda part, own: part._traced(own), x))
@@ -91,6 +101,9 @@ class ByPart(Penalty):
     def _memo(self, x: Tree, subgradient: Tree) -> Any:
         return self._map(lambda part, *own: part._memo(*own), x, subgradient)
 
+    def _memo_anew(self, x: Tree, memo: Any) -> Any:
+        return self._map(lambda part, *own: part._memo_anew(*own), x, memo)
+
     def _change(self, x: Tree, memo: Any, before: Tree, memo_before: Any) -> Tree:
         return self._map(lambda part, *own: part._change(*own), x, memo, before, memo_before)
 
@@ -105,6 +118,9 @@ class Wrapped(Penalty):
 
     def value(self, x: Tree) -> Array:
         return self.penalty.value(x)
+
+    def _times(self, factor: Array) -> Self:
+        return replace(self, penalty=self.penalty._times(factor))
 
     def _traced(self, x: Tree) -> Self:
         return replace(self, penalty=self.penalty._traced(x))
@@ -126,33 +142,17 @@ class Wrapped(Penalty):
         return replace(self, penalty=self.penalty._rows(indices, x))
 
 
-class Scaled(Wrapped):
-    """factor·Ψ on the same set X."""
+class OnPath(Wrapped):
+    """A penalty at one scale of a path."""
 
-    factor: Array
-
-    def _prox(self, v: Tree, steps: Tree) -> Tree:
-        return self.penalty._prox(v, jax.tree.map(lambda step: self.factor * step, steps))
-
-    def value(self, x: Tree) -> Array:
-        return self.factor * self.penalty.value(x)
+    scale: Array
 
     def _bound(self, x: Tree) -> Penalty:
-        factor = tree.finite_part(cast(self.factor, tree.real_dtype(x)))
-        return _scale(self.penalty._bound(x), factor)
+        return self.penalty._bound(x)._times(tree.finite_part(cast(self.scale, tree.real_dtype(x))))
 
     def _checks(self, x: Tree) -> Checks:
-        usable = (self.factor >= 0) & (self.factor < jnp.inf)
+        usable = (self.scale >= 0) & (self.scale < jnp.inf)
         return [*self.penalty._checks(x), ("`scales` must be non-negative and finite.", usable)]
-
-
-def _scale(penalty: Penalty, factor: Array) -> Penalty:
-    """Push the factor inward, so that the solver still recognises an entrywise penalty."""
-    if isinstance(penalty, ByPart):
-        return ByPart(penalty._map(lambda part: _scale(part, factor)))
-    if isinstance(penalty, GroupL2):
-        return replace(penalty, weight=multiple(factor, penalty.weight))
-    return penalty.scaled(factor) if isinstance(penalty, Piecewise) else Scaled(penalty, factor)
 
 
 def with_free_row(penalty: Penalty, x: Array) -> Penalty:

@@ -3,15 +3,29 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfista._input import as_array, as_tree, cast, working_dtype
-from jaxfista._jax.node import assign
+from jaxfista._input import (
+    Checks,
+    all_hold,
+    as_array,
+    as_flag,
+    as_tree,
+    cast,
+    refuse_invalid,
+    working_dtype,
+)
+from jaxfista._jax import tree
+from jaxfista._jax.differentiated import is_differentiated
+from jaxfista._jax.node import assign, replace, static
 from jaxfista._jax.precision import full_precision
 from jaxfista._jax.tree import Tree
 from jaxfista._linear import LinearMap, Matrix, Operator, as_map
+from jaxfista._tolerances import guarantee
 from jaxfista.prox._base import Penalty, no_exact_prox, one_array
 from jaxfista.prox._block import Affine, Block
 from jaxfista.prox._piecewise import Piecewise
@@ -20,12 +34,14 @@ from jaxfista.prox._piecewise import Piecewise
 class Composed(Penalty):
     r"""$\Psi(x) = \mathrm{penalty}(Dx + \mathrm{offset})$. With a set, it constrains $Dx$.
 
-    It has no exact prox, so it serves `solve` and `path` alone.
+    Unless it is `orthogonal` it has no exact prox, and serves `solve` and `path` alone.
 
     Args:
         penalty: Any term, or a sum of them.
         D: A dense or sparse matrix, or a linear function from x to one array. It may be complex.
         offset: A scalar, or an array shaped as $Dx$.
+        orthogonal: Whether $DD^\top = I$, as for an orthonormal wavelet transform. Then the prox is
+            exact if that of `penalty` is. A `D` for which it is false is invalid input.
 
     Examples:
         >>> rising = jf.prox.Composed(jf.prox.NonNegative(), jnp.diff)
@@ -37,16 +53,28 @@ class Composed(Penalty):
     penalty: Penalty
     D: LinearMap
     offset: Array
+    orthogonal: bool = static(default=False)
 
-    def __init__(self, penalty: Penalty, D: Any, offset: ArrayLike = 0) -> None:
+    def __init__(
+        self, penalty: Penalty, D: Any, offset: ArrayLike = 0, *, orthogonal: bool = False
+    ) -> None:
         if not isinstance(penalty, Penalty):
             raise TypeError(
                 f"`penalty` must be a term such as prox.L1(0.1), not {type(penalty).__name__}."
             )
         assign(self, penalty=penalty, D=as_map(D, "D"), offset=as_array(offset, "offset"))
+        assign(self, orthogonal=as_flag(orthogonal, "orthogonal"))
 
+    @full_precision
     def prox(self, v: Tree, step: Tree) -> Tree:
-        raise no_exact_prox("`prox`")
+        exact, blocks = self._split(v := as_tree(v, "v"))
+        if blocks:
+            raise no_exact_prox("`prox`")
+        refuse_invalid(checks := exact._checks(v))
+        return tree.nan_unless(all_hold(checks), exact._bound(v).prox(v, step))
+
+    def _times(self, factor: Array) -> Penalty:
+        return replace(self, penalty=self.penalty._times(factor))
 
     @full_precision
     def value(self, x: Tree) -> Array:
@@ -57,6 +85,8 @@ class Composed(Penalty):
     def _split(self, x: Tree) -> tuple[Penalty, list[Block]]:
         first = self._map(x)
         exact, blocks = self.penalty._split(Block(self.penalty, (first,)).like_image(x))
+        if self.orthogonal and not blocks:
+            return _Rotated(Block(exact, (first,))), []
         blocks = [Block(exact), *blocks] if exact._summands else blocks
         return Piecewise(), [block.after(first) for block in blocks]
 
@@ -79,3 +109,46 @@ class Composed(Penalty):
                 "Pass a scalar, or an array of that shape."
             )
         return Affine(D, self.offset)
+
+
+class _Rotated(Penalty):
+    """k(Dx + c) where DDᵀ = I. Its prox is v − Dᵀ(u − prox of k at u), for u = Dv + c."""
+
+    block: Block
+
+    def prox(self, v: Tree, step: Tree) -> Tree:
+        block, u = self.block, self.block.image(v)
+
+        def excess(u: Array) -> Array:
+            return u - block.penalty._prox(u, jnp.asarray(step, tree.real_dtype(u)))
+
+        if jax.tree.leaves(D := block.maps[0].D):
+            # This adds zero, but makes the derivative right for a change that bends DDᵀ too.
+            fixed = jax.lax.stop_gradient(excess(u))
+            bent = fixed - block.linear(block.adjoint(fixed, v))
+            u += jnp.where(is_differentiated(D), bent - jax.lax.stop_gradient(bent), 0)
+        return optax.tree.sub(v, block.adjoint(excess(u), v))
+
+    def value(self, x: Tree) -> Array:
+        return self.block.value(x)
+
+    @property
+    def _constrains(self) -> bool:  # type: ignore[override]
+        return self.block.penalty._constrains
+
+    def _times(self, factor: Array) -> Penalty:
+        return _Rotated(replace(self.block, penalty=self.block.penalty._times(factor)))
+
+    def _traced(self, x: Tree) -> Penalty:
+        return _Rotated(self.block.traced(x))
+
+    def _bound(self, x: Tree) -> Penalty:
+        return _Rotated(self.block.bound(x)[0])
+
+    def _checks(self, x: Tree) -> Checks:
+        block, checks = self.block.bound(x)
+        z = tree.probe(block.like_image(x), 0)
+        error = block.linear(block.adjoint(z, x)) - z
+        holds = tree.norm(error, 1.0) <= guarantee(x) * tree.norm(z, 1.0)
+        message = "With `orthogonal`, the rows of `D` must be orthonormal. Scale it, or pass False."
+        return [*checks, (message, holds)]

@@ -8,18 +8,19 @@ from jax import Array
 from jaxfista._input import cast, owned
 from jaxfista._jax import tree
 from jaxfista._jax.closure import Closure
+from jaxfista._jax.leaves import hide
 from jaxfista._jax.node import assign, replace
 from jaxfista._jax.tree import Tree
 from jaxfista.prox._base import Functions, Penalty, Set
 
 
 class Custom(Functions):
-    r"""A convex penalty given by two functions, which may be closures.
+    r"""A penalty given by its prox, and by its value if that is known. Either may be a closure.
 
     Args:
         prox: `prox(v, step, *args)` returns
             $\arg\min_x \Psi(x) + \|x - v\|^2 / (2\,\mathrm{step})$.
-        value: `value(x, *args)` returns $\Psi(x)$.
+        value: `value(x, *args)` returns $\Psi(x)$. Without it, a solution's `value` is NaN.
         *args: Pytrees of arrays and numbers.
         separable: Whether `prox` acts on each entry alone and accepts a `step` shaped as x. That
             allows a diagonal metric, which is faster, and a sum with a box.
@@ -34,14 +35,12 @@ class Custom(Functions):
     def __init__(
         self,
         prox: Callable[..., Tree],
-        value: Callable[..., Array],
+        value: Callable[..., Array] | None = None,
         *args: Any,
         separable: bool = False,
     ) -> None:
-        assign(
-            self, _proximal=_closure(prox, args, "prox"), _penalty=_closure(value, args, "value")
-        )
-        assign(self, separable=bool(separable))
+        assign(self, _proximal=_closure(prox, args, "prox"), separable=bool(separable))
+        assign(self, _penalty=None if value is None else _closure(value, args, "value"))
 
 
 class Projection(Set):
@@ -73,4 +72,4 @@ class Projection(Set):
 def _closure(fn: Any, args: tuple[Any, ...], name: str) -> Closure:
     if not callable(fn):
         raise TypeError(f"`{name}` must be a function, not {type(fn).__name__}.")
-    return Closure(fn, owned(args))
+    return Closure(fn, hide(owned(args)), reveals=False)

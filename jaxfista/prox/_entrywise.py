@@ -12,7 +12,7 @@ from jaxfista._input import Checks, as_tree, cast, spread
 from jaxfista._jax import tree
 from jaxfista._jax.node import assign, replace
 from jaxfista._jax.tree import Tree
-from jaxfista.prox._base import InexactSum, Penalty, non_negative, on_rows
+from jaxfista.prox._base import InexactSum, Penalty, Weighted, non_negative, on_rows
 from jaxfista.prox._block import Block
 from jaxfista.prox._piecewise import Piecewise
 
@@ -50,7 +50,7 @@ def _fitted(value: Tree, x: Tree, name: str) -> Tree:
     return cast(spread(value, x, name), tree.real_dtype(x))
 
 
-class L1(_Entrywise):
+class L1(_Entrywise, Weighted):
     r"""$\Psi(x) = \sum_i w_i |x_i|$, with the modulus for complex entries.
 
     Args:
@@ -76,7 +76,7 @@ class L1(_Entrywise):
         return non_negative(self.weight, "weight", finite=False)
 
 
-class SquaredL2(_Entrywise):
+class SquaredL2(_Entrywise, Weighted):
     r"""$\Psi(x) = \tfrac12 \sum_i w_i |x_i|^2$. The weight is given as for `L1`."""
 
     weight: Tree
@@ -114,6 +114,9 @@ class Box(_Entrywise):
     def _checks(self, x: Tree) -> Checks:
         return self._bound(x)._checks(x)
 
+    def _times(self, factor: Array) -> Penalty:
+        return self
+
 
 class NonNegative(Box):
     r"""The set $x \ge 0$."""
@@ -128,6 +131,9 @@ class _Sum(_Entrywise):
     @property
     def _summands(self) -> tuple[_Entrywise, ...]:
         return self.terms
+
+    def _times(self, factor: Array) -> Self:
+        return replace(self, terms=tuple(term._times(factor) for term in self.terms))
 
     def _bound(self, x: Tree) -> Piecewise:
         return functools.reduce(Piecewise.joined, (t._bound(x) for t in self.terms), Piecewise())
@@ -153,7 +159,8 @@ class _Chained(Penalty):
         return self.core._summands + self.terms
 
     def _split(self, x: Tree) -> tuple[Penalty, list[Block]]:
-        return InexactSum((self,))._split(x) if self.core._split(x)[1] else (self, [])
+        core, blocks = self.core._split(x)
+        return InexactSum((self,))._split(x) if blocks else (replace(self, core=core), [])
 
     def prox(self, v: Tree, step: Tree) -> Tree:
         return self._prox(v, jax.tree.broadcast(step, v))
@@ -166,6 +173,9 @@ class _Chained(Penalty):
 
     def value(self, x: Tree) -> Array:
         return self.core.value(x) + _Sum(self.terms).value(x)
+
+    def _times(self, factor: Array) -> Self:
+        return replace(self, **{name: part._times(factor) for name, part in vars(self).items()})
 
     def _traced(self, x: Tree) -> Self:
         return replace(self, core=self.core._traced(x))

@@ -13,10 +13,10 @@ from jaxfista._jax import tree
 from jaxfista._jax.node import assign, replace
 from jaxfista._jax.tree import Tree
 from jaxfista._linear import by_row
-from jaxfista.prox._base import Penalty, non_negative, one_array
+from jaxfista.prox._base import Penalty, Weighted, non_negative, one_array
 
 
-class GroupL2(Penalty):
+class GroupL2(Weighted):
     r"""$\Psi(x) = \sum_g w_g \|x_g\|_2$.
 
     Args:
@@ -73,6 +73,9 @@ class GroupL2(Penalty):
 
     def _memo(self, x: Tree, subgradient: Tree) -> Any:
         return tree.safe_sqrt(self._sums(tree.product(x, x)))
+
+    def _memo_anew(self, x: Tree, memo: Any) -> Any:
+        return self._memo(x, None)
 
     def _change(self, x: Tree, memo: Any, before: Tree, memo_before: Any) -> Tree:
         squares, both = self._sums(tree.product(x - before, x + before)), memo + memo_before

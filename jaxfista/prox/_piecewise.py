@@ -11,8 +11,8 @@ from jax import Array
 from jaxfista._input import Checks
 from jaxfista._jax import tree
 from jaxfista._jax.node import replace
-from jaxfista._jax.tree import Tree
-from jaxfista.prox._base import Penalty, multiple, on_rows
+from jaxfista._jax.tree import Tree, multiple
+from jaxfista.prox._base import Penalty, on_rows
 
 
 class Piece(NamedTuple):
@@ -98,6 +98,9 @@ class Piecewise(Penalty):
     def _memo(self, x: Tree, subgradient: Tree) -> Any:
         return None
 
+    def _memo_anew(self, x: Tree, memo: Any) -> Any:
+        return None
+
     def _change(self, x: Tree, memo: Any, before: Tree, memo_before: Any) -> Tree:
         summands = []
         if self.right is not None:
@@ -125,8 +128,7 @@ class Piecewise(Penalty):
             merge(jnp.minimum, self.upper, other.upper),
         )
 
-    def scaled(self, factor: Array) -> "Piecewise":
-        """Return a multiple. The set stays as it is."""
+    def _times(self, factor: Array) -> "Piecewise":
         weights = Piecewise(self.left, self.right, self.curvature)
         weights = jax.tree.map(lambda weight: multiple(factor, weight), weights)
         return replace(weights, lower=self.lower, upper=self.upper)

@@ -1,5 +1,8 @@
 """Constraint sets that couple the entries of x."""
 
+import math
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,22 +10,60 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfista._input import Checks, as_scalar, as_tree, cast
+from jaxfista._input import Checks, as_axes, as_scalar, as_tree, cast
 from jaxfista._jax import tree
-from jaxfista._jax.node import assign
+from jaxfista._jax.node import assign, replace, static
 from jaxfista._jax.tree import Tree
-from jaxfista.prox._base import Set, non_negative
+from jaxfista.prox._base import Penalty, Set, fitted_axes, non_negative, one_array
+from jaxfista.prox._block import Block
 
 
-class Simplex(Set):
-    r"""The set $x \ge 0$, $\sum_i x_i = \mathrm{total}$, over all entries of x."""
+class _Sliced(Set):
+    """A set over all entries of x, or one for each slice."""
+
+    axis: tuple[int, ...] | None = static(default=None, kw_only=True)
+
+    def _project(self, v: Tree) -> Tree:
+        raise NotImplementedError
+
+    def prox(self, v: Tree, step: Tree) -> Tree:
+        if self.axis is None:
+            return self._project(v)
+        axes = self._axes(v)
+        last = tuple(range(-len(axes), 0))
+        moved = jnp.moveaxis(v, axes, last)
+        slices = moved.reshape(-1, math.prod(v.shape[axis] for axis in axes))
+        return jnp.moveaxis(jax.vmap(self._project)(slices).reshape(moved.shape), last, axes)
+
+    def _pooled(self, diagonal: Tree) -> Tree:
+        if self.axis is None or not jnp.ndim(diagonal):
+            return super()._pooled(diagonal)
+        return jnp.broadcast_to(jnp.max(diagonal, self.axis, keepdims=True), diagonal.shape)
+
+    def _axes(self, x: Tree) -> tuple[int, ...]:
+        return fitted_axes(self.axis, one_array(x, self).shape, f"`axis` of {type(self).__name__}")
+
+    def _split(self, x: Tree) -> tuple[Penalty, list[Block]]:
+        return self if self.axis is None else replace(self, axis=self._axes(x)), []
+
+
+class Simplex(_Sliced):
+    r"""The set $x \ge 0$, $\sum_i x_i = \mathrm{total}$.
+
+    The sum is over all entries of x. With an `axis`, or several, it runs along those, and each
+    slice is in a set of its own.
+
+    Examples:
+        >>> jf.prox.Simplex(axis=1).prox(jnp.array([[3.0, 0.0], [1.0, 1.0]]), 1.0).tolist()
+        [[1.0, 0.0], [0.5, 0.5]]
+    """
 
     total: Array
 
-    def __init__(self, total: ArrayLike = 1.0) -> None:
-        assign(self, total=as_scalar(total, "total"))
+    def __init__(self, total: ArrayLike = 1.0, axis: int | Sequence[int] | None = None) -> None:
+        assign(self, total=as_scalar(total, "total"), axis=as_axes(axis, "axis"))
 
-    def prox(self, v: Tree, step: Tree) -> Tree:
+    def _project(self, v: Tree) -> Tree:
         flat, unravel = tree.ravel(v)
         return unravel(_onto_simplex(flat, self.total))
 
@@ -32,17 +73,17 @@ class Simplex(Set):
         return non_negative(self.total, "total")
 
 
-class L1Ball(Set):
-    r"""The set $\sum_i |x_i| \le \mathrm{radius}$, over all entries of x."""
+class L1Ball(_Sliced):
+    r"""The set $\sum_i |x_i| \le \mathrm{radius}$. `axis` is as for `Simplex`."""
 
     radius: Array
 
     _exact_after = frozenset({"NonNegative"})
 
-    def __init__(self, radius: ArrayLike) -> None:
-        assign(self, radius=as_scalar(radius, "radius"))
+    def __init__(self, radius: ArrayLike, axis: int | Sequence[int] | None = None) -> None:
+        assign(self, radius=as_scalar(radius, "radius"), axis=as_axes(axis, "axis"))
 
-    def prox(self, v: Tree, step: Tree) -> Tree:
+    def _project(self, v: Tree) -> Tree:
         moduli = jax.tree.map(
             lambda a: tree.safe_sqrt(tree.product(a, a)) if jnp.iscomplexobj(a) else jnp.abs(a), v
         )
@@ -61,17 +102,17 @@ class L1Ball(Set):
         return non_negative(self.radius, "radius", finite=False)
 
 
-class L2Ball(Set):
-    r"""The set $\|x\|_2 \le \mathrm{radius}$, over all entries of x."""
+class L2Ball(_Sliced):
+    r"""The set $\|x\|_2 \le \mathrm{radius}$. `axis` is as for `Simplex`."""
 
     radius: Array
 
     _exact_after = frozenset({"L1", "NonNegative"})
 
-    def __init__(self, radius: ArrayLike) -> None:
-        assign(self, radius=as_scalar(radius, "radius"))
+    def __init__(self, radius: ArrayLike, axis: int | Sequence[int] | None = None) -> None:
+        assign(self, radius=as_scalar(radius, "radius"), axis=as_axes(axis, "axis"))
 
-    def prox(self, v: Tree, step: Tree) -> Tree:
+    def _project(self, v: Tree) -> Tree:
         flat, unravel = tree.ravel(v)
         # optax gives NaN for a radius of 0 or infinity, and half a derivative on the sphere.
         inside, point = tree.dot(flat, flat) <= self.radius**2, jnp.equal(self.radius, 0)

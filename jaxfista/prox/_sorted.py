@@ -12,12 +12,12 @@ from jaxfista._input import Checks, as_real, cast
 from jaxfista._jax.batching import while_loop
 from jaxfista._jax.node import Node, assign, replace
 from jaxfista._jax.tree import Tree
-from jaxfista.prox._base import Penalty, non_negative, one_array
+from jaxfista.prox._base import Penalty, Weighted, non_negative, one_array
 
 _LEAST_ROOM = 256
 
 
-class SortedL1(Penalty):
+class SortedL1(Weighted):
     r"""$\Psi(x) = \sum_i w_i |x|_{(i)}$, where $|x|_{(1)} \ge |x|_{(2)} \ge \dots$ (SLOPE).
 
     Args:

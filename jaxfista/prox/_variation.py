@@ -1,8 +1,6 @@
 """Total variation: an exact prox along one axis, and differences with their own prox otherwise."""
 
-import numbers
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,26 +8,35 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfista._input import Checks, as_scalar
+from jaxfista._input import Checks, as_axes, as_real, cast, spread, working_dtype
 from jaxfista._jax import tree
 from jaxfista._jax.node import Node, assign, static
+from jaxfista._jax.slices import mapped
 from jaxfista._jax.tree import Tree
 from jaxfista._linear.structured import Differences
-from jaxfista.prox._base import Penalty, no_exact_prox, non_negative, one_array
+from jaxfista.prox._base import (
+    Penalty,
+    Weighted,
+    fitted_axes,
+    no_exact_prox,
+    non_negative,
+    one_array,
+)
 from jaxfista.prox._block import Affine, Block
 from jaxfista.prox._combine import Wrapped
 from jaxfista.prox._piecewise import Piecewise
 from jaxfista.prox._sorted import block_means
 
 
-class TotalVariation(Penalty):
-    r"""$\Psi(x) = w \sum_i \|(\nabla x)_i\|$, for an array x of any rank.
+class TotalVariation(Weighted):
+    r"""$\Psi(x) = \sum_i w_i \|(\nabla x)_i\|$, for an array x of any rank.
 
     $\nabla$ takes forward differences, which are zero at the far edge. For a real x and one axis
     the prox is exact. Otherwise there is none, and the term serves `solve` and `path` alone.
 
     Args:
-        weight: A non-negative scalar.
+        weight: A non-negative scalar, or an array shaped as x. Then $w_i$ weighs the differences
+            from entry $i$ to the next.
         axes: The axes to take differences along. By default all.
         isotropic: Whether the norm over those axes is the 2-norm, or else the 1-norm.
 
@@ -48,37 +55,39 @@ class TotalVariation(Penalty):
     def __init__(
         self, weight: ArrayLike, *, axes: int | Sequence[int] | None = None, isotropic: bool = True
     ) -> None:
-        listed: Any = axes if axes is None or np.iterable(axes) else [axes]
-        if listed is not None and not all(isinstance(a, numbers.Integral) for a in listed):
-            raise TypeError(f"`axes` must be None, an integer or several, not {axes!r}.")
+        assign(self, weight=as_real(weight, "weight"), axes=as_axes(axes, "axes"))
         if not isinstance(isotropic, bool | np.bool_):
             raise TypeError(f"`isotropic` must be True or False, not {isotropic!r}.")
-        assign(self, weight=as_scalar(weight, "weight"), isotropic=bool(isotropic))
-        assign(self, axes=None if listed is None else tuple(map(int, listed)))
+        assign(self, isotropic=bool(isotropic))
 
     def prox(self, v: Tree, step: Tree) -> Tree:
         if self._split(v)[1]:
             raise no_exact_prox("`prox`")
         v = jnp.asarray(v)
-        (axis,), reach = self._axes(v), step * self.weight
+        (axis,), reach = self._axes(v), jnp.broadcast_to(step * self._weights(v), v.shape)
         if v.ndim == 1:
             return _on_a_line(v, reach)
-        lines = jnp.moveaxis(v, axis, -1)
-        flat = jax.lax.map(lambda line: _on_a_line(line, reach), lines.reshape(-1, v.shape[axis]))
-        return jnp.moveaxis(flat.reshape(lines.shape), -1, axis)
+        moved = [jnp.moveaxis(a, axis, -1) for a in (v, reach)]
+        lines = mapped(
+            lambda line: _on_a_line(*line), [a.reshape(-1, v.shape[axis]) for a in moved]
+        )
+        return jnp.moveaxis(lines.reshape(moved[0].shape), -1, axis)
 
     def value(self, x: Tree) -> Array:
         x = one_array(x, self)
         if self._split(x)[1]:
             return self._split(x)[1][0].value(x)
-        steps = jnp.diff(x, axis=self._axes(x)[0])
-        return self.weight * jnp.sum(jnp.sign(steps) * steps)
+        (steps,) = Differences(self._axes(x)).apply(x)
+        return jnp.sum(self._weights(x) * (jnp.sign(steps) * steps))
+
+    def _weights(self, x: Array) -> Array:
+        return cast(spread(self.weight, x, "weight"), working_dtype(x))
 
     def _split(self, x: Tree) -> tuple[Penalty, list[Block]]:
         axes = self._axes(x)
         if len(axes) == 1 and not jnp.iscomplexobj(x):
             return self, []
-        lengths = _Lengths(self.weight, self.isotropic)
+        lengths = _Lengths(self._weights(x), self.isotropic)
         return _Uniform(Piecewise()), [Block(lengths, (Affine(Differences(axes)),))]
 
     def _checks(self, x: Tree) -> Checks:
@@ -87,13 +96,7 @@ class TotalVariation(Penalty):
     def _axes(self, x: Tree) -> tuple[int, ...]:
         """Return the axes, at least one, without those too short to have a difference."""
         shape = one_array(x, self).shape
-        given = range(len(shape)) if self.axes is None else self.axes
-        axes = sorted({a % len(shape) for a in given if -len(shape) <= a < len(shape)})
-        if not axes or len(axes) != len(given):
-            raise ValueError(
-                f"`axes` of TotalVariation must name different axes of x, and at least one, but "
-                f"they are {tuple(given)} and x has shape {shape}."
-            )
+        axes = fitted_axes(self.axes, shape, "`axes` of TotalVariation")
         return tuple([axis for axis in axes if shape[axis] > 1] or axes[:1])
 
 
@@ -111,8 +114,8 @@ class _Uniform(Wrapped):
         return Penalty._pooled(self, diagonal)
 
 
-class _Lengths(Penalty):
-    """w·Σ‖zᵢ‖, where the vectors zᵢ have one entry in each array of a list."""
+class _Lengths(Weighted):
+    """Σwᵢ‖zᵢ‖, where the vectors zᵢ have one entry in each array of a list."""
 
     weight: Array
     isotropic: bool = static()
@@ -131,7 +134,7 @@ class _Lengths(Penalty):
         return jax.tree.map(tree.times, factors, v)
 
     def value(self, x: Tree) -> Array:
-        return self.weight * tree.total(tree.safe_sqrt, self._squares(x))
+        return tree.total(lambda square: self.weight * tree.safe_sqrt(square), self._squares(x))
 
     def _checks(self, x: Tree) -> Checks:
         return non_negative(self.weight, "weight")
@@ -143,9 +146,10 @@ class _Lengths(Penalty):
 
 def _on_a_line(v: Array, reach: Array) -> Array:
     # Once the jumps are known the prox is affine, which gives its derivatives of every order.
-    jumps = _taut_string(*jax.lax.stop_gradient((v, jnp.asarray(reach, v.dtype))))
-    shift = reach * (jnp.append(jumps[1:], jumps[:1]) - jumps)
-    return block_means(v + shift, ((jumps != 0) | (reach == 0)).at[0].set(True))
+    reach = jnp.pad(reach[:-1].astype(v.dtype), 1)  # of the difference before each entry
+    jumps = _taut_string(*jax.lax.stop_gradient((v, reach)))
+    shift = jnp.diff(reach * jnp.pad(jumps, (0, 1)))
+    return block_means(v + shift, (jumps != 0) | (reach[:-1] == 0))
 
 
 class _Walk(Node):
@@ -171,7 +175,7 @@ def _taut_string(v: Array, reach: Array) -> Array:
 
     def advance(walk: _Walk) -> _Walk:
         end, total = walk.end + 1, walk.total + v[walk.end]
-        length, room = (end - walk.start).astype(v.dtype), jnp.where(end == n, 0, reach)
+        length, room = (end - walk.start).astype(v.dtype), reach[end]
         low, high = (total - room) / length, (total + room) / length
         falls, rises = high < walk.low, low > walk.high
         breaks, corner = falls | rises, jnp.where(falls, walk.low_end, walk.high_end)
@@ -179,7 +183,7 @@ def _taut_string(v: Array, reach: Array) -> Array:
         return _Walk(
             start=jnp.where(breaks, corner, walk.start),
             end=jnp.where(breaks, corner, end),
-            total=jnp.where(breaks, -sign * reach, total),
+            total=jnp.where(breaks, -sign * reach[corner], total),
             low=jnp.where(breaks, -jnp.inf, jnp.maximum(low, walk.low)),
             high=jnp.where(breaks, jnp.inf, jnp.minimum(high, walk.high)),
             low_end=jnp.where(low >= walk.low, end, walk.low_end),
@@ -188,7 +192,7 @@ def _taut_string(v: Array, reach: Array) -> Array:
         )
 
     reach = jnp.abs(reach)  # A negative weight is reported elsewhere; here the loop must end.
-    jumps = jnp.zeros_like(v + reach)
+    jumps = jnp.zeros_like(v + reach[1:])
     zero, first = jumps[0], jumps[0].astype(jnp.int32)
     walk = _Walk(first, first, zero, zero - jnp.inf, zero + jnp.inf, first, first, jumps)
     return jax.lax.while_loop(lambda walk: walk.end < n, advance, walk).jumps

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxfista._input import Checks, cast, owned
+from jaxfista._input import Checks, as_factor, cast, owned, times
 from jaxfista._jax import tree
 from jaxfista._jax.closure import Closure, TracedFunction
 from jaxfista._jax.node import Node, assign, replace
@@ -48,6 +49,14 @@ class Smooth(Node):
     def __radd__(self, other: Callable[[Tree], Array]) -> "Smooth":
         return Sum((as_smooth(other), self))
 
+    def __mul__(self, c: ArrayLike) -> "Smooth":
+        return Multiple(self, as_factor(c))
+
+    def __rmul__(self, c: ArrayLike) -> "Smooth":
+        return self * c
+
+    __array_ufunc__ = None  # so that NumPy leaves `c * term` to these
+
     def __post_init__(self) -> None:
         assign(self, **owned(vars(self)))
 
@@ -65,9 +74,13 @@ class Smooth(Node):
         """Return the term with nothing hidden in Python, where a method may read any variable."""
         return Plain(Closure(lambda x, term: term(x), (self,)))._traced(x)
 
-    def _bound(self, x: Tree) -> Self:
+    def _bound(self, x: Tree) -> "Smooth":
         """Return the term at the precision of x."""
         return self
+
+    def _times(self, factor: Array) -> Self:
+        """Return a multiple of a bound term."""
+        raise NotImplementedError
 
     def _checks(self, x: Tree) -> Checks:
         return []
@@ -123,7 +136,7 @@ class Smooth(Node):
         if not isinstance(value, jax.Array | float) or jnp.ndim(value) or jnp.iscomplexobj(value):
             raise TypeError(
                 "`smooth` must return one real number, but it returned "
-                f"{jax.tree.map(jax.typeof, value)}. Sum or average it."
+                f"{jax.tree.map(jax.typeof, value)}. Sum or average it, or pass has_aux=True."
             )
         return cast(value, tree.real_dtype(x))
 
@@ -153,6 +166,7 @@ class Plain(Smooth):
     """A Python function as a term."""
 
     function: Closure
+    factor: Array | None = None
 
     def __call__(self, x: Tree) -> Array:
         # Where JAX does not track what varies over an axis, each member would get its own gradient
@@ -160,7 +174,8 @@ class Plain(Smooth):
         axes = (
             self.function.fn.unchecked_axes if isinstance(self.function.fn, TracedFunction) else ()
         )
-        return self.function(jax.tree.map(lambda a: _shared(a, axes), x) if axes else x)
+        value = self.function(jax.tree.map(lambda a: _shared(a, axes), x) if axes else x)
+        return value if self.factor is None else self.factor * cast(value, self.factor.dtype)
 
     def _data(self) -> Tree:
         return self.function.args
@@ -168,10 +183,37 @@ class Plain(Smooth):
     def _traced(self, x: Tree) -> Smooth:
         return replace(self, function=self.function.traced(x))
 
+    def _times(self, factor: Array) -> Self:
+        return replace(self, factor=factor)
+
 
 def _shared(leaf: Array, axes: Any) -> Array:
     fixed = jax.lax.stop_gradient(leaf)
     return fixed + jax.lax.pmean(leaf - fixed, axes)
+
+
+class Zero(Composite):
+    """h = 0."""
+
+    _is_quadratic = _is_convex = True
+
+    def __call__(self, x: Tree) -> Array:
+        return jnp.zeros((), tree.real_dtype(x))
+
+    def _at(self, x: Tree) -> Point:
+        return Point(x, None)
+
+    def _value(self, point: Point) -> Array:
+        return self(point.x)
+
+    def _gradient(self, point: Point) -> Tree:
+        return optax.tree.zeros_like(point.x)
+
+    def _divergence(self, point: Point, base: Point) -> Tree:
+        return self(point.x)
+
+    def _diagonal(self, point: Point) -> Tree:
+        return self._usual_diagonal(point)
 
 
 def as_smooth(smooth: Any) -> Smooth:
@@ -186,6 +228,49 @@ def as_smooth(smooth: Any) -> Smooth:
     return Plain(Closure(smooth))
 
 
+class Multiple(Smooth):
+    """c·h, for a term that is no sum. Binding moves c into the term, which keeps its shortcuts."""
+
+    term: Smooth
+    factor: Array
+
+    def __call__(self, x: Tree) -> Array:
+        return times(self.factor, self.term(x))
+
+    def __mul__(self, c: ArrayLike) -> Smooth:
+        return Multiple(self.term, times(as_factor(c), self.factor))
+
+    def _data(self) -> Tree:
+        return self.term._data()
+
+    def _start(self, x0: Tree, dtype: Any) -> Tree:
+        return self.term._start(x0, dtype)
+
+    def _traced(self, x: Tree) -> Smooth:
+        return replace(self, term=self.term._traced(x))
+
+    def _bound(self, x: Tree) -> Smooth:
+        return self.term._bound(x)._times(tree.finite_part(cast(self.factor, tree.real_dtype(x))))
+
+
+def summands(smooth: Smooth) -> list[Smooth]:
+    """Return the terms of a sum, with any factors left off."""
+    if isinstance(smooth, Sum):
+        return [own for term in smooth.terms for own in summands(term)]
+    return [smooth.term if isinstance(smooth, Multiple) else smooth]
+
+
+def with_each(smooth: Smooth, change: Callable[[Smooth], Smooth]) -> Smooth:
+    """Change each of those terms."""
+    if isinstance(smooth, Sum):
+        return Sum(tuple(with_each(term, change) for term in smooth.terms))
+    return (
+        replace(smooth, term=change(smooth.term))
+        if isinstance(smooth, Multiple)
+        else change(smooth)
+    )
+
+
 class Sum(Smooth):
     """A sum of terms, each of which keeps its own shortcuts."""
 
@@ -193,6 +278,9 @@ class Sum(Smooth):
 
     def __call__(self, x: Tree) -> Array:
         return jnp.asarray(_add([term(x) for term in self.terms]))
+
+    def __mul__(self, c: ArrayLike) -> Smooth:
+        return Sum(tuple(term * c for term in self.terms))
 
     def _data(self) -> Tree:
         return [term._data() for term in self.terms]

@@ -93,6 +93,7 @@ class Multinomial(DataTerm):
         self._assign(A, labels, "y", offset, sample_weight, intercept, reduction)
 
     _curvature_bound = 0.5
+    _is_entrywise = False
 
     def _checks(self, x: Tree) -> Checks:
         target = self._used(self.target, 1 / self.target.shape[-1])

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxfista._jax import jaxprs, tree
 from jaxfista._jax.batching import while_loop
-from jaxfista._jax.closure import programs
+from jaxfista._jax.closure import is_transparent
 from jaxfista._jax.node import Node
 from jaxfista._jax.tree import Tree
 from jaxfista._linear.factor import is_semidefinite
@@ -31,7 +31,7 @@ def hessian(smooth: Smooth, x: Tree) -> Product:
 
 def is_twice_differentiable(smooth: Smooth, x: Tree) -> bool:
     """Say whether JAX can differentiate the gradient, which may come from a callback."""
-    if all(program.key is not None for program in programs(smooth)):
+    if is_transparent(smooth):
         return True
     try:
         jaxpr = jax.make_jaxpr(lambda x: hessian(smooth, x)(x))(x)
@@ -47,7 +47,7 @@ def diagonal(smooth: Smooth, point: Point) -> tuple[Tree, Array]:
         size, automatic = optax.tree.size(x), is_twice_differentiable(smooth, x)
         product = hessian(smooth, x) if automatic else _differences(smooth, point)
         # A callback need not work under `vmap`.
-        together = size <= _LARGEST_TOGETHER and all(p.key is not None for p in programs(smooth))
+        together = size <= _LARGEST_TOGETHER and is_transparent(smooth)
         entries, concave = (
             _exact(product, x) if size <= _LARGEST_EXACT else _estimate(product, x, together)
         )

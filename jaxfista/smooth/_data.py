@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -38,6 +39,7 @@ class DataTerm(Composite):
     intercept: bool = static()
     reduction: str = static()
     offset: Array | None = dataclasses.field(default=None, kw_only=True)
+    factor: Array | None = dataclasses.field(default=None, kw_only=True)
 
     def _loss(self, z: Array) -> Array:
         raise NotImplementedError
@@ -97,9 +99,11 @@ class DataTerm(Composite):
                 )
         if sample_weight is not None:
             sample_weight = as_real(sample_weight, "sample_weight")
-            if np.shape(sample_weight) != shape[:1]:
+            shapes = dict.fromkeys([shape[:1], shape if self._is_entrywise else shape[:1]])
+            if np.shape(sample_weight) not in shapes:
                 raise ValueError(
-                    f"`sample_weight` must have shape {shape[:1]}, not {np.shape(sample_weight)}."
+                    f"`sample_weight` must have shape {' or '.join(map(str, shapes))}, "
+                    f"not {np.shape(sample_weight)}."
                 )
         if reduction not in ("mean", "sum"):
             raise ValueError(f'`reduction` must be "mean" or "sum", not {reduction!r}.')
@@ -171,8 +175,11 @@ class DataTerm(Composite):
             return term
         # A row that is not finite must spoil the result only if it has a weight.
         A, faulty = term.A.cleaned()
-        weights = jnp.where(faulty & (term.sample_weight != 0), jnp.nan, term.sample_weight)
-        return replace(term, A=A, sample_weight=weights)
+        spoilt = by_row(faulty, term.sample_weight) & (term.sample_weight != 0)
+        return replace(term, A=A, sample_weight=jnp.where(spoilt, jnp.nan, term.sample_weight))
+
+    def _times(self, factor: Array) -> Self:
+        return replace(self, factor=factor)
 
     def _checks(self, x: Tree) -> Checks:
         checks = self.A.checks(self._coef(x))
@@ -182,16 +189,28 @@ class DataTerm(Composite):
         return checks
 
     _is_convex = True
+    _is_entrywise = True  # The loss of a row is a sum over its outputs.
+
+    @property
+    def _weighs_entries(self) -> bool:
+        return self.sample_weight is not None and self.sample_weight.ndim > 1
 
     def _coef(self, x: Tree) -> Tree:
         return x.coef if self.intercept else x
 
     def _weights(self) -> Array:
-        """Return sᵢ, the weight of each row in the sum."""
+        """Return sᵢ, the weight of each row, or each entry, in the sum."""
         weights = self.sample_weight
         if weights is None:
             weights = jnp.ones(len(self.target), tree.real_dtype(self.target))
-        return weights / jnp.sum(weights) if self.reduction == "mean" else weights
+        if self.reduction == "mean":
+            weights = weights / (jnp.sum(weights) / math.prod(weights.shape[1:]))
+        return weights if self.factor is None else self.factor * weights
+
+    def _shares(self) -> Array:
+        """Return the share of the weight that each row has."""
+        weights = replace(self, factor=None)._weights()
+        return jnp.sum(weights, tuple(range(1, weights.ndim))) / jnp.sum(weights)
 
     def _centred(self, shares: Array) -> tuple[Self, Array]:
         """Return the term with the level of its data taken out, and the intercept that took it."""
@@ -212,7 +231,8 @@ class DataTerm(Composite):
         """Return sᵢ·rule(term, *images) for each row."""
         if self.sample_weight is None:
             rows = rule(self, *images)
-            return rows * (1 / len(rows)) if self.reduction == "mean" else rows
+            rows = rows * (1 / len(rows)) if self.reduction == "mean" else rows
+            return rows if self.factor is None else tree.times(self.factor, rows)
         rows = rule(replace(self, target=self._used(self.target)), *map(self._used, images))
         rows = self._used(rows, 0)
         weights = by_row(self._weights(), rows)
@@ -256,7 +276,11 @@ class DataTerm(Composite):
 
     def _usual_curvature(self, point: Point) -> Array:
         """Return the loss's mean curvature for each output, or one where every row is flat."""
-        usual = jnp.sum(self._curvatures(point), axis=0, keepdims=True) / jnp.sum(self._weights())
+        curvatures = self._curvatures(point)
+        total, weight = (
+            jnp.sum(by_row(a, curvatures), 0, keepdims=True) for a in (curvatures, self._weights())
+        )
+        usual = total / weight
         return jnp.where(usual > 0, usual, 1)
 
     def _diagonal(self, point: Point) -> Tree | None:

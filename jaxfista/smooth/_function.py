@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxfista._input import owned
 from jaxfista._jax.closure import Closure
+from jaxfista._jax.leaves import hide
 from jaxfista._jax.node import assign
 from jaxfista.smooth._base import Plain
 
@@ -19,7 +20,8 @@ class Function(Plain):
 
     Args:
         fn: A convex, differentiable function that returns a real scalar.
-        *args: Pytrees of arrays and numbers.
+        *args: Pytrees of arrays and numbers. Anything else in them, such as a string or a function,
+            is passed on as it is.
 
     Examples:
         >>> h = jf.smooth.Function(lambda x, t: 0.5 * (t * x - 8.0) ** 2, 2.0)
@@ -30,4 +32,4 @@ class Function(Plain):
     def __init__(self, fn: Callable[..., Array], *args: Any) -> None:
         if not callable(fn):
             raise TypeError(f"`fn` must be a function, not {type(fn).__name__}.")
-        assign(self, function=Closure(fn, owned(args)))
+        assign(self, function=Closure(fn, hide(owned(args))))

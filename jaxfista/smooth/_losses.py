@@ -36,7 +36,19 @@ class _Residual(DataTerm):
         return replace(term, target=target, offset=lost)
 
     def _centred(self, shares: Array) -> tuple[Self, Array]:
-        location = jax.lax.stop_gradient(self)._location(shares)
+        fixed = jax.lax.stop_gradient(self)
+
+        def of_output(target: Array, weights: Array) -> Array:
+            shares = tree.finite_part(weights / jnp.sum(weights))
+            return replace(fixed, target=target, sample_weight=weights)._location(shares)
+
+        if self._weighs_entries:
+            columns = (a.reshape(len(a), -1) for a in (fixed.target, fixed._weights()))
+            location = tree.finite_part(jax.vmap(of_output, 1)(*columns)).reshape(
+                self.target.shape[1:]
+            )
+        else:
+            location = fixed._location(shares)
         return replace(self, target=self.target - location[None]), location
 
     def _location(self, shares: Array) -> Array:
@@ -54,7 +66,8 @@ class LeastSquares(_Residual):
         b: One target for each row of A, or a column of them for each output.
         offset: A known, real part of the prediction $z = Ax + \mathrm{offset}$: a number, one for
             each row, or an array shaped as the targets.
-        sample_weight: A non-negative weight for each row. Their sum replaces $N$.
+        sample_weight: A non-negative weight for each row, whose sum replaces $N$. Or a weight or a
+            mask shaped as the targets, whose sum over the number of outputs does.
         intercept: Whether to add an unpenalised constant to $Ax$. Then x is a
             [`Coefficients`][jaxfista.smooth.Coefficients] pair.
         reduction: `"mean"`, or `"sum"` to leave out the division by $N$.

@@ -64,6 +64,9 @@ class Quadratic(Composite):
         P, q = cast((self.P, self.q), x.dtype)
         return replace(self, P=(P + P.T) / 2, q=q)
 
+    def _times(self, factor: Array) -> Self:
+        return replace(self, P=factor * self.P, q=factor * self.q)
+
     def _fails_convexity(self, x: Tree) -> Array:
         if len(self.P) > _LARGEST_FACTORISED:
             return jnp.any(jnp.diag(self.P) < 0)

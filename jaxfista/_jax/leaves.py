@@ -1,0 +1,60 @@
+"""Leaves that are not arrays, such as strings and functions, hidden in a tree's structure."""
+
+import numbers
+from collections.abc import Hashable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+T = TypeVar("T")
+
+
+@jax.tree_util.register_static
+class Hidden:
+    """Any value, as a tree with no leaves."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        try:
+            hash(value)
+            self.key: Hashable = type(value), value
+        except TypeError:
+            self.key = id(value)
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Hidden) and self.key == other.key
+
+
+def is_hidden(node: Any) -> bool:
+    """Say whether a node stands for such a leaf."""
+    return isinstance(node, Hidden)
+
+
+def hide(tree: T) -> T:
+    """Hide what is not numeric. In an Equinox module, Python's numbers are settings too."""
+
+    def one(node: Any) -> Any:
+        if _is_module(node):
+            return jax.tree.map(lambda leaf: leaf if _is_array(leaf) else Hidden(leaf), node)
+        numeric = isinstance(node, numbers.Number) or hasattr(node, "shape")
+        return node if numeric or hasattr(node, "__array__") else Hidden(node)
+
+    return jax.tree.map(one, tree, is_leaf=_is_module)
+
+
+def reveal(tree: T) -> T:
+    """Undo `hide`."""
+    return jax.tree.map(lambda a: a.value if is_hidden(a) else a, tree, is_leaf=is_hidden)
+
+
+def _is_array(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray | np.generic)
+
+
+def _is_module(node: Any) -> bool:
+    of_equinox = any(base.__module__.startswith("equinox.") for base in type(node).__mro__)
+    return of_equinox and any(map(_is_array, jax.tree.leaves(node)))

@@ -1,0 +1,72 @@
+"""On an accelerator each trip of a loop is a launch, so no loop may be as long as the data."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from common import close
+
+import jaxfista as jf
+from jaxfista._derivatives.indefinite import DenseSaddle
+from jaxfista._jax import slices
+from jaxfista._linear.banded import solve_banded
+from jaxfista.mpc._staged import Staged
+
+pytestmark = pytest.mark.x64
+RANDOM = np.random.default_rng(0)
+
+
+def dual_step(y):
+    A, B, C, D = (np.cos(np.arange(203 * 9) * k).reshape(203, 3, 3) / 3 for k in (1, 2, 3, 4))
+    plant = Staged(*map(jnp.asarray, (A, B, C, D)))
+    return plant.rows(plant.adjoint(y))
+
+
+def newton_step(rhs):
+    differences = lambda x: jnp.diff(x, 3)
+    normal = lambda x: x + 1e4 * jax.linear_transpose(differences, x)(differences(x))[0]
+    x, banded = solve_banded(normal, rhs)
+    return jnp.where(banded, x, jnp.nan)
+
+
+def lines(image):
+    return jf.prox.TotalVariation(0.5, axes=1).prox(image, 1.0)
+
+
+def dense_fallback(rhs):
+    return DenseSaddle.of(lambda u: 3 * u + u[::-1], rhs, len(rhs), True).solve(rhs)
+
+
+# Each piece of work, the shape of its argument, and the trips that a CPU takes.
+WORK = {
+    "a dual step of MPC": (dual_step, (609,), 203),
+    "a banded Newton step": (newton_step, (10_001,), 1251),
+    "lines of total variation": (lines, (77, 20), 77),
+    "the dense fallback of a derivative": (dense_fallback, (99,), 99),
+}
+
+
+def trips(fn, platform, argument):
+    """Return the bound of each loop that counts its trips."""
+    text = jax.jit(fn).trace(argument).lower(lowering_platforms=(platform,)).as_text()
+    conditions = re.findall(r"cond \{\n(.*?)\} do", text, re.S)
+    return [int(n) for own in conditions for n in re.findall(r"constant dense<(\d+)>", own)]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", WORK)
+def test_the_route_of_an_accelerator_is_shallow_and_gives_the_same_numbers(name, monkeypatch):
+    fn, shape, serial = WORK[name]
+    argument = RANDOM.standard_normal(shape)
+    assert serial in trips(fn, "cpu", argument)
+    for platform in ("cuda", "tpu"):
+        assert max(trips(fn, platform, argument), default=0) <= 24
+    expected = jax.jit(fn)(argument)
+
+    monkeypatch.setattr(slices, "SERIAL_PLATFORM", "rocm")
+    jax.clear_caches()
+    assert serial not in trips(fn, "cpu", argument)
+    close(jax.jit(fn)(argument), expected)
+    jax.clear_caches()
