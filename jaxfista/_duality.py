@@ -15,7 +15,7 @@ from jaxfista._linear import by_row, factor
 from jaxfista._problem import ProxProblem, objective, prepare
 from jaxfista._solve import solve
 from jaxfista._tolerances import guarantee
-from jaxfista.prox import L1, GroupL2, Nuclear, Penalty, SortedL1
+from jaxfista.prox import L1, MCP, SCAD, GroupL2, Nuclear, Penalty, Pinball, SortedL1
 from jaxfista.prox._combine import ByPart
 from jaxfista.prox._piecewise import Piecewise
 from jaxfista.restart import Never
@@ -34,7 +34,8 @@ def lambda_max(
 
     Args:
         smooth: As for [`solve`][jaxfista.solve].
-        penalty: `L1`, `GroupL2`, `SortedL1` or `Nuclear`; `L1` may have a `SquaredL2` added.
+        penalty: `L1`, `GroupL2`, `SortedL1`, `Nuclear`, `MCP` or `SCAD`. `L1` may have
+            a `SquaredL2` added.
         x0: Gives the shape of x, where `smooth` does not.
 
     Examples:
@@ -42,8 +43,10 @@ def lambda_max(
         >>> float(jf.lambda_max(h))
         6.0
     """
-    problem, x0, valid = prepare(smooth, penalty, x0, Never(), None)
+    problem, x0, valid = prepare(smooth, _symmetric(penalty), x0, Never(), None)
     norm, coef = _on_coef(problem, x0)
+    if isinstance(norm, MCP | SCAD):  # Near zero they are L1.
+        norm = L1(norm.weight)._bound(coef)._times(norm.strength)
     _dual_norm(norm, coef)  # Refuses an unknown penalty before any work.
     x, free = optax.tree.zeros_like(x0), _unpenalised(norm, coef)
     anything_free = ~tree.every(jnp.logical_not, free)
@@ -66,8 +69,8 @@ def duality_gap(smooth: Smooth, penalty: Penalty, x: Tree) -> Array:
     r"""Return an upper bound on $f(x) - f^*$ that is zero at a minimiser.
 
     Args:
-        smooth: Any data term whose loss has a conjugate in closed form: all but `Tweedie`, `Loss`
-            and the softplus link.
+        smooth: Any data term whose loss has a conjugate in closed form: all but `Tweedie`, `Loss`,
+            `Cox` and the softplus link.
         penalty: `L1`, `L1 + SquaredL2`, `GroupL2`, `SortedL1` or `Nuclear`. An entry with no weight
             at all leaves the bound true but as loose as $f(x)$.
         x: Any point, such as `solve(smooth, penalty).x`.
@@ -79,9 +82,11 @@ def duality_gap(smooth: Smooth, penalty: Penalty, x: Tree) -> Array:
     """
     if not isinstance(smooth.term if isinstance(smooth, Multiple) else smooth, DataTerm):
         raise TypeError("`smooth` must be one data term, such as LeastSquares, to have a gap here.")
-    problem, x, valid = prepare(smooth, penalty, x, Never(), None)
+    problem, x, valid = prepare(smooth, _symmetric(penalty), x, Never(), None)
     term, (norm, coef) = problem.smooth, _on_coef(problem, x)
     assert isinstance(term, DataTerm)
+    if type(term)._conjugate is DataTerm._conjugate:
+        term._conjugate(coef)  # This refuses it.
     slope = term._used(term._slope(term._image(term._at(x))), 0)
     if term.intercept:
         slope = _balanced(term, slope)
@@ -110,6 +115,14 @@ def duality_gap(smooth: Smooth, penalty: Penalty, x: Tree) -> Array:
     if term.offset is not None:
         dual += jnp.sum(term._weighted(lambda _, a, b: a.real * b, slope, term.offset))
     return jnp.where(valid, jnp.maximum(objective(problem, x) - dual, 0), jnp.nan)
+
+
+def _symmetric(penalty: Penalty) -> Penalty:
+    """Refuse a penalty that would be taken for `L1` once it is bound."""
+    nodes = jax.tree.leaves(penalty, lambda node: isinstance(node, Pinball))
+    if any(isinstance(node, Pinball) for node in nodes):
+        raise TypeError("`penalty` must be a norm here, which Pinball is not.")
+    return penalty
 
 
 def _on_coef(problem: ProxProblem, x: Tree) -> tuple[Penalty, Tree]:

@@ -8,6 +8,7 @@ from jaxfista import _routes
 from jaxfista._composed.nested import aim_after
 from jaxfista._composed.review import ComposedVerdict
 from jaxfista._composed.saddle import Metrics, Pair
+from jaxfista._continuation import in_stages
 from jaxfista._driver import Attempt, Round, Setting, Tally, drive
 from jaxfista._fista.loop import Observed
 from jaxfista._jax import tree
@@ -16,24 +17,54 @@ from jaxfista._jax.node import replace
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import Tree
 from jaxfista._multipliers import Claim
-from jaxfista._problem import Limits, ProxProblem
+from jaxfista._problem import Limits, ProxProblem, objective
 from jaxfista._solution import Solution, Trace, Warmth
 from jaxfista._status import RUNNING, Status, first_of, has_status
+from jaxfista._verdict.optimality import without_jumps
 from jaxfista._verdict.review import ProxVerdict
-from jaxfista.prox._base import project
+from jaxfista.prox._base import is_convex, project
+
+_ROUNDINGS = 64  # by which f may seem to rise from a start that was already stationary
 
 
 def with_exact_prox(
-    setting: Setting, problem: ProxProblem, x0: Tree, warmth: Warmth, limits: Limits, valid: Array
+    setting: Setting,
+    problem: ProxProblem,
+    x0: Tree,
+    warmth: Warmth,
+    limits: Limits,
+    valid: Array,
+    cold: Array,
 ) -> tuple[Solution, Tree]:
-    """Return a solution, and a metric that fits the curvature there."""
+    """Return a solution, and a metric that fits the curvature there. A `cold` start is zero."""
     status, dtype = _first_status(x0, valid), tree.real_dtype(x0)
     x0 = project(problem.penalty, x0) if problem.adaptive else x0
-    verdict = ProxVerdict.of(_routes.in_stretches(problem, setting), x0, limits)
-    methods = _routes.for_exact_prox(verdict.problem, x0, setting)
-    notes = Observed.blank(dtype)
+    notes, tally = Observed.blank(dtype), Tally.blank(setting.trace, dtype)
     notes = replace(notes, scale=warmth.scale) if problem.adaptive else notes
-    start = Attempt(x0, Tally.blank(setting.trace, dtype), notes)
+
+    def solve(
+        problem: ProxProblem, x: Tree, tally: Tally, max_iter: Array
+    ) -> tuple[Solution, Tree]:
+        start = Attempt(x, tally, notes)
+        return _from(setting, problem, start, replace(limits, max_iter=max_iter), status)
+
+    if problem.adaptive and not is_convex(problem.penalty):
+        solution, metric = in_stages(solve, problem, x0, tally, limits.max_iter, cold)
+    else:
+        solution, metric = solve(problem, x0, tally, limits.max_iter)
+    if problem.convex:
+        return solution, metric
+    first = objective(problem, project(problem.penalty, x0))
+    rose = solution.value - first > _ROUNDINGS * tree.epsilon(x0) * jnp.abs(first)
+    status = first_of({Status.STALLED: solution.converged & rose}, solution.status)
+    return replace(solution, status=status), metric
+
+
+def _from(
+    setting: Setting, problem: ProxProblem, start: Attempt, limits: Limits, status: Array
+) -> tuple[Solution, Tree]:
+    verdict = ProxVerdict.of(_routes.in_stretches(problem, setting), start.point, limits)
+    methods = _routes.for_exact_prox(verdict.problem, start.point, setting)
     last = drive(verdict, methods, setting, status, verdict.blank(), start, reviews_first=True)
 
     review, notes = last.review, last.attempt.notes
@@ -42,6 +73,9 @@ def with_exact_prox(
     too_small = notes.overshot & has_status(last.status, Status.STALLED, Status.MAX_ITER)
     status = first_of({Status.METRIC_TOO_SMALL: too_small}, solution.status)
     metric = verdict.natural if review.fitting is None else review.fitting
+    metric = without_jumps(verdict.task(review).problem, metric, notes.scale)
+    if not problem.convex:
+        metric = jax.tree.map(lambda r, a: jnp.broadcast_to(r, a.shape), metric, start.point)
     return replace(solution, status=status), metric
 
 
@@ -85,7 +119,7 @@ def _solution(
     point, tally, smooth = last.review.point, last.attempt.tally, problem.smooth
     concave = (concave & (not smooth._is_convex)) | smooth._fails_convexity(point.x)
     stationary = has_status(last.status, Status.CONVERGED, Status.STALLED)
-    status = first_of({Status.NOT_CONVEX: concave & stationary}, last.status)
+    status = first_of({Status.NOT_CONVEX: concave & stationary & problem.convex}, last.status)
     value = problem.value(point)
     return Solution(
         status, point.x, value, residual, tally.iterations, tally.restarts, tally.trace, warmth

@@ -48,10 +48,12 @@ def path(
     adjoint: Implicit | Unrolled = Implicit(),
     shortcuts: bool = True,
     has_aux: bool = False,
+    convex: bool = True,
 ) -> Solution:
     r"""Minimise $h + s\Psi$ for each $s$ in `scales`, warm-starting each solve from the last.
 
-    Constraints are not scaled. It is fastest from the largest scale to the smallest; see
+    Constraints are not scaled. For `MCP` and `SCAD`, $s$ multiplies the weight and leaves
+    $\gamma$ alone. It is fastest from the largest scale to the smallest; see
     [`lambda_max`][jaxfista.lambda_max]. The other arguments are those of
     [`solve`][jaxfista.solve].
 
@@ -69,7 +71,7 @@ def path(
             f"`scales` must be a non-empty vector, but it has shape {np.shape(scales)}."
         )
     smooth, aux = split_aux(smooth, has_aux)
-    problem, x0 = gather(smooth, penalty, x0, restart, metric, also=scales)
+    problem, x0 = gather(smooth, penalty, x0, restart, metric, scales, convex)
     options, setting = make_options(tol, max_iter, adjoint), make_setting(problem, shortcuts)
     solutions: Solution = lazily(_path, setting, problem, x0, scales, options)
 

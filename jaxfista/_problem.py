@@ -12,6 +12,7 @@ from jaxfista._input import (
     FACTOR,
     Checks,
     all_hold,
+    as_flag,
     as_tree,
     cast,
     refuse_invalid,
@@ -26,12 +27,21 @@ from jaxfista._jax.node import Node, replace, static
 from jaxfista._jax.precision import full_precision
 from jaxfista._jax.sharding import same_across, varying_like
 from jaxfista._jax.tree import Tree
-from jaxfista.prox._base import Penalty, no_exact_prox
+from jaxfista.prox._base import Penalty, is_convex, no_exact_prox
 from jaxfista.prox._block import Block
 from jaxfista.prox._combine import ByPart, as_penalty
 from jaxfista.prox._piecewise import Piecewise
 from jaxfista.restart import Scheme, _as_scheme, _with_capacity
-from jaxfista.smooth._base import Multiple, Plain, Point, Smooth, Zero, as_smooth, summands
+from jaxfista.smooth._base import (
+    Multiple,
+    Plain,
+    Point,
+    Smooth,
+    Zero,
+    as_smooth,
+    summands,
+    with_each,
+)
 from jaxfista.smooth._data import Coefficients
 
 _PAPER_CAPACITY = 2048  # With a given metric, LCR has room to follow the paper through long runs.
@@ -51,6 +61,7 @@ class ProxProblem(Node):
     metric: Tree
     adaptive: bool = static()
     blocks: tuple[Block, ...] = ()
+    convex: bool = static(default=True)  # If not, any stationary point is a solution.
     stretch: int = static(default=1)  # the most steps of which only the last is measured
 
     def value(self, point: Point) -> Array:
@@ -73,7 +84,13 @@ class Limits(Node):
 
 
 def gather(
-    smooth: Any, penalty: Any, x0: Any, restart: Any, metric: Any, also: Tree = ()
+    smooth: Any,
+    penalty: Any,
+    x0: Any,
+    restart: Any,
+    metric: Any,
+    also: Tree = (),
+    convex: Any = True,
 ) -> tuple[ProxProblem, Tree]:
     """Turn the arguments into pytrees of arrays, ready to pass through `jax.jit`.
 
@@ -98,7 +115,16 @@ def gather(
     )
     scheme, (penalty, blocks) = _as_scheme(restart), _traced(penalty, x0)
     scheme = scheme if metric is None else _with_capacity(scheme, _PAPER_CAPACITY)
-    problem = ProxProblem(smooth._traced(x0), penalty, scheme, metric, metric is None, blocks)
+    smooth = smooth._traced(x0)
+    if not as_flag(convex, "convex"):
+        smooth = with_each(smooth, lambda term: term._perhaps_concave())
+    if blocks and not is_convex((penalty, blocks)):
+        raise ValueError(
+            "`penalty` is not convex, and so needs an exact prox. Add to it only what the "
+            "catalogue lists, and compose it only with orthogonal=True."
+        )
+    convex = bool(convex) and is_convex(penalty)
+    problem = ProxProblem(smooth, penalty, scheme, metric, metric is None, blocks, convex)
     _refuse_collectives(problem)
     return problem, x0
 
@@ -140,6 +166,7 @@ def bind(problem: ProxProblem, x0: Tree) -> tuple[ProxProblem, Checks]:
         if isinstance(node, Multiple):
             checks.append((FACTOR, (node.factor >= 0) & (node.factor < jnp.inf)))
     penalty, metric = problem.penalty._bound(x0), problem.metric
+    checks += [check for term in summands(smooth) for check in term._checks_of(penalty)]
     for axes in {program.unchecked_axes for program in programs(smooth)} - {()}:
         message = (
             f"`x0`, `penalty` and the value of `smooth` must be the same across the axes {axes}."

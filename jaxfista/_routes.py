@@ -78,7 +78,9 @@ def for_exact_prox(problem: ProxProblem, x: Tree, setting: Setting) -> tuple[Met
         return (plain,)
 
     def kind(size: int | None) -> Subproblem:
-        form = _hessian(term, x, size or width, dense=True)
+        # A mere bound on the Hessian takes many Newton steps, and each set costs a pass over A.
+        exact = term._has_exact_bends or size is None
+        form = _hessian(problem, x, size or width, dense=True) if exact else None
         finished = _with_finish(plain, problem, x, size or width, 1)
         return Subproblem(size, form, finished if form is Hessian else plain)
 
@@ -92,7 +94,7 @@ def for_exact_prox(problem: ProxProblem, x: Tree, setting: Setting) -> tuple[Met
 
     if not term._is_quadratic:
         # Plain steps of a batch that shares A are one fast product, and its Hessians are not.
-        if not _hessian(term, x, width, dense and sharing == 1):
+        if not _hessian(problem, x, width, dense and sharing == 1):
             return (plain,)
         newton = Subproblems((kind(None),), room=height * x.size)
         if _CHEAP_HESSIAN < x.size < term.target.size // 2:  # Plain steps may well be done sooner.
@@ -101,7 +103,7 @@ def for_exact_prox(problem: ProxProblem, x: Tree, setting: Setting) -> tuple[Met
 
     unweighted = term.sample_weight is None  # Weights would give each member a matrix of its own.
     most = _SHARED_HESSIAN if sharing >= _BATCH and unweighted else _OWN_HESSIAN
-    form = _hessian(term, x, width, dense, most)
+    form = _hessian(problem, x, width, dense, most)
     if form is Hessian:
         plain = _with_finish(plain, problem, x, width, setting.batch)
     elif form is None or not (setting.batch == 1 or unweighted):
@@ -110,10 +112,12 @@ def for_exact_prox(problem: ProxProblem, x: Tree, setting: Setting) -> tuple[Met
 
 
 def _hessian(
-    term: Any, x: Any, columns: int, dense: bool, most: int = _OWN_HESSIAN
+    problem: ProxProblem, x: Any, columns: int, dense: bool, most: int = _OWN_HESSIAN
 ) -> type[Hessian] | None:
     """Return the kind of Hessian that pays on so many columns, if any does."""
-    if term._is_quadratic and term._weighs_entries:  # Its outputs share no Gram matrix.
+    term: Any = problem.smooth
+    # Outputs with their own weights share no Gram matrix, and a line search relies on convexity.
+    if term._weighs_entries if term._is_quadratic else not problem.convex:
         return None
     height, outputs = term.A.shape[0], 1 if term._is_quadratic else x.size // len(x)
     if columns * outputs <= max(_CHEAP_HESSIAN, min(2 * height * outputs - 1, most * dense)):
@@ -123,7 +127,8 @@ def _hessian(
 
 
 def _with_finish(method: Fista, problem: ProxProblem, x: Any, size: int, batch: int) -> Fista:
-    if not isinstance(problem.penalty, Piecewise) or x.ndim > 1 or size > _LARGEST_FINISH:
+    entrywise = isinstance(problem.penalty, Piecewise) and problem.convex
+    if not entrywise or x.ndim > 1 or size > _LARGEST_FINISH:
         return method
     # Even at its sublinear rate FISTA reaches float32's tolerance, and a batch's steps are cheap.
     if batch >= _LARGE_BATCH and x.dtype == np.float32:

@@ -51,6 +51,7 @@ def solve(
     shortcuts: bool = True,
     has_aux: bool = False,
     warm: Solution | None = None,
+    convex: bool = True,
 ) -> Solution:
     r"""Minimise $f(x) = h(x) + \Psi(x)$ over a convex set $X$, by restarted FISTA.
 
@@ -78,6 +79,9 @@ def solve(
             the solution, which is differentiable.
         warm: An earlier solution to start from, with its multipliers and its metric. `x0` is then
             used only if that solve left no point.
+        convex: If False, a function or a penalty of your own need not be convex. Converged then
+            means [stationary](nonconvex.md), with $f$ no higher than at the start. The terms of the
+            catalogue that are not convex imply it.
 
     Returns:
         A [`Solution`][jaxfista.Solution]. Under `jit` or `vmap`, check its `converged`.
@@ -97,7 +101,9 @@ def solve(
     """
     smooth, aux = split_aux(smooth, has_aux)
     x0, warmth = (x0, None) if warm is None else (start_of(warm, x0), warm._warmth)
-    problem, x0 = gather(smooth, penalty, x0, restart, metric, also=tol if is_traced(tol) else ())
+    problem, x0 = gather(
+        smooth, penalty, x0, restart, metric, tol if is_traced(tol) else (), convex
+    )
     options = make_options(
         tol, as_count(max_iter, "max_iter") if as_flag(trace, "trace") else max_iter, adjoint
     )
@@ -185,7 +191,7 @@ def solve_gathered(
 ) -> Solution:
     """Solve a problem that is all arrays, and say nothing of how it went."""
     problem, limits, checks = checked(problem, x0, options)
-    warmth = fitted(warmth, problem, x0)
+    warmth, cold = fitted(warmth, problem, x0), tree.every(lambda a: a == 0, x0)
     problem, variables = centre(problem, x0)
     x0, valid, adjoint = variables.enter(x0), all_hold(checks), options.adjoint
     if isinstance(adjoint, Unrolled):
@@ -198,7 +204,9 @@ def solve_gathered(
         solution = rule.attach(problem, solution, warmth.multipliers)
     else:
         problem = exactly(problem, "a given `metric`")
-        solution, metric = in_setting(with_exact_prox, setting, problem, x0, warmth, limits, valid)
+        solution, metric = in_setting(
+            with_exact_prox, setting, problem, x0, warmth, limits, valid, cold
+        )
         problem = replace(problem, metric=metric)
         solution = ProxStep(adjoint, setting).attach(problem, solution)
     if setting.progress and isinstance(adjoint, Implicit):

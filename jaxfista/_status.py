@@ -18,9 +18,10 @@ class Status(enum.IntEnum):
     """How a solve ended. Results hold it as an integer array, one entry for each batch member.
 
     Attributes:
-        CONVERGED: The stopping test holds.
+        CONVERGED: The stopping test holds. If the problem is not convex, that is local: x is
+            stationary, and f is no higher than at the start.
         MAX_ITER: Out of iterations; x is the best point reached.
-        STALLED: Rounding stopped progress short of the tolerance; x is the best point reached.
+        STALLED: Rounding or a kink stopped progress; x is the best point reached.
         NON_FINITE: The data, x0, or h or its gradient there, is not finite; x is NaN.
         INVALID_INPUT: An argument has a value that makes no sense; x is NaN.
         UNBOUNDED: f has no minimiser; x is NaN.
@@ -47,21 +48,29 @@ class Status(enum.IntEnum):
 
 
 _MESSAGES = {
-    Status.CONVERGED: "The stopping test holds.",
+    Status.CONVERGED: (
+        "The stopping test holds. If the problem is not convex, that is local: x is stationary."
+    ),
     Status.MAX_ITER: "Out of iterations. Raise `max_iter`, or loosen `tol`.",
     Status.STALLED: (
-        "Rounding stopped progress short of the tolerance. Loosen `tol`, use float64, start "
-        "nearer, or check that the smooth term is differentiable."
+        "Progress stopped short of the tolerance. If the smooth term has a kink, as abs and max "
+        "do, write that part as prox.Composed with prox.L1, prox.Hinge or prox.Pinball. If it is "
+        "not convex, pass convex=False. Otherwise the cause is rounding: loosen `tol`, use "
+        "float64, or start nearer."
     ),
     Status.NON_FINITE: (
         "Something is not finite. Look for NaN or infinity in the data and in `x0`, and start "
         "where the smooth term and its gradient are finite."
     ),
     Status.INVALID_INPUT: "An argument is invalid. Solve outside jit and vmap to hear which.",
-    Status.UNBOUNDED: "The objective keeps falling as x grows. Add a penalty or a constraint.",
+    Status.UNBOUNDED: (
+        "The objective keeps falling as x grows. Add a penalty or a constraint. For a log "
+        "determinant, use smooth.LogDet."
+    ),
     Status.INFEASIBLE: "No point meets the constraints. Relax the bounds.",
     Status.NOT_CONVEX: (
-        "The smooth term is not convex, so the stationary point found need not be a minimiser."
+        "The smooth term is not convex, so the stationary point found need not be a minimiser. "
+        "Pass convex=False to accept it."
     ),
     Status.METRIC_TOO_SMALL: "`metric` is too small for the smooth term. Enlarge it, or pass None.",
 }

@@ -111,7 +111,14 @@ def step(smooth: Any, penalty: Any, state: State, x: Tree = None) -> State:
     if not isinstance(state, State):
         raise TypeError(f"`state` must come from init or step, but it is a {type(state).__name__}.")
     last, state = state._iterate.now.point.x, replace(state, x=None)
-    problem, given = gather(smooth, penalty, last if x is None else x, state._restart, None)
+    problem, given = gather(
+        smooth,
+        penalty,
+        last if x is None else x,
+        state._restart,
+        None,
+        convex=state._iterate.pace.convex,
+    )
     if jax.tree.map(np.shape, given) != jax.tree.map(np.shape, last):
         raise ValueError("`x` must have the structure and the shapes of `state.x`.")
     new = _step_from(exactly(problem), state, None if x is None else given)
@@ -171,7 +178,7 @@ def _reviewed(problem: ProxProblem, state: State) -> State:
 
     def examine(_: Any) -> tuple[Array, Tree]:
         evidence = Evidence.at(fixed.smooth, point)
-        miss, _ = measure(fixed, evidence, None).misses(None, pace.scale)
+        miss, _ = measure(fixed, evidence, pace.last_scale, None).misses(None, pace.scale)
         if not problem.adaptive:
             return miss <= 1, fixed.metric
         fresh = choose_metric(fixed, point, evidence.gradient, evidence.diagonal)

@@ -16,9 +16,9 @@ PACKAGE = Path(jf.__file__).parent
 # From the bottom up. A module may import those before it, and its own package.
 LAYERS = """
     _jax _tolerances _input _status _solution _linear smooth prox restart metric _problem _support
-    _intercept _warm _driver _fista _verdict _methods _multipliers _composed _routes _minimise
-    algorithms _stepping _derivatives _solve _path _duality optim _programs qp mpc plot
-    _experiment __main__
+    _intercept _warm _driver _fista _verdict _methods _multipliers _composed _routes
+    _continuation _minimise algorithms _stepping _derivatives _solve _path _duality optim _programs
+    qp mpc plot _experiment __main__
 """.split()  # noqa: SIM905
 
 

@@ -41,6 +41,10 @@ def soft(v, step, w):
 
 CASES = {
     "L1": Case(lambda t: prox.L1(t * W), lambda x: W @ cp.abs(x)),
+    "Hinge": Case(lambda t: prox.Hinge(t * W), lambda x: W @ cp.pos(1 - x)),
+    "Pinball": Case(
+        lambda t: prox.Pinball(0.3 * t, W), lambda x: W @ cp.maximum(0.3 * x, -0.7 * x)
+    ),
     "SquaredL2": Case(lambda t: prox.SquaredL2(t * W), lambda x: W @ x**2 / 2),
     "GroupL2": Case(lambda t: prox.GroupL2(t, GROUPS), groups),
     "weighted groups": Case(

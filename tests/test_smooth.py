@@ -75,6 +75,16 @@ CASES = {
         lambda x: np.sum(np.cosh(A @ x + S[:, None] - A[:, :2])) / 9,
         (4, 2),
     ),
+    "Cox": (
+        smooth.Cox(A, S, COUNTS > 0),
+        lambda x: np.mean((COUNTS > 0) * (np.log((S[:, None] <= S) @ np.exp(A @ x)) - A @ x)),
+        (4,),
+    ),
+    "LogDet": (
+        smooth.LogDet(P[:1, :1]),
+        lambda x: np.sum(P[0, 0] * x - np.log(x)),
+        (1, 1),
+    ),
     "Huber": (smooth.Huber(A, b, 0.8), lambda x: np.mean(huber(A @ x - b)), (4,)),
     "Quadratic": (
         smooth.Quadratic(2 * np.triu(P) - np.diag(np.diag(P)), b[:4]),

@@ -55,6 +55,7 @@ def judge(
     )
     tau = composed_guarantee(x)
     clear = problem.smooth._is_quadratic or clear_of_poles(evidence, step, weighted(R, step), tau)
+    clear &= problem.smooth._is_near_minimiser(x, weighted(R, step))
     return _misses(squares, tol, jnp.asarray(clear))
 
 

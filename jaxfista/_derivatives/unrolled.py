@@ -4,7 +4,6 @@ import math
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from jaxfista._driver import Report, conclude
@@ -73,7 +72,6 @@ def _judge(problem: ProxProblem, state: State, limits: Limits, valid: Array) -> 
     now, scale = state._iterate.now, state._iterate.pace.last_scale
     residual = descend(problem, now.point, now, scale)[1].residual
     evidence = Evidence.at(problem.smooth, now.point)
-    metric = None if limits.tol is None else optax.tree.scale(scale, problem.metric)
-    miss, _ = measure(problem, evidence, metric).misses(limits.tol, residual)
+    miss, _ = measure(problem, evidence, scale, limits.tol).misses(limits.tol, residual)
     faults = first_of({Status.INVALID_INPUT: ~valid, Status.NON_FINITE: ~state._usable}, RUNNING)
     return conclude(Report(miss, jnp.bool_(True), faults), jnp.bool_(True)), residual

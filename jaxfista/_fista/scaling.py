@@ -15,6 +15,7 @@ DAMPING = 0.1  # the share of a loss's mean curvature that every row is given
 _MOST_DAMPING = 16  # times the curvature at which a step would be as long as its entry of x
 # A new metric costs the momentum, so the old stays until it is this skewed, or too large.
 _SKEW, _EXCESS = 16, 64
+_JITTER = 0.25  # enough for one of them to lead, and too little to cost many steps
 
 
 def choose_metric(
@@ -30,6 +31,8 @@ def choose_metric(
         # Otherwise a column whose rows are all flat here would get an endless step.
         entries = jax.tree.map(_damped, entries, smooth._usual_diagonal(point), gradient, point.x)
     entries = jax.tree.map(lambda d: jnp.where(jnp.isfinite(d), jnp.abs(d), 0), entries)
+    if not problem.convex:  # Equal steps would keep equal columns level, on a saddle of f.
+        entries = jax.tree.map(lambda d, u: d * (1 + _JITTER * u), entries, tree.probe(entries, 0))
     if smooth._has_minimum:
         (top,) = tree.totals(peaks=[entries])
     else:  # With no curvature at all, aim for a first step about as long as x.

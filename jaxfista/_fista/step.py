@@ -145,6 +145,7 @@ class Pace(Node):
     steps: Array  # in the coming stretch
     stretch: int = static()
     adaptive: bool = static()
+    convex: bool = static()
 
     @property
     def first_k(self) -> int:
@@ -187,7 +188,17 @@ def start(problem: ProxProblem, point: Point, scale: Any = 1.0, memory: Any = No
     return Iterate(
         position(problem, point),
         Point(point.x, None) if stretched else point,
-        Pace(zero, k, zero, scale, scale, jnp.int32(1), problem.stretch, problem.adaptive),
+        Pace(
+            zero,
+            k,
+            zero,
+            scale,
+            scale,
+            jnp.int32(1),
+            problem.stretch,
+            problem.adaptive,
+            problem.convex,
+        ),
         scheme.init(dtype) if memory is None else scheme._resumed(memory, dtype),
     )
 
@@ -255,7 +266,11 @@ def paced(pace: Pace, move: Move, exits: Array) -> tuple[Pace, Step]:
         scale *= _adaptation(move, pace)
     # Momentum can carry y out of h's domain, or to quite another curvature. Then single steps or a
     # new run are the remedy, and not a larger metric.
-    strayed = (~single | (pace.t > 1)) & (~move.finite | (scale > _STRAYED * pace.last_scale))
+    has_momentum = ~single | (pace.t > 1)
+    strayed = has_momentum & (~move.finite | (scale > _STRAYED * pace.last_scale))
+    if pace.adaptive and not pace.convex:  # There it can also carry x over a hill.
+        rises = has_momentum & move.descends & (move.change > 0)
+        accepted, strayed = accepted & ~rises, strayed | rises
     ends = jnp.where(accepted, exits & (pace.k > 0), strayed & single)
 
     advanced = replace(

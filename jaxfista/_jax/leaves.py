@@ -1,7 +1,6 @@
 """Leaves that are not arrays, such as strings and functions, hidden in a tree's structure."""
 
 import numbers
-from collections.abc import Hashable
 from typing import Any, TypeVar
 
 import jax
@@ -18,7 +17,7 @@ class Hidden:
         self.value = value
         try:
             hash(value)
-            self.key: Hashable = type(value), value
+            self.key: Any = type(value), value
         except TypeError:
             self.key = id(value)
 

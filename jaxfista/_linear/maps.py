@@ -93,6 +93,10 @@ class Matrix(LinearMap):
         """
         raise NotImplementedError
 
+    def less_means(self, shares: Array) -> "Matrix":
+        """Return A − 1μᵀ, for the robust means."""
+        return _Narrowed(self.centred(shares, True)[0])
+
     def averages(self, shares: Array, fn: Callable[[Array, Array], Array], given: Array) -> Array:
         """Return each column's mean of `fn(entries, given)`, which must be zero at a zero entry.
 
@@ -187,6 +191,9 @@ class Dense(Matrix):
         means = self._trimmed(means, shares) if robust else means
         return Dense(self.array - means[None, :]).with_ones(), means
 
+    def less_means(self, shares: Array) -> Matrix:
+        return Dense(self.array - self.centred(shares, True)[1][None, :])
+
     def cleaned(self) -> tuple[Self, Array]:
         finite = jnp.isfinite(self.array)
         return replace(self, array=jnp.where(finite, self.array, 0)), ~jnp.all(finite, axis=1)
@@ -202,3 +209,32 @@ class _Squared(LinearMap):
 
     def adjoint(self, z: Array, like: Array) -> Array:
         return blocks.summed(lambda A, z: Dense(square(A)).adjoint(z, like), self.array, z)
+
+
+class _Narrowed(Matrix):
+    """A matrix without its last column, for a vector x."""
+
+    matrix: Any
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape[0], self.matrix.shape[1] - 1
+
+    @property
+    def cost(self) -> int:
+        return self.matrix.cost
+
+    def columns(self, indices: Array) -> Dense:
+        return self.matrix.columns(indices)
+
+    def apply(self, x: Array) -> Array:
+        return self.matrix.apply(jnp.pad(x, (0, 1)))
+
+    def adjoint(self, z: Array, like: Array) -> Array:
+        return self.matrix.adjoint(z, like)[:-1]
+
+    def squared(self) -> LinearMap:
+        return _Narrowed(self.matrix.squared())
+
+    def varies(self) -> Array:
+        return self.matrix.varies()[:-1]

@@ -4,7 +4,6 @@ The method is that of Lee, Sun and Saunders (2014). Where the quadratic misleads
 curvature vanishes, damping turns the step into a plain one in the loss's usual metric.
 """
 
-import functools
 from typing import Any
 
 import jax
@@ -30,16 +29,15 @@ _SHORTEST, _CUTS = 1e-30, (2, 16)  # the step at which to give up; how much each
 
 def damped_hessian(term: Any, point: Point, damping: Array) -> Hessian:
     """Return the Hessian by the flattened x, plus `damping` times one that is nowhere flat."""
-    z = term._image(point)
-    change = jax.vjp(functools.partial(term._weighted, type(term)._slope), z)[1]
+    z, change = term._image(point), term._bends(point)
     usual = by_row(term._weights(), z) * term._usual_curvature(point)
     floor = damping * (term._curvatures(point) + DAMPING * usual)
     if z.ndim == 1:
-        return Hessian(term.A.gram(jnp.abs(change(jnp.ones_like(z))[0]) + floor))
+        return Hessian(term.A.gram(jnp.abs(change(jnp.ones_like(z))) + floor))
 
     def column(output: Array) -> Array:
         unit = jnp.zeros_like(z) + output[None, :]
-        (rows,) = change(unit)
+        rows = change(unit)
         return jax.lax.map(term.A.gram, jnp.where(unit > 0, jnp.abs(rows) + floor, rows).T)
 
     hessian = jax.lax.map(column, jnp.eye(z.shape[1], dtype=z.dtype))
@@ -67,11 +65,12 @@ def line_search(term: Smooth, start: Point, end: Point, bend: Array) -> tuple[Po
 
     def shorten(last: _Trial) -> _Trial:
         length = last.length / jnp.fmin(jnp.maximum(last.excess, _CUTS[0]), _CUTS[1])
-        (remainder,) = tree.totals(term._divergence(tree.along(start, length, stride), start))
+        (remainder,) = tree.totals(term._divergence(term._beyond(start, stride, length), start))
         excess = jnp.where(remainder <= 0, 0, remainder / (_ARMIJO * length * jnp.abs(bend)))
         return _Trial(length, excess)
 
     first = _Trial(jnp.full_like(bend, 2), jnp.full_like(bend, 2))  # so that the first trial is 1
     length = while_loop(lambda t: ~(t.excess <= 1) & (t.length > _SHORTEST), shorten, first).length
-    shorter = tree.select(length > _SHORTEST, tree.along(start, length, stride), start)
-    return tree.select(length == 1, end, shorter), jnp.where(length > _SHORTEST, length, 0)
+    length = jnp.where(length > _SHORTEST, length, 0)
+    shorter = tree.select(length > 0, term._beyond(start, stride, length), start)
+    return tree.select(length == 1, end, shorter), length

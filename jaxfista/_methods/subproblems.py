@@ -132,7 +132,9 @@ def _solve_one(kind: Subproblem, task: ProxTask, state: _Survey) -> _Survey:
 
     # The whole problem's metric takes the level of the one that the steps were taken in.
     iterate, tally = last.state.iterate, last.attempt.tally
-    scale = iterate.pace.last_scale * jnp.mean(posed.metric / small.metric)
+    # Where f is not convex, a longer step than those could jump from a stationary point.
+    level = jnp.mean if posed.convex else jnp.max
+    scale = iterate.pace.last_scale * level(posed.metric / small.metric)
     end = replace(end, x=jnp.zeros_like(x).at[rows].set(end.x))
     notes = replace(state.attempt.notes, scale=scale, concave=last.attempt.notes.concave)
     turn = Turn(

@@ -12,7 +12,7 @@ import optax
 from jax import Array
 
 from jaxfista._jax import tree
-from jaxfista._jax.node import Node
+from jaxfista._jax.node import Node, replace
 from jaxfista._jax.tree import Tree
 from jaxfista._problem import ProxProblem
 from jaxfista._tolerances import guarantee, least_guarantee
@@ -27,6 +27,7 @@ _LARGEST_METRIC = 256
 _CANCELLATION = 64
 # The share of the penalty's slope that may be left unbalanced, and the roundings that excuse more.
 _UNBALANCED, _ROUNDINGS = 0.02, 4
+_SHORTER = 1.1  # than the last step, so that rounding cannot decide a tie the other way
 _UNEXPLAINED = 30  # times the slope at the origin that a quadratic with this diagonal could have
 # A step multiplies an entry beside a pole, and adds 1 to an exponent, which underflows before 100.
 _AT_A_POLE, _ON_A_TAIL = 1.5, 1.01
@@ -118,8 +119,8 @@ def share(error: Array, allowed: Array) -> Array:
     return jnp.where(error == 0, 0, error / allowed)
 
 
-def measure(problem: ProxProblem, evidence: Evidence, metric: Tree | None) -> Any:
-    """Measure x for the default test, or for a number `tol` in a `metric`, first made fair."""
+def measure(problem: ProxProblem, evidence: Evidence, scale: Array, tol: Array | None) -> Any:
+    """Measure x for the default test, or for a number `tol`. The last step had this `scale`."""
     x, gradient = evidence.point.x, evidence.gradient
     (extent,) = tree.totals(tree.squares(x, evidence.diagonal))
 
@@ -129,54 +130,78 @@ def measure(problem: ProxProblem, evidence: Evidence, metric: Tree | None) -> An
         return d + jnp.where((a == 0) | (g == 0), 0, least)
 
     own = jax.tree.map(stiffness, evidence.diagonal, gradient, x)
-    if metric is None:
-        return _relative(problem, evidence, own)
-    most = _LARGEST_METRIC * optax.tree.size(x)
+    if tol is None:
+        return _relative(problem, evidence, own, scale)
+    most, metric = _LARGEST_METRIC * optax.tree.size(x), optax.tree.scale(scale, problem.metric)
     fair = jax.tree.map(lambda r, d: jnp.where(d > 0, jnp.minimum(r, most * d), r), metric, own)
-    mapping, hidden, _ = _gradient_mapping(problem, x, gradient, problem.penalty._pooled(fair))
+    stepping = without_jumps(problem, problem.penalty._pooled(fair), scale)
+    mapping, hidden, _ = _gradient_mapping(problem, x, gradient, stepping)
     return Absolute(*tree.totals(*(tree.squares(v, tree.inverse(fair)) for v in (mapping, hidden))))
 
 
-def _relative(problem: ProxProblem, evidence: Evidence, own: Tree) -> Relative:
+def without_jumps(problem: ProxProblem, metric: Tree, scale: Array) -> Tree:
+    """Return a metric in which a stationary point is fixed, if it was in that of the last step.
+
+    For a convex f any will do. Otherwise a longer step may jump to another valley.
+    """
+    if problem.convex:
+        return metric
+    return jax.tree.map(
+        lambda r, last: jnp.maximum(r, _SHORTER * scale * last), metric, problem.metric
+    )
+
+
+def _relative(problem: ProxProblem, evidence: Evidence, own: Tree, scale: Array) -> Relative:
     x, gradient = evidence.point.x, evidence.gradient
     pooled = problem.penalty._pooled(own)
     own = jax.tree.map(lambda d, r: jnp.where(d > 0, d, r), own, pooled)
-    mapping, hidden, step = _gradient_mapping(problem, x, gradient, pooled)
+    stepping = without_jumps(problem, pooled, scale)
+    mapping, hidden, step = _gradient_mapping(problem, x, gradient, stepping)
     error = jax.tree.map(lambda a, b: jnp.maximum(jnp.abs(a), b), mapping, hidden)
     balanced = jax.tree.map(lambda g, a: jnp.where(a == 0, 0, g), gradient, x)
 
     def summands(metric: Tree) -> list[Tree]:
-        inverse = jax.tree.map(lambda r: jnp.where(r > 0, 1 / r, 0), metric)
-        duals = (tree.squares(v, inverse) for v in (error, balanced, gradient, evidence.at_origin))
+        duals = (
+            tree.squares(v, _steps(metric)) for v in (error, balanced, gradient, evidence.at_origin)
+        )
         return [tree.squares(x, metric), *duals]
 
     # An entry with neither curvature nor gradient takes an endless step, and must not move.
     idle = jax.tree.map(lambda r, d: jnp.where(r > 0, 0, d), pooled, step)
     both = summands(pooled) + ([] if problem.penalty.separable else summands(own))
-    slopes = _slopes(problem, evidence, pooled, step)
+    slopes = [tree.squares(v, _steps(pooled)) for v in _slopes(problem, evidence, stepping, step)]
     *sums, drift, size = tree.totals(*slopes, *both, peaks=tree.moduli([idle, x]))
     overall, each = _Norms(*sums[len(slopes) :][:5]), _Norms(*sums[-5:])
+    if not (problem.convex or problem.smooth._is_convex):  # The origin may be a saddle.
+        overall = replace(overall, origin=jnp.full_like(size, jnp.inf))
     balance = _Balance(sums[0], sums[1], problem.smooth._value(evidence.point)) if slopes else None
     rests = drift <= guarantee(x) * size
     if not problem.smooth._is_quadratic:
         rests &= clear_of_poles(evidence, step, error, guarantee(x))
+        rests &= problem.smooth._is_near_minimiser(x, mapping)
     resolved = resolution(problem.smooth, evidence.point, step, own, each.size)
     return Relative(overall, each, resolved, rests, balance)
 
 
+def _steps(metric: Tree) -> Tree:
+    return jax.tree.map(lambda r: jnp.where(r > 0, 1 / r, 0), metric)
+
+
 def _slopes(problem: ProxProblem, evidence: Evidence, metric: Tree, step: Tree) -> list[Tree]:
-    """Return the summands of a balance's two norms. A constraint adds nothing to the slope."""
+    """Return the two slopes of a balance. A constraint adds nothing to the penalty's."""
     if isinstance(problem.penalty, Set):
         return []
-    x, steps = evidence.point.x, jax.tree.map(lambda r: jnp.where(r > 0, 1 / r, 0), metric)
-    v = optax.tree.sub(x, tree.weighted(steps, evidence.gradient))
-    new = optax.tree.add(x, step)
+    x = evidence.point.x
+    v, new = (
+        optax.tree.sub(x, tree.weighted(_steps(metric), evidence.gradient)),
+        optax.tree.add(x, step),
+    )
     pull = tree.weighted(metric, optax.tree.sub(project(problem.penalty, v), new))
 
     def in_play(slope: Tree) -> Tree:
         return jax.tree.map(lambda g, a, b: jnp.where((a == 0) & (b == 0), 0, g), slope, x, new)
 
-    return [tree.squares(in_play(slope), steps) for slope in (pull, evidence.at_origin)]
+    return [in_play(pull), in_play(evidence.at_origin)]
 
 
 def clear_of_poles(evidence: Evidence, step: Tree, error: Tree, tau: float) -> Array:

@@ -26,7 +26,7 @@ def resolution(smooth: Smooth, point: Point, step: Tree, metric: Tree, size: Arr
     """
     if not (isinstance(smooth, DataTerm) and isinstance(smooth.A, Matrix)):
         return size
-    if jnp.iscomplexobj(point.cache):
+    if jnp.iscomplexobj(smooth._image(point)):
         return size
     A, x, curvatures = smooth.A, point.x, smooth._curvatures(point)
     if smooth.intercept:

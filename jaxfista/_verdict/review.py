@@ -129,7 +129,9 @@ class ProxVerdict(Verdict):
         )
 
         slope, solves = slope if smooth._is_quadratic else jnp.fmin(slope, near), self.origin_solves
-        if not smooth._is_convex:  # The origin may be a saddle that the search has left.
+        if not (
+            smooth._is_convex and problem.convex
+        ):  # The origin may be a saddle that the search has left.
             solves &= ~(problem.value(self.origin) > problem.value(point))
         optimality, spread = self._examined(problem, evidence, size, last.course, notes)
         unbounded = _falls_for_ever(problem, evidence, last, notes)
@@ -162,10 +164,8 @@ class ProxVerdict(Verdict):
 
         @jax.jit
         def examine(_: Any) -> tuple[Any, Spread | None]:
-            if self.tol is None:
-                spread = Spread.of(evidence.point.x, problem.metric, size)
-                return measure(problem, evidence, None), spread
-            return measure(problem, evidence, optax.tree.scale(notes.scale, problem.metric)), None
+            spread = Spread.of(evidence.point.x, problem.metric, size) if self.tol is None else None
+            return measure(problem, evidence, notes.scale, self.tol), spread
 
         stopped = ~notes.halted(Halt.NONE) & ~notes.halted(Halt.MODEL_SPENT)
         level = (notes.passes > 0) & ~course.milestone.is_passed(notes)

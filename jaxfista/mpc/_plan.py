@@ -107,7 +107,9 @@ class Plan(Node):
 
         rows = self.rows(path)
         nearest = jnp.clip(rows, *self.intervals(y))
-        least = jnp.max(jnp.abs(rows), axis=0)[None] / _NEAR_ZERO
+        least, free = (jnp.max(jnp.abs(a), axis=0)[None] for a in (rows, self.rows(self.free)))
+        # A row that no input reaches holds only as well as an earlier plan made it, on its scale.
+        least = jnp.where(problem._lengths == 0, jnp.maximum(least, free), least) / _NEAR_ZERO
         allowed += tau * jnp.maximum(jnp.abs(nearest), least)
         imbalance = each(root, (w + problem._dual.matrices.adjoint(y)).reshape(horizon, -1))
         imbalance = jnp.abs(imbalance) + jnp.abs(path.inputs - path.asked)

@@ -1,5 +1,6 @@
 """What the solver asks of a penalty."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, TypeVar
 
 import jax
@@ -20,8 +21,17 @@ from jaxfista.prox._block import Block
 T = TypeVar("T")
 
 
+class Stage(Node):
+    """A stage on the way from x = 0 to a penalty that is not convex."""
+
+    left: Array  # the share of the way that is left after it
+    stride: Array  # the share that each stage takes
+    slope: Tree  # ∇h(0)
+    diagonal: Tree  # of the Hessian there
+
+
 class Penalty(Node):
-    r"""A closed convex function $\Psi$, a closed convex set $X$, or both.
+    r"""A function $\Psi$, a closed set $X$, or both. They are convex unless `solve` is told not.
 
     To add one, subclass this, declare its arrays as fields and define `prox` and `value`.
 
@@ -110,6 +120,16 @@ class Penalty(Node):
 
     _constrains = True  # X may be less than the whole space.
 
+    def _at_scale(self, scale: Array) -> "Penalty":
+        """Return a bound penalty at one scale of a path."""
+        return self._times(scale)
+
+    _is_convex = True
+
+    def _eased(self, stage: Stage) -> "Penalty":
+        """Return a bound penalty as it is at a stage. It is itself at the last, or if convex."""
+        return self
+
     # The metric.
 
     def _pooled(self, diagonal: Tree) -> Tree:
@@ -119,6 +139,10 @@ class Penalty(Node):
     def _prox(self, v: Tree, steps: Tree) -> Tree:
         """Return the prox in a pooled metric, given as its reciprocal with the structure of v."""
         return self.prox(v, steps if self.separable else tree.largest(steps))
+
+    def _prox_within(self, v: Tree, steps: Tree, clip: Callable[[Tree], Tree]) -> Tree:
+        """Return the prox of a sum, given that of the terms that can be applied afterwards."""
+        return clip(self._prox(v, steps))
 
     def _tilted_prox(self, v: Tree, slope: Tree, steps: Tree) -> Tree:
         """Return the prox of Ψ − ⟨slope, ·⟩."""
@@ -281,6 +305,15 @@ def has_value(penalty: Tree) -> bool:
     return all(node._penalty is not None for node in nodes if isinstance(node, Functions))
 
 
+def is_convex(penalty: Tree) -> bool:
+    """Say whether no penalty in a tree is known not to be convex."""
+
+    def is_concave(node: Any) -> bool:
+        return isinstance(node, Penalty) and not node._is_convex
+
+    return not any(map(is_concave, jax.tree.leaves(penalty, is_concave)))
+
+
 def project(penalty: Penalty, v: Tree) -> Tree:
     """Return the point of X nearest to v: the prox of a step too short for Ψ to matter."""
     if not penalty._constrains:
@@ -337,3 +370,9 @@ def fitted_axes(
             f"has shape {shape}."
         )
     return tuple(axes)
+
+
+def require_real(x: Tree, penalty: Penalty) -> None:
+    """Refuse a complex x."""
+    if any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
+        raise TypeError(f"`penalty` {type(penalty).__name__} needs a real x.")

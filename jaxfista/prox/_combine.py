@@ -13,7 +13,7 @@ from jaxfista._jax import tree
 from jaxfista._jax.node import replace
 from jaxfista._jax.tree import Tree
 from jaxfista._linear.structured import Part
-from jaxfista.prox._base import Penalty
+from jaxfista.prox._base import Penalty, Stage
 from jaxfista.prox._block import Affine, Block
 from jaxfista.prox._piecewise import Piecewise
 
@@ -70,7 +70,7 @@ class ByPart(Penalty):
                 f"{jax.tree.structure(x)}. Give each part a term, or None to leave it free."
             ) from None
         # A part with no numbers stands in for its term, and so takes no part in anything.
-        splits = [
+        splits: list[tuple[Tree, list[Block]]] = [
             term._split(part) if jax.tree.leaves(part) else (part, [])
             for term, part in zip(terms, parts, strict=True)
         ]
@@ -83,6 +83,15 @@ class ByPart(Penalty):
 
     def _times(self, factor: Array) -> Self:
         return replace(self, parts=self._map(lambda part: part._times(factor)))
+
+    def _at_scale(self, scale: Array) -> Self:
+        return replace(self, parts=self._map(lambda part: part._at_scale(scale)))
+
+    def _eased(self, stage: Stage) -> Self:
+        def eased(part: Penalty, slope: Tree, diagonal: Tree) -> Penalty:
+            return part._eased(replace(stage, slope=slope, diagonal=diagonal))
+
+        return replace(self, parts=self._map(eased, stage.slope, stage.diagonal))
 
     def _traced(self, x: Tree) -> Self:
         return replace(self, parts=self._map(lambda part, own: part._traced(own), x))
@@ -135,6 +144,10 @@ class Wrapped(Penalty):
         return self.penalty._pooled(diagonal)
 
     @property
+    def _constrains(self) -> bool:  # type: ignore[override]
+        return self.penalty._constrains
+
+    @property
     def _empties_rows(self) -> bool:
         return self.penalty._empties_rows
 
@@ -148,7 +161,9 @@ class OnPath(Wrapped):
     scale: Array
 
     def _bound(self, x: Tree) -> Penalty:
-        return self.penalty._bound(x)._times(tree.finite_part(cast(self.scale, tree.real_dtype(x))))
+        return self.penalty._bound(x)._at_scale(
+            tree.finite_part(cast(self.scale, tree.real_dtype(x)))
+        )
 
     def _checks(self, x: Tree) -> Checks:
         usable = (self.scale >= 0) & (self.scale < jnp.inf)
@@ -176,6 +191,10 @@ class _AllButLast(Wrapped):
 
     def _change(self, x: Tree, memo: Any, before: Tree, memo_before: Any) -> Tree:
         return self.penalty._change(x[:-1], memo, before[:-1], memo_before)
+
+    def _eased(self, stage: Stage) -> Penalty:
+        stage = replace(stage, slope=stage.slope[:-1], diagonal=stage.diagonal[:-1])
+        return _AllButLast(self.penalty._eased(stage))
 
     def _rows(self, indices: Array, x: Array) -> Penalty:
         return _AllButLast(self.penalty._rows(indices[:-1], x[:-1]))

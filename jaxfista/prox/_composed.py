@@ -28,6 +28,7 @@ from jaxfista._linear import LinearMap, Matrix, Operator, as_map
 from jaxfista._tolerances import guarantee
 from jaxfista.prox._base import Penalty, no_exact_prox, one_array
 from jaxfista.prox._block import Affine, Block
+from jaxfista.prox._entrywise import Hinge
 from jaxfista.prox._piecewise import Piecewise
 
 
@@ -83,6 +84,8 @@ class Composed(Penalty):
         return Block(self.penalty, (self._map(x),)).cast(x).value(x)
 
     def _split(self, x: Tree) -> tuple[Penalty, list[Block]]:
+        if isinstance(self.penalty, Hinge):  # With its kink at zero, it gets exact multipliers.
+            return replace(self, penalty=self.penalty._beyond_one, offset=self.offset - 1)._split(x)
         first = self._map(x)
         exact, blocks = self.penalty._split(Block(self.penalty, (first,)).like_image(x))
         if self.orthogonal and not blocks:
@@ -138,6 +141,9 @@ class _Rotated(Penalty):
 
     def _times(self, factor: Array) -> Penalty:
         return _Rotated(replace(self.block, penalty=self.block.penalty._times(factor)))
+
+    def _at_scale(self, scale: Array) -> Penalty:
+        return _Rotated(replace(self.block, penalty=self.block.penalty._at_scale(scale)))
 
     def _traced(self, x: Tree) -> Penalty:
         return _Rotated(self.block.traced(x))

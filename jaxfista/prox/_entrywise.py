@@ -12,7 +12,15 @@ from jaxfista._input import Checks, as_tree, cast, spread
 from jaxfista._jax import tree
 from jaxfista._jax.node import assign, replace
 from jaxfista._jax.tree import Tree
-from jaxfista.prox._base import InexactSum, Penalty, Weighted, non_negative, on_rows
+from jaxfista.prox._base import (
+    InexactSum,
+    Penalty,
+    Stage,
+    Weighted,
+    non_negative,
+    on_rows,
+    require_real,
+)
 from jaxfista.prox._block import Block
 from jaxfista.prox._piecewise import Piecewise
 
@@ -88,6 +96,73 @@ class SquaredL2(_Entrywise, Weighted):
         return Piecewise(curvature=_fitted(self.weight, x, "weight"))
 
     def _checks(self, x: Tree) -> Checks:
+        return non_negative(self.weight, "weight")
+
+
+class Pinball(_Entrywise, Weighted):
+    r"""$\Psi(z) = \sum_i w_i \max(\tau z_i, (\tau - 1) z_i)$, the loss of quantile regression.
+
+    Put it on the residuals $y - Ax$ with `Composed`.
+
+    Args:
+        quantile: $\tau$, from 0 to 1: a scalar, or an array shaped as z.
+        weight: As for `L1`.
+
+    Examples:
+        >>> loss = jf.prox.Composed(jf.prox.Pinball(0.7), -jnp.ones((4, 1)), jnp.arange(4.0))
+        >>> jf.solve(None, loss, jnp.zeros(1)).x.round(3).tolist()
+        [2.0]
+    """
+
+    quantile: Tree
+    weight: Tree
+
+    def __init__(self, quantile: Tree, weight: Tree = 1.0) -> None:
+        assign(self, quantile=as_tree(quantile, "quantile", real=True))
+        assign(self, weight=as_tree(weight, "weight", real=True))
+
+    def _bound(self, x: Tree) -> Piecewise:
+        numbers = _fitted(self.quantile, x, "quantile"), _fitted(self.weight, x, "weight")
+        left = jax.tree.map(lambda tau, w: (tau - 1) * w, *numbers)
+        return Piecewise(left=left, right=jax.tree.map(jnp.multiply, *numbers))
+
+    def _checks(self, x: Tree) -> Checks:
+        require_real(x, self)
+        usable = tree.every(lambda tau: (tau >= 0) & (tau <= 1), self.quantile)
+        return [*non_negative(self.weight, "weight"), ("`quantile` must be from 0 to 1.", usable)]
+
+
+class Hinge(Weighted):
+    r"""$\Psi(z) = \sum_i w_i \max(0, 1 - z_i)$, the loss of the support vector machine.
+
+    Put it on the margins $y_i (Ax)_i$ with `Composed`. The weight is given as for `L1`.
+
+    Examples:
+        >>> jf.prox.Hinge().prox(jnp.array([-1.0, 0.5, 2.0]), 1.0).tolist()
+        [0.0, 1.0, 2.0]
+    """
+
+    weight: Tree
+
+    separable, _constrains = True, False
+
+    def __init__(self, weight: Tree = 1.0) -> None:
+        assign(self, weight=as_tree(weight, "weight", real=True))
+
+    @property
+    def _beyond_one(self) -> Pinball:
+        """The same penalty, as a function of z − 1."""
+        return replace(Pinball(0.0), weight=self.weight)
+
+    def prox(self, v: Tree, step: Tree) -> Tree:
+        shifted = self._beyond_one.prox(jax.tree.map(lambda a: a - 1, v), step)
+        return jax.tree.map(lambda a, moved: jnp.where(a > 1, a, moved + 1), v, shifted)
+
+    def value(self, x: Tree) -> Array:
+        return self._beyond_one.value(jax.tree.map(lambda a: a - 1, x))
+
+    def _checks(self, x: Tree) -> Checks:
+        require_real(x, self)
         return non_negative(self.weight, "weight")
 
 
@@ -169,13 +244,20 @@ class _Chained(Penalty):
         # A ridge term is absorbed into the proximal one: it shrinks the point and the step alike.
         v = self.ridge.prox(v, steps)
         steps = self.ridge.prox(cast(steps, tree.real_dtype(v)), steps)
-        return self.after.prox(self.core._prox(self.before.prox(v, steps), steps), steps)
+        after = functools.partial(self.after.prox, step=steps)
+        return self.core._prox_within(self.before.prox(v, steps), steps, after)
 
     def value(self, x: Tree) -> Array:
         return self.core.value(x) + _Sum(self.terms).value(x)
 
     def _times(self, factor: Array) -> Self:
         return replace(self, **{name: part._times(factor) for name, part in vars(self).items()})
+
+    def _at_scale(self, scale: Array) -> Self:
+        return replace(self._times(scale), core=self.core._at_scale(scale))
+
+    def _eased(self, stage: Stage) -> Self:
+        return replace(self, core=self.core._eased(stage))
 
     def _traced(self, x: Tree) -> Self:
         return replace(self, core=self.core._traced(x))

@@ -14,7 +14,7 @@ from jaxfista._input import Checks, as_axes, as_scalar, as_tree, cast
 from jaxfista._jax import tree
 from jaxfista._jax.node import assign, replace, static
 from jaxfista._jax.tree import Tree
-from jaxfista.prox._base import Penalty, Set, fitted_axes, non_negative, one_array
+from jaxfista.prox._base import Penalty, Set, fitted_axes, non_negative, one_array, require_real
 from jaxfista.prox._block import Block
 
 
@@ -68,8 +68,7 @@ class Simplex(_Sliced):
         return unravel(_onto_simplex(flat, self.total))
 
     def _checks(self, x: Tree) -> Checks:
-        if any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
-            raise TypeError("`penalty` Simplex needs a real x.")
+        require_real(x, self)
         return non_negative(self.total, "total")
 
 

@@ -102,14 +102,44 @@ def _threshold_jvp(
 ) -> tuple[Array, Array]:
     (tall, reach), (d_tall, d_reach) = primals, tangents
     left, values, right = factor.svd(tall)
-    kept = jnp.where(values > reach, values - reach, 0)
+    kept, slopes = jnp.where(values > reach, values - reach, 0), _ramp_slopes(values - reach)
+    change = _spectral_change((left, values, right), kept, slopes, d_tall)
+    lowered = times(jnp.where(values > reach, d_reach, 0)[None, :], left)
+    return _threshold(tall, reach), change - matmul(lowered, right)
+
+
+def _spectral_change(svd: tuple[Array, ...], kept: Array, slopes: Array, d_tall: Array) -> Array:
+    """Return the change of U·diag(kept)·Vᴴ, given the divided differences of `kept`."""
+    left, values, right = svd
     turned = matmul(d_tall, right.conj().T)
     inner = matmul(left.conj().T, turned)
     twist = _ratio(kept[:, None] + kept[None, :], values[:, None] + values[None, :])
-    within = (
-        times(_ramp_slopes(values - reach), _symmetric(inner))
-        + times(twist, inner - _symmetric(inner))
-        - jnp.diag(jnp.where(values > reach, d_reach, 0)).astype(inner.dtype)
-    )
+    within = times(slopes, _symmetric(inner)) + times(twist, inner - _symmetric(inner))
     across = times(_ratio(kept, values)[None, :], turned - matmul(left, inner))
-    return _threshold(tall, reach), matmul(matmul(left, within) + across, right)
+    return matmul(matmul(left, within) + across, right)
+
+
+def truncated(matrix: Array, chosen: Array) -> Array:
+    """Return the matrix with only the `chosen` singular values, counted from the largest."""
+    return (
+        _truncated(matrix, chosen)
+        if len(matrix) >= matrix.shape[1]
+        else _truncated(matrix.T, chosen).T
+    )
+
+
+@jax.custom_jvp
+def _truncated(tall: Array, chosen: Array) -> Array:
+    left, values, right = factor.svd(tall)
+    return matmul(times(jnp.where(chosen, values, 0)[None, :], left), right)
+
+
+@_truncated.defjvp
+def _truncated_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    (tall, chosen), svd = primals, factor.svd(primals[0])
+    kept, values = jnp.where(chosen, svd[1], 0), svd[1]
+    slopes = _ratio(kept[:, None] - kept[None, :], values[:, None] - values[None, :])
+    slopes = jnp.where(chosen[:, None] & chosen[None, :], 1, slopes)
+    return _truncated(tall, chosen), _spectral_change(tuple(svd), kept, slopes, tangents[0])

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxfista._input import Checks, as_factor, cast, owned, times
 from jaxfista._jax import tree
 from jaxfista._jax.closure import Closure, TracedFunction
-from jaxfista._jax.node import Node, assign, replace
+from jaxfista._jax.node import Node, assign, replace, static
 from jaxfista._jax.tree import Tree
 from jaxfista.smooth import _remainders
 
@@ -85,17 +85,33 @@ class Smooth(Node):
     def _checks(self, x: Tree) -> Checks:
         return []
 
+    def _checks_of(self, penalty: Tree) -> Checks:
+        """Return what must hold of the bound penalty beside it."""
+        return []
+
     # What is known of h.
 
     _is_quadratic = False  # The Hessian is the same everywhere.
     _is_convex = False  # whatever its data
     _has_minimum = False  # whatever its data
 
+    _may_be_concave = False  # The user has said so.
+
+    def _perhaps_concave(self) -> "Smooth":
+        """Return a traced term that does not rely on being convex."""
+        return self
+
+    def _is_near_minimiser(self, x: Tree, residual: Tree) -> Any:
+        """Say whether a small gradient mapping at x shows that f has a minimiser nearby."""
+        return True
+
     def _fails_convexity(self, x: Tree) -> Array:
         """Say whether the data, or the curvature at x, shows that h is not convex."""
         return jnp.bool_(False)
 
     # While solving.
+
+    _has_linear_cache = False
 
     def _at(self, x: Tree) -> Point:
         value, gradient = jax.value_and_grad(self._scalar)(x)
@@ -117,7 +133,7 @@ class Smooth(Node):
         step = optax.tree.sub(point.x, base.x)
         slopes = base_gradient, optax.tree.sub(gradient, base_gradient)
         sums = tree.totals(*(tree.products(slope, step) for slope in slopes))
-        return _remainders.of_convex(value, base_value, *sums)
+        return _remainders.of_any(value, base_value, *sums, convex=not self._may_be_concave)
 
     def _model_error(self, point: Point) -> Tree:
         """Return a change of x as large as the gradient's error, if h stands in for another."""
@@ -144,6 +160,8 @@ class Smooth(Node):
 class Composite(Smooth):
     """A term whose cache is a linear image of x, and so extrapolates without a product."""
 
+    _has_linear_cache = True
+
     def _traced(self, x: Tree) -> Smooth:
         return self
 
@@ -154,7 +172,7 @@ class Composite(Smooth):
 def at_origin(smooth: Smooth, like: Tree) -> Point:
     """Return the point x = 0, for which a linear image needs no product."""
     point = smooth._at(optax.tree.zeros_like(like))
-    return optax.tree.zeros_like(point) if isinstance(smooth, Composite) else point
+    return optax.tree.zeros_like(point) if smooth._has_linear_cache else point
 
 
 def gradient(smooth: Smooth, x: Tree) -> Tree:
@@ -167,6 +185,10 @@ class Plain(Smooth):
 
     function: Closure
     factor: Array | None = None
+    _may_be_concave: bool = static(default=False)
+
+    def _perhaps_concave(self) -> Smooth:
+        return replace(self, _may_be_concave=True)
 
     def __call__(self, x: Tree) -> Array:
         # Where JAX does not track what varies over an axis, each member would get its own gradient

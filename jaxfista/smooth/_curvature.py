@@ -13,7 +13,7 @@ from jaxfista._jax.closure import is_transparent
 from jaxfista._jax.node import Node
 from jaxfista._jax.tree import Tree
 from jaxfista._linear.factor import is_semidefinite
-from jaxfista.smooth._base import Point, Smooth, gradient
+from jaxfista.smooth._base import Point, Smooth, gradient, summands
 
 Product = Callable[[Tree], Tree]
 
@@ -48,9 +48,9 @@ def diagonal(smooth: Smooth, point: Point) -> tuple[Tree, Array]:
         product = hessian(smooth, x) if automatic else _differences(smooth, point)
         # A callback need not work under `vmap`.
         together = size <= _LARGEST_TOGETHER and is_transparent(smooth)
-        entries, concave = (
-            _exact(product, x) if size <= _LARGEST_EXACT else _estimate(product, x, together)
-        )
+        # The diagonal of an indefinite Hessian bounds nothing, but the norms of its rows do.
+        exact = size <= _LARGEST_EXACT and not any(t._may_be_concave for t in summands(smooth))
+        entries, concave = _exact(product, x) if exact else _estimate(product, x, together)
         concave &= automatic
     entries = jax.tree.map(lambda d: jnp.where(jnp.isfinite(d), jnp.abs(d), 0), entries)
     return entries, concave & (not smooth._is_convex)

@@ -58,7 +58,9 @@ class DataTerm(Composite):
         """Return loss(z + step) − loss(z) − slope(z)·step, free of cancellation."""
         end, slope = z + step, self._slope(z)
         bend = (self._slope(end) - slope) * step
-        return _remainders.of_convex(self._loss(end), self._loss(z), slope * step, bend)
+        return _remainders.of_any(
+            self._loss(end), self._loss(z), slope * step, bend, convex=not self._may_be_concave
+        )
 
     def _conjugate(self, slope: Array) -> Array:
         """Return the loss's convex conjugate, at a slope between zero and one that it has."""
@@ -189,6 +191,7 @@ class DataTerm(Composite):
         return checks
 
     _is_convex = True
+    _has_exact_bends = True
     _is_entrywise = True  # The loss of a row is a sum over its outputs.
 
     @property
@@ -257,8 +260,19 @@ class DataTerm(Composite):
     def _value(self, point: Point) -> Array:
         return jnp.sum(self._weighted(type(self)._loss, self._image(point)))
 
+    def _slopes(self, point: Point) -> Array:
+        """Return the gradient in z."""
+        return self._weighted(type(self)._slope, self._image(point))
+
+    def _bends(self, point: Point) -> Callable[[Array], Array]:
+        """Return the product with the Hessian in z, or with a bound that couples no two rows."""
+        pullback = jax.vjp(
+            functools.partial(self._weighted, type(self)._slope), self._image(point)
+        )[1]
+        return lambda change: pullback(change)[0]
+
     def _gradient(self, point: Point) -> Tree:
-        slope = self._weighted(type(self)._slope, self._image(point))
+        slope = self._slopes(point)
         gradient = self.A.adjoint(slope, self._coef(point.x))
         if not self.intercept:
             return gradient

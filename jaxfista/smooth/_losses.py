@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxfista._input import Checks, as_real, as_scalar, cast
 from jaxfista._jax import tree
 from jaxfista._jax.closure import Closure
-from jaxfista._jax.node import assign, replace
+from jaxfista._jax.node import assign, replace, static
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import Tree, product
 from jaxfista._linear.maps import mean
@@ -168,6 +168,7 @@ class Loss(DataTerm):
     """
 
     function: Closure
+    _may_be_concave: bool = static(default=False, kw_only=True)
 
     def __init__(
         self,
@@ -186,6 +187,9 @@ class Loss(DataTerm):
         assign(self, function=Closure(fn))
 
     _is_convex = False
+
+    def _perhaps_concave(self) -> Smooth:
+        return replace(self, _may_be_concave=True)
 
     def _traced(self, x: Tree) -> Smooth:
         rows = varying_like(cast(self.target, tree.real_dtype(x)), lambda: (x, self))

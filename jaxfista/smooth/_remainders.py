@@ -9,14 +9,18 @@ from jax import Array
 from jaxfista._jax.tree import epsilon
 
 
-def of_convex(value: Array, base_value: Array, linear: Array, bend: Array) -> Array:
-    """Return the remainder of any convex f, where `bend` is (f′(z + step) − f′(z))·step."""
+def of_any(
+    value: Array, base_value: Array, linear: Array, bend: Array, *, convex: bool = True
+) -> Array:
+    """Return the remainder of any f, where `bend` is (f′(z + step) − f′(z))·step."""
     measured = value - base_value - linear
     # Convexity puts the answer between 0 and `bend`. Half of it, the trapezoid rule, is exact
     # to second order and stands in once the values differ by little more than their rounding.
     rounding = 16 * epsilon(bend) * (jnp.abs(value) + jnp.abs(base_value))
     clipped = jnp.clip(measured, jnp.minimum(bend, 0), jnp.maximum(bend, 0))
-    result = jnp.where(jnp.abs(measured - bend / 2) <= rounding, bend / 2, clipped)
+    result = jnp.where(
+        jnp.abs(measured - bend / 2) <= rounding, bend / 2, clipped if convex else measured
+    )
     return jnp.where(jnp.isfinite(measured + bend), result, jnp.inf)
 
 
