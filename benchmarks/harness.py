@@ -13,6 +13,7 @@ TOLERANCES = [float(tol) for tol in 10 ** -np.arange(1, 14.25, 0.25)]
 PATIENCE = 20  # seconds after which a set-up that is still not accurate is given up
 _LAPS, _LAP = 4, 0.2  # how often each solver takes its turn, and for how many seconds
 
+SEEDS = 3
 OURS = "jaxfista"
 HEADER = "| work | beside | jaxfista, ms | theirs, ms | ratio |\n|---|---|--:|--:|--:|"
 
@@ -44,6 +45,11 @@ class Row(NamedTuple):
         ours, theirs, ratio = map(_digits, (self.ours * 1e3, self.theirs * 1e3, self.ratio))
         cells = self.work, self.peer, ours, bound + theirs, f"{bound}{ratio}×"
         return f"| {' | '.join(cells)} |"
+
+
+def median(rows: list[Row]) -> Row:
+    """Return the row with the median ratio, of one for each seed of a generated problem."""
+    return sorted(rows, key=lambda row: row.ratio)[len(rows) // 2]
 
 
 def _digits(number: float) -> str:

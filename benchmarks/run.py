@@ -10,10 +10,12 @@ import control
 import first_call
 import general
 import harness
+import hosts
 import imaging
 import jax
 import lasso
 import loose
+import models
 import programs
 import regression
 import scaling
@@ -41,6 +43,11 @@ GROUPS = {
     "groups": (regression.groups, harness.HEADER, True),
     "slope": (regression.slope, harness.HEADER, True),
     "paths": (regression.paths, harness.HEADER, True),
+    "mcp": (models.mcp_path, harness.HEADER, True),
+    "cox": (models.cox, harness.HEADER, False),
+    "precision": (models.precision, harness.HEADER, False),
+    "nemos": (hosts.nemos_fits, harness.HEADER, False),
+    "eager-step": (hosts.eager_step, harness.HEADER, False),
     "mpc": (control.batch, harness.HEADER, True),
     "latency": (control.latency, harness.HEADER, True),
     "qp-batch": (programs.batches, harness.HEADER, False),
