@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 .PHONY: install demo test test-all lint docs notebooks package bench stress oldest
 .PRECIOUS: $(VENV)/has-%
@@ -37,7 +37,8 @@ bench: $(VENV)/has-bench
 	$(BIN)/python benchmarks/run.py $(ARGS)
 
 stress: $(VENV)/has-test
-	$(PYTEST) --dist load tests/test_properties.py tests/test_hard_inputs.py tests/test_wide.py tests/test_drawn_derivatives.py --cases 5000
+	$(PYTEST) --dist load tests/test_properties.py tests/test_hard_inputs.py tests/test_wide.py tests/test_drawn_derivatives.py \
+		tests/test_nonconvex.py tests/test_statistics.py --cases 5000
 
 # The tests on the oldest versions that pyproject.toml allows.
 oldest:

@@ -5,10 +5,13 @@ theme:
   features: [content.code.copy]
 nav:
   - Getting started: index.md
+  - Recipes: recipes.md
   - The method: method.md
   - Catalogue: catalogue.md
   - Penalties on Dx: composed.md
+  - Problems that are not convex: nonconvex.md
   - Derivatives: derivatives.md
+  - In other libraries: hosts.md
   - QP and MPC: control.md
   - Accelerators and sharding: accelerators.md
   - Statuses and limits: statuses.md

@@ -19,7 +19,7 @@ from jaxfista._jax.tree import Tree
 from jaxfista._problem import ProxProblem, objective
 from jaxfista._solution import Solution, Warmth
 from jaxfista._status import RUNNING
-from jaxfista.prox._base import Stage
+from jaxfista.prox._base import Easing
 from jaxfista.smooth._base import at_origin
 from jaxfista.smooth._curvature import diagonal
 
@@ -48,7 +48,7 @@ def in_stages(
         x, done = last.solution.x, last.solution.iterations
         spare = (max_iter >> 1) - done  # The last stage keeps half of the steps.
         left = jnp.where(spare > 0, last.left - 1, 0)
-        stage = Stage(left.astype(one.dtype) / _STAGES, one / _STAGES, *measured)
+        stage = Easing(left.astype(one.dtype) / _STAGES, one / _STAGES, *measured)
         eased = replace(problem, penalty=problem.penalty._eased(stage))
         x = tree.select(objective(eased, x) <= objective(eased, x0), x, x0)
         most = jnp.where(left > 0, done + jnp.minimum(spare, _STAGE_STEPS), max_iter)

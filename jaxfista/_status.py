@@ -20,8 +20,8 @@ class Status(enum.IntEnum):
     Attributes:
         CONVERGED: The stopping test holds. If the problem is not convex, that is local: x is
             stationary, and f is no higher than at the start.
-        MAX_ITER: Out of iterations; x is the best point reached.
-        STALLED: Rounding or a kink stopped progress; x is the best point reached.
+        MAX_ITER: Out of iterations; x is the best point reached, or with multipliers, the last.
+        STALLED: Rounding or a kink stopped progress; x is as for `MAX_ITER`.
         NON_FINITE: The data, x0, or h or its gradient there, is not finite; x is NaN.
         INVALID_INPUT: An argument has a value that makes no sense; x is NaN.
         UNBOUNDED: f has no minimiser; x is NaN.

@@ -94,6 +94,7 @@ def test_a_logistic_path_with_an_intercept():
         close(intercept, level.value, 1e-4)
 
 
+@pytest.mark.slow
 def test_trend_filtering():
     signal = np.abs(np.linspace(-1, 2, 200)) + 0.1 * np.random.default_rng(1).standard_normal(200)
     x = cp.Variable(200)

@@ -37,6 +37,7 @@ def test_a_page(page, lenient):
     assert results and all(result.converged.all() for result in results)
 
 
+@pytest.mark.slow_except(*(test.name for test in EXAMPLES if ".smooth." not in test.name))
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.name)
 def test_a_docstring(example, lenient):
     example.globs = {"jf": jf, "jax": jax, "jnp": jax.numpy, "__name__": "example"}

@@ -45,7 +45,7 @@ def miss(A, b, weight, x):
     h = problem.smooth
     point, origin = h._at(x), h._at(0 * x)
     evidence = Evidence(point, h._gradient(point), h._diagonal(point), h._gradient(origin))
-    return measure(problem, evidence, None).misses(None, 0.0)[0]
+    return measure(problem, evidence, 1.0, None).misses(None, 0.0)[0]
 
 
 @pytest.mark.parametrize("unit", [1e-8, 1.0, 1e8])
@@ -109,6 +109,7 @@ def test_without_shortcuts_the_answer_is_the_same_and_no_hessian_is_formed():
         jf.solve(as_term(), shortcuts="no")
 
 
+@pytest.mark.slow
 def test_an_eager_call_compiles_the_fallback_only_when_it_reaches_it(compilations):
     def fit(weight):
         signal = np.abs(np.linspace(-1, 2, 60)) + 0.1 * np.sin(np.arange(60.0) ** 2)

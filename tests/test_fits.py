@@ -77,7 +77,7 @@ MODELS = {
 }
 
 
-@pytest.mark.slow_except("logistic-True")
+@pytest.mark.slow_except("lasso-True")
 @pytest.mark.parametrize("intercept", [False, True])
 @pytest.mark.parametrize("name", MODELS)
 def test_agrees_with_cvxpy(name, intercept):
@@ -131,7 +131,7 @@ def test_a_path_scales_no_constraint_and_survives_a_bad_scale():
     close(sol.x[::2], [[1, 0, -1], [2.5, 0, -2.5]])
 
 
-@pytest.mark.slow_except("a free entry")
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("h", "penalty"),
     [

@@ -26,6 +26,7 @@ def denoised(y, penalty):
     return jf.solve(LeastSquares(np.eye(len(y)), y, reduction="sum"), penalty)
 
 
+@pytest.mark.slow
 def test_integers_beyond_32_bits():
     column = 10**9 * np.arange(1, 5)
     close(1e9 * jf.solve(LeastSquares(column[:, None], [1, 2, 3, 4])).x, [1])

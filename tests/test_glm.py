@@ -63,7 +63,7 @@ MODELS = {
 }
 
 
-@pytest.mark.slow_except("Gamma")
+@pytest.mark.slow_except("Tweedie")
 @pytest.mark.parametrize("name", MODELS)
 def test_agrees_with_statsmodels(name):
     term, y, family = MODELS[name]
@@ -81,7 +81,7 @@ GAPS = {
 }
 
 
-@pytest.mark.slow_except("Poisson")
+@pytest.mark.slow
 @pytest.mark.parametrize("name", GAPS)
 def test_the_gap_bounds_the_excess_and_closes(name):
     term, y = GAPS[name]

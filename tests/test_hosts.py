@@ -157,6 +157,7 @@ def test_a_warm_start_carries_the_multipliers():
     assert near.iterations < again.iterations
 
 
+@pytest.mark.slow
 def test_a_warm_start_from_a_failure_or_from_the_wrong_problem():
     failed = quietly(jf.solve, as_term(b=np.nan * B_b), L1(1))
     close((sol := jf.solve(as_term(), L1(1), warm=failed)).x, [1, 2])

@@ -172,6 +172,7 @@ def test_f_falls_from_one_restart_to_the_next():
     assert len(at_restarts) > 2 and np.all(np.diff(at_restarts) <= 1e-20)
 
 
+@pytest.mark.slow
 def test_a_function_that_curves_downward_converges_only_if_that_is_accepted():
     wells = lambda x: (x**2 - 1) ** 2
     assert status_of(quietly(jf.solve, wells, x0=0.1)) == Status.NOT_CONVEX

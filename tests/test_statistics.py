@@ -108,6 +108,7 @@ def test_a_wide_cox_model_and_its_derivative_in_the_weights():
     assert np.count_nonzero(x) > 1
 
 
+@pytest.mark.slow
 def test_invalid_survival_data():
     for time, event, name in [(-TIME, EVENT, "`time`"), (TIME, 0 * TIME, "`event`")]:
         with pytest.raises(ValueError, match=name):

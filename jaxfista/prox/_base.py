@@ -21,8 +21,8 @@ from jaxfista.prox._block import Block
 T = TypeVar("T")
 
 
-class Stage(Node):
-    """A stage on the way from x = 0 to a penalty that is not convex."""
+class Easing(Node):
+    """How far a penalty that is not convex is eased, at one stage of the way from x = 0."""
 
     left: Array  # the share of the way that is left after it
     stride: Array  # the share that each stage takes
@@ -126,7 +126,7 @@ class Penalty(Node):
 
     _is_convex = True
 
-    def _eased(self, stage: Stage) -> "Penalty":
+    def _eased(self, stage: Easing) -> "Penalty":
         """Return a bound penalty as it is at a stage. It is itself at the last, or if convex."""
         return self
 

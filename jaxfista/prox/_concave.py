@@ -12,7 +12,7 @@ from jaxfista._input import Checks, as_scalar, as_tree, cast, spread, times, wor
 from jaxfista._jax import tree
 from jaxfista._jax.node import assign, replace
 from jaxfista._jax.tree import Tree, multiple
-from jaxfista.prox._base import Penalty, Stage, non_negative, on_rows, require_real
+from jaxfista.prox._base import Easing, Penalty, non_negative, on_rows, require_real
 
 
 class Concave(Penalty):
@@ -98,7 +98,7 @@ class Concave(Penalty):
     def _at_scale(self, scale: Array) -> Self:
         return replace(self, weight=jax.tree.map(lambda w: multiple(scale, w), self.weight))
 
-    def _eased(self, stage: Stage) -> Self:
+    def _eased(self, stage: Easing) -> Self:
         # γ falls from where the penalty is all but L1, as in Mazumder, Friedman and Hastie (2011).
         return replace(self, gamma=jax.tree.map(lambda g: g / (1 - stage.left) ** 2, self.gamma))
 
@@ -216,7 +216,7 @@ class L0(Concave):
         own = jnp.where(self.weight == 0, size, 0), size
         return tree.select(early, relaxed._minimisers(size, step), own)
 
-    def _eased(self, stage: Stage) -> Self:
+    def _eased(self, stage: Easing) -> Self:
         gamma = jax.tree.map(lambda d: jnp.where(d > 0, self.strength / d, 0), stage.diagonal)
         gains = jax.tree.map(
             lambda g, c, w: jnp.where(w > 0, c * (g / self.strength) ** 2 / (2 * w), 0),

@@ -10,11 +10,11 @@ from jaxfista._input import Checks, as_count
 from jaxfista._jax import tree
 from jaxfista._jax.node import assign, replace
 from jaxfista._jax.tree import Tree
-from jaxfista.prox._base import Set, Stage, one_array
+from jaxfista.prox._base import Easing, Set, one_array
 from jaxfista.prox._spectral import truncated
 
 
-class _Counted(Set):
+class _Limited(Set):
     count: Array
     _name = ""
 
@@ -32,13 +32,13 @@ class _Counted(Set):
         """Say which of so many places are kept."""
         return jnp.arange(size, dtype=jnp.int32) < jnp.asarray(self.count).astype(jnp.int32)
 
-    def _eased(self, stage: Stage) -> Self:
+    def _eased(self, stage: Easing) -> Self:
         # The count grows, so that what enters is chosen by what the others leave unexplained.
         count = jnp.asarray(self.count).astype(stage.left.dtype)
         return replace(self, count=jnp.ceil(count * (1 - stage.left)).astype(jnp.int32))
 
 
-class TopK(_Counted):
+class TopK(_Limited):
     """The set of x with at most `k` non-zeros, over all its entries. It is not convex.
 
     Examples:
@@ -76,7 +76,7 @@ class TopK(_Counted):
         return diagonal
 
 
-class LowRank(_Counted):
+class LowRank(_Limited):
     """The set of matrices of at most this `rank`. It is not convex.
 
     Examples:

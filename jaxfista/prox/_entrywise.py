@@ -13,9 +13,9 @@ from jaxfista._jax import tree
 from jaxfista._jax.node import assign, replace
 from jaxfista._jax.tree import Tree
 from jaxfista.prox._base import (
+    Easing,
     InexactSum,
     Penalty,
-    Stage,
     Weighted,
     non_negative,
     on_rows,
@@ -256,7 +256,7 @@ class _Chained(Penalty):
     def _at_scale(self, scale: Array) -> Self:
         return replace(self._times(scale), core=self.core._at_scale(scale))
 
-    def _eased(self, stage: Stage) -> Self:
+    def _eased(self, stage: Easing) -> Self:
         return replace(self, core=self.core._eased(stage))
 
     def _traced(self, x: Tree) -> Self:
