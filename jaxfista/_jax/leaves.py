@@ -39,7 +39,7 @@ def hide(tree: T) -> T:
     def one(node: Any) -> Any:
         if _is_module(node):
             return jax.tree.map(lambda leaf: leaf if _is_array(leaf) else Hidden(leaf), node)
-        numeric = isinstance(node, numbers.Number) or hasattr(node, "shape")
+        numeric = isinstance(node, numbers.Number | range) or hasattr(node, "shape")
         return node if numeric or hasattr(node, "__array__") else Hidden(node)
 
     return jax.tree.map(one, tree, is_leaf=_is_module)

@@ -1,5 +1,6 @@
 """What the solver asks of a penalty."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, TypeVar
 
@@ -262,7 +263,7 @@ class Functions(Penalty):
     _proximal: Closure
     _penalty: Closure | None
     separable: bool = static()  # type: ignore[misc]
-    _factor: Array | None = None
+    _factor: Array | None = dataclasses.field(default=None, kw_only=True)
 
     def prox(self, v: Tree, step: Tree) -> Tree:
         return cast(self._proximal(v, self._scaled(self._steps(v, step))), tree.real_dtype(v))

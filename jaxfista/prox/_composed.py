@@ -54,7 +54,7 @@ class Composed(Penalty):
     penalty: Penalty
     D: LinearMap
     offset: Array
-    orthogonal: bool = static(default=False)
+    orthogonal: bool = static(default=False, kw_only=True)
 
     def __init__(
         self, penalty: Penalty, D: Any, offset: ArrayLike = 0, *, orthogonal: bool = False

@@ -1,5 +1,6 @@
 """What the solver asks of a smooth term, answered by automatic differentiation."""
 
+import dataclasses
 import operator
 from collections.abc import Callable
 from typing import Any, Self
@@ -184,8 +185,8 @@ class Plain(Smooth):
     """A Python function as a term."""
 
     function: Closure
-    factor: Array | None = None
-    _may_be_concave: bool = static(default=False)
+    _factor: Array | None = dataclasses.field(default=None, kw_only=True)
+    _may_be_concave: bool = static(default=False, kw_only=True)
 
     def _perhaps_concave(self) -> Smooth:
         return replace(self, _may_be_concave=True)
@@ -197,7 +198,7 @@ class Plain(Smooth):
             self.function.fn.unchecked_axes if isinstance(self.function.fn, TracedFunction) else ()
         )
         value = self.function(jax.tree.map(lambda a: _shared(a, axes), x) if axes else x)
-        return value if self.factor is None else self.factor * cast(value, self.factor.dtype)
+        return value if self._factor is None else self._factor * cast(value, self._factor.dtype)
 
     def _data(self) -> Tree:
         return self.function.args
@@ -206,7 +207,7 @@ class Plain(Smooth):
         return replace(self, function=self.function.traced(x))
 
     def _times(self, factor: Array) -> Self:
-        return replace(self, factor=factor)
+        return replace(self, _factor=factor)
 
 
 def _shared(leaf: Array, axes: Any) -> Array:

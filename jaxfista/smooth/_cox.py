@@ -120,7 +120,7 @@ class Cox(DataTerm):
         return term._with_events()
 
     def _times(self, factor: Array) -> Self:
-        return replace(self, factor=factor)._with_events()
+        return replace(self, _factor=factor)._with_events()
 
     def _with_events(self) -> Self:
         order, weights = self.order, self._event_weights()[self.order.rows]

@@ -39,7 +39,7 @@ class DataTerm(Composite):
     intercept: bool = static()
     reduction: str = static()
     offset: Array | None = dataclasses.field(default=None, kw_only=True)
-    factor: Array | None = dataclasses.field(default=None, kw_only=True)
+    _factor: Array | None = dataclasses.field(default=None, kw_only=True)
 
     def _loss(self, z: Array) -> Array:
         raise NotImplementedError
@@ -181,7 +181,7 @@ class DataTerm(Composite):
         return replace(term, A=A, sample_weight=jnp.where(spoilt, jnp.nan, term.sample_weight))
 
     def _times(self, factor: Array) -> Self:
-        return replace(self, factor=factor)
+        return replace(self, _factor=factor)
 
     def _checks(self, x: Tree) -> Checks:
         checks = self.A.checks(self._coef(x))
@@ -191,7 +191,7 @@ class DataTerm(Composite):
         return checks
 
     _is_convex = True
-    _has_exact_bends = True
+    _has_exact_bends = True  # If not, `_bends` gives only a bound.
     _is_entrywise = True  # The loss of a row is a sum over its outputs.
 
     @property
@@ -208,11 +208,11 @@ class DataTerm(Composite):
             weights = jnp.ones(len(self.target), tree.real_dtype(self.target))
         if self.reduction == "mean":
             weights = weights / (jnp.sum(weights) / math.prod(weights.shape[1:]))
-        return weights if self.factor is None else self.factor * weights
+        return weights if self._factor is None else self._factor * weights
 
     def _shares(self) -> Array:
         """Return the share of the weight that each row has."""
-        weights = replace(self, factor=None)._weights()
+        weights = replace(self, _factor=None)._weights()
         return jnp.sum(weights, tuple(range(1, weights.ndim))) / jnp.sum(weights)
 
     def _centred(self, shares: Array) -> tuple[Self, Array]:
@@ -235,7 +235,7 @@ class DataTerm(Composite):
         if self.sample_weight is None:
             rows = rule(self, *images)
             rows = rows * (1 / len(rows)) if self.reduction == "mean" else rows
-            return rows if self.factor is None else tree.times(self.factor, rows)
+            return rows if self._factor is None else tree.times(self._factor, rows)
         rows = rule(replace(self, target=self._used(self.target)), *map(self._used, images))
         rows = self._used(rows, 0)
         weights = by_row(self._weights(), rows)
