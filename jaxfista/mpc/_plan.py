@@ -87,6 +87,15 @@ class Plan(Node):
         )
         return inputs, jnp.maximum(states, jnp.abs(self.s0))
 
+    def _row_sizes(self, rows: Array, nearest: Array, base: Any) -> Array:
+        """Return how large each row is, if `base` is added to it. The smaller measure counts."""
+        least, free = (
+            jnp.max(jnp.abs(a + base), axis=0)[None] for a in (rows, self.rows(self.free))
+        )
+        # A row that no input reaches holds only as well as an earlier plan made it, on its scale.
+        least = jnp.where(self.problem._lengths == 0, jnp.maximum(least, free), least)
+        return jnp.maximum(jnp.abs(nearest + base), least / _NEAR_ZERO)
+
     def misses(
         self, path: Trajectory, w: Array, y: Array, tol: Array | None
     ) -> tuple[Array, Array]:
@@ -107,10 +116,10 @@ class Plan(Node):
 
         rows = self.rows(path)
         nearest = jnp.clip(rows, *self.intervals(y))
-        least, free = (jnp.max(jnp.abs(a), axis=0)[None] for a in (rows, self.rows(self.free)))
-        # A row that no input reaches holds only as well as an earlier plan made it, on its scale.
-        least = jnp.where(problem._lengths == 0, jnp.maximum(least, free), least) / _NEAR_ZERO
-        allowed += tau * jnp.maximum(jnp.abs(nearest), least)
+        allowed += tau * jnp.minimum(
+            self._row_sizes(rows, nearest, 0),
+            self._row_sizes(rows, nearest, problem._at_rest(self.origin)),
+        )
         imbalance = each(root, (w + problem._dual.matrices.adjoint(y)).reshape(horizon, -1))
         imbalance = jnp.abs(imbalance) + jnp.abs(path.inputs - path.asked)
         of_inputs += _SUMMED * tau * jnp.max(jnp.abs(path.inputs), axis=0)
