@@ -12,6 +12,7 @@ import jaxfista as jf
 from jaxfista._derivatives.indefinite import DenseSaddle
 from jaxfista._jax import slices
 from jaxfista._linear.banded import solve_banded
+from jaxfista._linear.serial import CAN_HANG
 from jaxfista.mpc._staged import Staged
 
 pytestmark = pytest.mark.x64
@@ -67,6 +68,7 @@ def test_the_route_of_an_accelerator_is_shallow_and_gives_the_same_numbers(name,
 
     monkeypatch.setattr(slices, "SERIAL_PLATFORM", "rocm")
     jax.clear_caches()
-    assert serial not in trips(fn, "cpu", argument)
+    # Where LAPACK can hang, a CPU still factorises the blocks in turn.
+    assert CAN_HANG or serial not in trips(fn, "cpu", argument)
     close(jax.jit(fn)(argument), expected)
     jax.clear_caches()

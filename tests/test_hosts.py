@@ -152,7 +152,8 @@ def test_a_warm_start_carries_the_multipliers():
     )
     cold = denoise(0.2, x0=noisy)
     assert 10 * denoise(0.2, warm=cold).iterations <= cold.iterations
-    near, again = denoise(0.202, warm=cold), denoise(0.202, x0=cold.x)
+    # By default a small image is polished for a fixed time, so these are held to one `tol`.
+    near, again = denoise(0.202, warm=cold, tol=3e-4), denoise(0.202, x0=cold.x, tol=3e-4)
     close(near.x, again.x, 1e-2)
     assert near.iterations < again.iterations
 
