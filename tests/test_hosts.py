@@ -78,6 +78,20 @@ def test_an_equinox_module_as_the_start():
 
 
 @pytest.mark.slow
+def test_a_float_in_a_module_of_numbers_alone_is_a_variable():
+    class Line(eqx.Module):
+        slope: jax.Array
+        bias: float
+
+    t = jnp.arange(3.0)
+    loss = lambda line: jnp.sum((line.slope * t + line.bias - (2 * t + 1)) ** 2)
+    fit = lambda start: jf.solve(loss, None, start).x
+    for call in (fit, jax.jit(fit), eqx.filter_jit(fit)):
+        line = call(Line(jnp.zeros(()), 0.0))
+        close([line.slope, line.bias], [2, 1])
+
+
+@pytest.mark.slow
 def test_no_smooth_term():
     close(jf.solve(None, L1(1) + prox.Box([1, -2], 3), np.full(2, 2.0)).x, [1, 0])
     pursuit = lambda b: jf.solve(None, L1(1) + prox.AffineSet([[1, 2]], b[None]), ZERO).x

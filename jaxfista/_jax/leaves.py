@@ -34,15 +34,15 @@ def is_hidden(node: Any) -> bool:
 
 
 def hide(tree: T) -> T:
-    """Hide what is not numeric. In an Equinox module, Python's numbers are settings too."""
+    """Hide what is not numeric. In an Equinox module with settings, Python's numbers are too."""
 
     def one(node: Any) -> Any:
-        if _is_module(node):
+        if _has_settings(node):
             return jax.tree.map(lambda leaf: leaf if _is_array(leaf) else Hidden(leaf), node)
         numeric = isinstance(node, numbers.Number | range) or hasattr(node, "shape")
         return node if numeric or hasattr(node, "__array__") else Hidden(node)
 
-    return jax.tree.map(one, tree, is_leaf=_is_module)
+    return jax.tree.map(one, tree, is_leaf=_has_settings)
 
 
 def reveal(tree: T) -> T:
@@ -54,6 +54,14 @@ def _is_array(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray | np.generic)
 
 
-def _is_module(node: Any) -> bool:
-    of_equinox = any(base.__module__.startswith("equinox.") for base in type(node).__mro__)
-    return of_equinox and any(map(_is_array, jax.tree.leaves(node)))
+def _has_settings(node: Any) -> bool:
+    """Say whether this is an Equinox module with arrays, and more than floats beside them.
+
+    One of arrays and floats alone is an ordinary pytree, and `jax.jit` would trace its floats too.
+    """
+    if not any(base.__module__.startswith("equinox.") for base in type(node).__mro__):
+        return False
+    leaves = jax.tree.leaves(node)
+    others = [leaf for leaf in leaves if not _is_array(leaf)]
+    floats = all(isinstance(leaf, float | complex) for leaf in others)
+    return len(others) < len(leaves) and not floats
