@@ -23,7 +23,7 @@ from jaxfista.prox._base import Easing
 from jaxfista.smooth._base import at_origin
 from jaxfista.smooth._curvature import diagonal
 
-_STAGES = 8  # Each costs a verdict, and more gain little on real regressions.
+_STAGES = 8  # Each costs a verdict and up to the steps below, so they are few.
 _STAGE_STEPS = 300  # An early stage need only find its support.
 
 # From a problem, a start, the work so far and a limit on that, to a solution and a metric.

@@ -46,7 +46,7 @@ def lambda_max(
     problem, x0, valid = prepare(smooth, _symmetric(penalty), x0, Never(), None)
     norm, coef = _on_coef(problem, x0)
     if isinstance(norm, MCP | SCAD):  # Near zero they are L1.
-        norm = L1(norm.weight)._bound(coef)._times(norm.strength)
+        norm = L1(norm.weight)._bound(coef)._times(norm._factor)
     _dual_norm(norm, coef)  # Refuses an unknown penalty before any work.
     x, free = optax.tree.zeros_like(x0), _unpenalised(norm, coef)
     anything_free = ~tree.every(jnp.logical_not, free)
@@ -119,8 +119,7 @@ def duality_gap(smooth: Smooth, penalty: Penalty, x: Tree) -> Array:
 
 def _symmetric(penalty: Penalty) -> Penalty:
     """Refuse a penalty that would be taken for `L1` once it is bound."""
-    nodes = jax.tree.leaves(penalty, lambda node: isinstance(node, Pinball))
-    if any(isinstance(node, Pinball) for node in nodes):
+    if tree.nodes_of(Pinball, penalty):
         raise TypeError("`penalty` must be a norm here, which Pinball is not.")
     return penalty
 

@@ -200,7 +200,7 @@ def cast(tree: Tree, dtype: Any) -> Tree:
     return jax.tree.map(lambda a: jnp.asarray(a).astype(with_precision(a, dtype)), tree)
 
 
-def times(factor: Any, value: Any) -> Array:
+def multiplied(factor: Any, value: Any) -> Array:
     """Multiply two of the user's numbers, whatever their dtypes. An infinite value stays."""
     factor, value = cast((factor, value), working_dtype((factor, value)))
     return multiple(factor, value)

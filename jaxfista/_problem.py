@@ -162,9 +162,8 @@ def bind(problem: ProxProblem, x0: Tree) -> tuple[ProxProblem, Checks]:
     """Fit the terms to x0. Wrong shapes raise; what must hold of the values is returned."""
     smooth = problem.smooth._bound(x0)
     checks = smooth._checks(x0) + problem.penalty._checks(x0) + problem.restart._checks()
-    for node in jax.tree.leaves(problem.smooth, lambda node: isinstance(node, Multiple)):
-        if isinstance(node, Multiple):
-            checks.append((FACTOR, (node.factor >= 0) & (node.factor < jnp.inf)))
+    factors = [node.factor for node in tree.nodes_of(Multiple, problem.smooth)]
+    checks += [(FACTOR, (c >= 0) & (c < jnp.inf)) for c in factors]
     penalty, metric = problem.penalty._bound(x0), problem.metric
     checks += [check for term in summands(smooth) for check in term._checks_of(penalty)]
     for axes in {program.unchecked_axes for program in programs(smooth)} - {()}:

@@ -69,7 +69,7 @@ def _brief(name: str, value: Any) -> str:
 
 
 class Warmth(Node):
-    """What a solve has learnt beside x. It can change only the speed of the next."""
+    """What a solve has learnt beside x, to speed up the next solve and its own derivative."""
 
     scale: Array  # of the metric
     multipliers: list[Tree]  # of each block, as the next two are of a problem that has any

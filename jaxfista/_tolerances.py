@@ -13,6 +13,12 @@ WARM_START_MARGIN = 16
 NEWTON_AIM = 1e-5
 # A proof of infeasibility covers 1/ε to this power times the size of x: 100, or 50,000 in float64.
 REACH = 0.3
+# For a penalty with no exact prox: the share of τ to aim for once τ is met, and the steps times
+# entries of x to spend on that. The budget polishes a small problem, and barely delays an image.
+_POLISH_FLOAT64, _POLISH_FLOAT32 = (1e-5, 2**23), (0.02, 2**19)
+# A derivative needs to know on which side of each kink x lies. It aims so many times lower, and
+# has this budget.
+_DERIVATIVE_DEPTH, _DERIVATIVE_BUDGET = 32, 2**24
 
 
 def _is_double(like: Tree) -> bool:
@@ -35,13 +41,10 @@ def composed_guarantee(like: Tree) -> float:
 
 
 def composed_aim(like: Tree, differentiated: Array) -> tuple[Array, Array]:
-    """Return the share of that τ to aim for, and the steps times entries of x to spend on it.
-
-    A derivative needs to know on which side of each kink x lies, and so asks for more.
-    """
-    share, work = (1e-5, 2**23) if _is_double(like) else (0.02, 2**19)
-    aim = jnp.where(differentiated, share / 32, jnp.asarray(share, real_dtype(like)))
-    return aim, jnp.where(differentiated, 2**24, jnp.int32(work))
+    """Return the share of that τ to aim for, and the steps times entries of x to spend on it."""
+    share, work = _POLISH_FLOAT64 if _is_double(like) else _POLISH_FLOAT32
+    aim = jnp.where(differentiated, share / _DERIVATIVE_DEPTH, jnp.asarray(share, real_dtype(like)))
+    return aim, jnp.where(differentiated, _DERIVATIVE_BUDGET, jnp.int32(work))
 
 
 def first_aim(like: Tree) -> float:

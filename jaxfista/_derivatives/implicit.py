@@ -1,12 +1,4 @@
-"""Derivatives of a solution, from the fixed point x = T(x, θ) of the prox step T.
-
-In coordinates scaled so that R = I, with J the Jacobian of the prox, H the Hessian of h and
-c = ∂T/∂θ·dθ, the change dx solves (I − J + JH) dx = c. It is dx = c + Ju, where
-
-    (J − J² + JHJ) u = J(c − Hc).
-
-That matrix is symmetric and positive semidefinite for any convex penalty.
-"""
+"""Derivatives of a solution that has no multipliers, from the linear system of `system`."""
 
 import functools
 from collections.abc import Callable
@@ -20,6 +12,7 @@ from jaxfista import _routes, _support
 from jaxfista._derivatives.check import Correction, Linear, Refinement, Standard, solve_checked
 from jaxfista._derivatives.fixed_point import FixedPoint, Pair
 from jaxfista._derivatives.semidefinite import Request, solve_semidefinite, usual_tol
+from jaxfista._derivatives.system import Reduced, StepSystem
 from jaxfista._driver import Setting
 from jaxfista._input import as_count
 from jaxfista._jax import tree
@@ -88,15 +81,15 @@ class _Fixed(Node):
     def scaled(self, v: Tree, power: float) -> Tree:
         return jax.tree.map(lambda r, a: tree.times(r**power, a), self.problem.metric, v)
 
-    def operators(self) -> tuple[Linear, Linear]:
-        """Return J and H. The metric is constant on the penalty's blocks, so it commutes with J."""
+    def system(self) -> StepSystem:
+        """The metric is constant on the penalty's blocks, so it commutes with J."""
         problem, unravel = self.problem, tree.ravel(self.x)[1]
         steps = tree.inverse(problem.metric)
         _, prox = jax.linearize(
             lambda v: problem.penalty._prox(v, steps), _prox_step(problem, self.x)[1]
         )
         curve = hessian(problem.smooth, self.x)
-        return (
+        return StepSystem(
             lambda u: tree.ravel(prox(unravel(u)))[0],
             lambda u: tree.ravel(self.scaled(curve(self.scaled(unravel(u), -0.5)), -0.5))[0],
         )
@@ -108,44 +101,37 @@ def _respond(options: Implicit, setting: Setting, fixed: _Fixed, c: Tree) -> Tre
     JAX is given the unsymmetric system, which unlike the symmetric one is not singular off the
     support. It derives the higher orders from that.
     """
-    x, (J, H) = fixed.x, fixed.operators()
+    x, system = fixed.x, fixed.system()
     flat, unravel = tree.ravel(fixed.scaled(c, 0.5))
-    free = jax.lax.stop_gradient(J(tree.probe(flat, 0))) != 0
+    free = jax.lax.stop_gradient(system.J(tree.probe(flat, 0))) != 0
     sizes = _routes.working_sets(fixed.problem, x, setting)
     most = options.max_iter or usual_limit(flat)
 
     def symmetric(request: Request, rhs: Array) -> Correction:
+        whole = functools.partial(solve_semidefinite, system.symmetric, rhs, request, most)
         if not sizes:
-            return _solve(J, H, rhs, request, most)
+            return whole()
         # The solve is cheaper on a working set that holds the support, if that fits in one.
         support = _support.occupied(free.reshape(x.shape)) | _support.occupied(x)
         fits, solve = jnp.sum(support) < sizes[-1], functools.partial(_on_set, sizes[-1], most)
         blank = Correction(rhs, jnp.bool_(True), request.tol, rhs)
         data = fixed, support, rhs, request
         found = where_needed(fits, solve, data, blank, numbers=sizes[-1] ** 2)
-        return when(~fits, lambda _: _solve(J, H, rhs, request, most), found)
+        return when(~fits, lambda _: whole(), found)
 
-    def forward(request: Request, r: Array) -> Correction:
-        found = symmetric(request, J(r - H(r)))
-        return replace(found, step=r + J(found.step))
+    def checked(true: Linear, reduce: Callable[[Array], Reduced], rows: Any, rhs: Array) -> Array:
+        def through(request: Request, residual: Array) -> Correction:
+            reduced, restore = reduce(residual)
+            found = symmetric(request, reduced)
+            return replace(found, step=restore(found.step))
 
-    def backward(request: Request, r: Array) -> Correction:
-        found = symmetric(request, J(r))
-        return replace(found, step=r + (J(found.step) - H(J(found.step))))
-
-    # In this order an entry on the support adds no rounding to its product with H, which JAX's own
-    # transpose would.
-    def true(d: Array) -> Array:
-        return (d - J(d)) + J(H(d))
-
-    def transposed(v: Array) -> Array:
-        return (v - J(v)) + H(J(v))
+        return _checked(options, true, through, rhs, rows, free)
 
     dx = jax.lax.custom_linear_solve(
-        true,
+        system.true,
         flat,
-        lambda _, rhs: _checked(options, true, forward, rhs, True, free),
-        lambda _, rhs: _checked(options, transposed, backward, rhs, free, free),
+        lambda _, rhs: checked(system.true, system.forward, True, rhs),
+        lambda _, rhs: checked(system.transposed, system.backward, free, rhs),
     )
     return fixed.scaled(unravel(dx), -0.5)
 
@@ -187,19 +173,12 @@ def _checked(
     return while_loop(goes_on, solve, _Pass(jnp.int32(0), jnp.nan * rhs)).answer
 
 
-def _solve(J: Linear, H: Linear, rhs: Array, request: Request, most: int) -> Correction:
-    def matrix(u: Array) -> Array:
-        projected = J(u)
-        return projected - J(projected) + J(H(projected))
-
-    return solve_semidefinite(matrix, rhs, request, most)
-
-
 def _on_set(size: int, most: int, data: tuple[_Fixed, Array, Array, Request], _: Any) -> Correction:
     fixed, support, rhs, request = data
     x, rows = fixed.x, _support.top_rows(support, size)
     small = _Fixed(_support.restricted(fixed.problem, rows, x), x[rows])
-    found = _solve(*small.operators(), rhs.reshape(x.shape)[rows].ravel(), request, most)
+    own = rhs.reshape(x.shape)[rows].ravel()
+    found = solve_semidefinite(small.system().symmetric, own, request, most)
     step, flat = (
         jnp.zeros_like(x).at[rows].set(v.reshape(small.x.shape)).ravel()
         for v in (found.step, found.flat)

@@ -15,6 +15,7 @@ from jaxfista._derivatives.fixed_point import FixedPoint, Pair
 from jaxfista._derivatives.implicit import Implicit, usual_limit
 from jaxfista._derivatives.indefinite import minres
 from jaxfista._derivatives.saddle_system import SaddleSystem
+from jaxfista._derivatives.system import Reduced
 from jaxfista._jax import tree
 from jaxfista._jax.batching import when, while_loop
 from jaxfista._jax.node import Node, replace
@@ -82,7 +83,11 @@ class SaddleStep(FixedPoint):
             vectors = [slopes - last.slopes, miss, system.enter(last.z)]
             turn, worst, size = tree.totals(peaks=tree.moduli(vectors))
             settled = (turn <= _SAME) & (worst <= _RHO * eps * size)
-            move = functools.partial(system.forward, functools.partial(solve, system))
+
+            def move(c: Array) -> Array:
+                rhs, restore = system.forward(c)
+                return restore(solve(system, rhs))
+
             change = system.leave(when(~settled, move, jnp.where(settled, 0, miss)))
             steps = jnp.where(jnp.isfinite(worst), last.steps + 1, _NEWTON_STEPS)
             return _Newton(optax.tree.add(last.z, change), slopes, steps, settled)
@@ -114,12 +119,12 @@ class SaddleStep(FixedPoint):
         system: SaddleSystem,
         free: Array,
         large: bool,
-        through: Callable[[Linear, Array], Array],
+        reduce: Callable[[Array], Reduced],
         true: Linear,
         rhs: Array,
         rows: Any,
     ) -> Array:
-        """Solve the true system `through` the symmetric one: by MINRES, or else densely."""
+        """Solve the true system through the symmetric one: by MINRES, or else densely."""
         options, eps = self.options, tree.epsilon(rhs)
         dense = not (large or options.max_iter)
         standard = Standard.of(rhs, options.tol, _LARGE_FIRST if large else eps**_FIRST)
@@ -132,8 +137,8 @@ class SaddleStep(FixedPoint):
 
         def checked(method: Callable[[Refinement, Array], Array]) -> Array:
             def correct(last: Refinement) -> Correction:
-                step = through(functools.partial(method, last), last.residual)
-                return Correction(step, jnp.asarray(self.usable))
+                reduced, restore = reduce(last.residual)
+                return Correction(restore(method(last, reduced)), jnp.asarray(self.usable))
 
             # Multipliers need not be unique, and an error in them that matters shows in x.
             return solve_checked(true, correct, rhs, rows, [free & system.of_x], standard)

@@ -1,4 +1,4 @@
-"""The linear system of `implicit`, on a pair (x, p) of a solution and its multipliers.
+"""The linear system of `system`, on a pair (x, p) of a solution and its multipliers.
 
 J holds the Jacobians of the prox of g and of each k's conjugate, and H is [[∇²h, Dᵀ], [−D, 0]].
 Changing the sign of p's rows makes the matrix symmetric.
@@ -10,9 +10,9 @@ import optax
 from jax import Array
 
 from jaxfista._composed.saddle import Metrics, adjoint, images
-from jaxfista._derivatives.check import Linear
 from jaxfista._derivatives.fixed_point import Pair
 from jaxfista._derivatives.indefinite import DenseSaddle
+from jaxfista._derivatives.system import StepSystem
 from jaxfista._jax import tree
 from jaxfista._jax.closure import is_transparent
 from jaxfista._jax.sharding import varying_like
@@ -22,7 +22,7 @@ from jaxfista.smooth._base import gradient
 from jaxfista.smooth._curvature import hessian
 
 
-class SaddleSystem:
+class SaddleSystem(StepSystem):
     """The linear system at a pair, on real vectors in units that make R and W both I."""
 
     def __init__(self, problem: ProxProblem, metrics: Metrics, z: Pair) -> None:
@@ -48,9 +48,10 @@ class SaddleSystem:
         total = optax.tree.add(gradient(problem.smooth, x), adjoint(problem, p, x))
         rows = optax.tree.add(images(problem, x), weighted(inverse(W), p))
         given = problem.forward_backward(x, total, inverse(R))[1], rows
-        self.jacobian = jax.linearize(proxes, given)[1]
+        jacobian = jax.linearize(proxes, given)[1]
         # Inside `shard_map`, a linear solve may close over nothing that varies less than it does.
-        self.H = jax.linearize(coupled, jnp.zeros_like(self.like))[1]
+        H = jax.linearize(coupled, jnp.zeros_like(self.like))[1]
+        super().__init__(lambda u: tree.ravel(jacobian(self.unravel(u)))[0], H)
         self.of_x = varying_like(jnp.arange(self.like.size, dtype=jnp.int32) < self.size, lambda: x)
         self.signs = jnp.where(self.of_x, 1, -jnp.ones_like(self.like))
 
@@ -62,31 +63,8 @@ class SaddleSystem:
         """Undo `enter`."""
         return weighted(self.units, self.unravel(u))
 
-    def J(self, u: Array) -> Array:
-        """Multiply by the Jacobian of the proxes."""
-        return tree.ravel(self.jacobian(self.unravel(u)))[0]
-
-    def true(self, d: Array) -> Array:
-        """Multiply by I − J + JH."""
-        return (d - self.J(d)) + self.J(self.H(d))
-
-    def transposed(self, v: Array) -> Array:
-        """Multiply by its transpose."""
-        return (v - self.J(v)) + self.signs * self.H(self.signs * self.J(v))
-
-    def symmetric(self, u: Array) -> Array:
-        """Multiply by J − J² + JHJ, with the signs that make it symmetric."""
-        projected = self.J(u)
-        return self.signs * ((projected - self.J(projected)) + self.J(self.H(projected)))
-
-    def forward(self, solve: Linear, c: Array) -> Array:
-        """Solve the true system, given a way to solve the symmetric one."""
-        return c + self.J(solve(self.signs * self.J(c - self.H(c))))
-
-    def backward(self, solve: Linear, v: Array) -> Array:
-        """Solve its transpose."""
-        response = self.J(solve(self.J(v)))
-        return v + self.signs * (response - self.H(response))
+    def signed(self, u: Array) -> Array:
+        return self.signs * u
 
     def factorised(self) -> DenseSaddle:
         """Form that matrix, and factorise it."""

@@ -18,7 +18,7 @@ from jaxfista._jax.leaves import hide, reveal
 from jaxfista._jax.node import Node, replace, static
 from jaxfista._jax.precision import full_precision
 from jaxfista._jax.sharding import as_traced, explicit_axes, is_checked
-from jaxfista._jax.tree import Tree, flatten
+from jaxfista._jax.tree import Tree, flatten, nodes_of
 
 T = TypeVar("T")
 
@@ -121,12 +121,7 @@ def _canonical(program: TracedFunction) -> TracedFunction:
 
 def programs(tree: Tree) -> list[TracedFunction]:
     """Return the traced functions in a tree."""
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Closure))
-    return [
-        node.fn
-        for node in nodes
-        if isinstance(node, Closure) and isinstance(node.fn, TracedFunction)
-    ]
+    return [node.fn for node in nodes_of(Closure, tree) if isinstance(node.fn, TracedFunction)]
 
 
 def is_transparent(tree: Tree) -> bool:

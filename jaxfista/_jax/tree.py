@@ -24,6 +24,12 @@ def flatten(tree: Tree, is_leaf: Any = None) -> tuple[list[Any], Any]:
     return jax.tree.flatten(tree, is_leaf)
 
 
+def nodes_of(kind: type[T], tree: Tree) -> list[T]:
+    """Return the outermost nodes of a tree that are of this class."""
+    nodes = jax.tree.leaves(tree, lambda node: isinstance(node, kind))
+    return [node for node in nodes if isinstance(node, kind)]
+
+
 def matmul(a: Array, b: Array) -> Array:
     """Multiply at full precision: accelerators default to one that stalls the solver near 1e-3."""
     dtype = a.dtype if jnp.iscomplexobj(a) else b.dtype

@@ -11,6 +11,7 @@ from jax import Array
 from jaxfista._jax import tree
 from jaxfista._jax.tree import Tree
 from jaxfista._linear import Matrix, by_row
+from jaxfista._support import occupied
 from jaxfista.smooth._base import Point, Smooth
 from jaxfista.smooth._data import DataTerm
 
@@ -36,7 +37,7 @@ def resolution(smooth: Smooth, point: Point, step: Tree, metric: Tree, size: Arr
     rows = jnp.mean(curvatures.reshape(len(curvatures), -1), axis=1)
     squares = A.squared()
     diagonal = squares.adjoint(rows, rows)
-    free = jnp.any(((x != 0) | (step != 0)).reshape(len(x), -1), axis=1) & (diagonal > 0)
+    free = occupied((x != 0) | (step != 0)) & (diagonal > 0)
     inverse, varies = jnp.where(free, 1 / diagonal, 0), A.varies()
     spread = 1 - A.adjoint(rows, rows) ** 2 * inverse / tree.totals(rows)[0]
     constant, shares = free & ~varies & (spread < _CONSTANT), rows * squares.apply(inverse)

@@ -11,7 +11,8 @@ from jaxfista._jax.node import assign
 from jaxfista._jax.precision import full_precision
 from jaxfista._jax.tree import Tree, epsilon, finite_part, matmul
 from jaxfista._linear import factor
-from jaxfista.prox._base import Set, one_array
+from jaxfista.prox._base import Set
+from jaxfista.prox._checks import one_array
 
 
 class AffineSet(Set):

@@ -10,7 +10,7 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfista._input import Checks, as_factor, cast, owned, times
+from jaxfista._input import Checks, as_factor, cast, multiplied, owned
 from jaxfista._jax import tree
 from jaxfista._jax.closure import Closure
 from jaxfista._jax.leaves import hide, reveal
@@ -18,6 +18,7 @@ from jaxfista._jax.node import Node, assign, replace, static
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import Tree
 from jaxfista.prox._block import Block
+from jaxfista.prox._checks import non_negative
 
 T = TypeVar("T")
 
@@ -254,7 +255,7 @@ class Weighted(Penalty):
 
     def _times(self, factor: Array) -> Penalty:
         weight = self.weight  # type: ignore[attr-defined]
-        return replace(self, weight=jax.tree.map(lambda w: times(factor, w), weight))
+        return replace(self, weight=jax.tree.map(lambda w: multiplied(factor, w), weight))
 
 
 class Functions(Penalty):
@@ -280,7 +281,7 @@ class Functions(Penalty):
 
     def _times(self, factor: Array) -> Penalty:
         return replace(
-            self, _factor=factor if self._factor is None else times(factor, self._factor)
+            self, _factor=factor if self._factor is None else multiplied(factor, self._factor)
         )
 
     def _checks(self, x: Tree) -> Checks:
@@ -302,8 +303,7 @@ class Functions(Penalty):
 
 def has_value(penalty: Tree) -> bool:
     """Say whether every penalty in a tree can give its value."""
-    nodes = jax.tree.leaves(penalty, lambda node: isinstance(node, Functions))
-    return all(node._penalty is not None for node in nodes if isinstance(node, Functions))
+    return all(node._penalty is not None for node in tree.nodes_of(Functions, penalty))
 
 
 def is_convex(penalty: Tree) -> bool:
@@ -335,45 +335,6 @@ def no_exact_prox(caller: str) -> ValueError:
     return ValueError(
         f"`penalty` has no exact prox, which {caller} needs, and jaxfista will not approximate "
         "one: it holds prox.Composed without orthogonal=True, total variation that is complex or "
-        "along several axes, or a "
-        "sum that the catalogue does not list as exact. Use jf.solve or jf.path with the default "
-        "`metric` and `adjoint`, or supply the prox with prox.Custom."
+        "along several axes, or a sum that the catalogue does not list as exact. Use jf.solve or "
+        "jf.path with the default `metric` and `adjoint`, or supply the prox with prox.Custom."
     )
-
-
-def non_negative(value: Tree, name: str, *, finite: bool = True) -> Checks:
-    """Require a weight or a radius to be usable. NaN fails."""
-    usable = tree.every(lambda w: (w >= 0) & jnp.isfinite(w) if finite else w >= 0, value)
-    return [(f"`{name}` must be non-negative{' and finite' if finite else ', not NaN'}.", usable)]
-
-
-def one_array(x: Tree, penalty: Penalty, ndim: int | None = None, *, real: bool = False) -> Array:
-    """Require the penalty's part of x to be one array."""
-    fits = isinstance(x, jax.Array) or hasattr(x, "__array__")
-    if not fits or ndim not in (None, jnp.ndim(x)) or (real and jnp.iscomplexobj(x)):
-        kind = f"one {'real ' * real}array" + ("" if ndim is None else f" with ndim={ndim}")
-        raise ValueError(
-            f"`penalty` {type(penalty).__name__} acts on {kind}, but x is "
-            f"{jax.tree.map(jax.typeof, x)}. Give a pytree of penalties to choose a part of x."
-        )
-    return jnp.asarray(x)
-
-
-def fitted_axes(
-    given: tuple[int, ...] | None, shape: tuple[int, ...], name: str
-) -> tuple[int, ...]:
-    """Return the axes in order and counted from the first. None stands for all."""
-    given = tuple(range(len(shape))) if given is None else given
-    axes = sorted({a % len(shape) for a in given if -len(shape) <= a < len(shape)})
-    if not axes or len(axes) != len(given):
-        raise ValueError(
-            f"{name} must name different axes of x, and at least one, but they are {given} and x "
-            f"has shape {shape}."
-        )
-    return tuple(axes)
-
-
-def require_real(x: Tree, penalty: Penalty) -> None:
-    """Refuse a complex x."""
-    if any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
-        raise TypeError(f"`penalty` {type(penalty).__name__} needs a real x.")

@@ -26,8 +26,9 @@ from jaxfista._jax.precision import full_precision
 from jaxfista._jax.tree import Tree
 from jaxfista._linear import LinearMap, Matrix, Operator, as_map
 from jaxfista._tolerances import guarantee
-from jaxfista.prox._base import Penalty, no_exact_prox, one_array
+from jaxfista.prox._base import Penalty, no_exact_prox
 from jaxfista.prox._block import Affine, Block
+from jaxfista.prox._checks import one_array
 from jaxfista.prox._entrywise import Hinge
 from jaxfista.prox._piecewise import Piecewise
 

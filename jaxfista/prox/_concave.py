@@ -8,22 +8,23 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfista._input import Checks, as_scalar, as_tree, cast, spread, times, working_dtype
+from jaxfista._input import Checks, as_scalar, as_tree, cast, multiplied, spread, working_dtype
 from jaxfista._jax import tree
 from jaxfista._jax.node import assign, replace
 from jaxfista._jax.tree import Tree, multiple
-from jaxfista.prox._base import Easing, Penalty, non_negative, on_rows, require_real
+from jaxfista.prox._base import Easing, Penalty, on_rows
+from jaxfista.prox._checks import non_negative, require_real
 
 
 class Concave(Penalty):
-    """strength·Σ ψ(|xᵢ|), where ψ is concave, starts with the slope `weight`, and ends level.
+    """c·Σ ψ(|xᵢ|), where ψ is concave, starts with the slope `weight`, and ends level.
 
     Its prox is one of two local minimisers. They are the same unless the step is long.
     """
 
     weight: Tree
     gamma: Tree
-    strength: Array = 1.0  # type: ignore[assignment]
+    _factor: Array = 1.0  # type: ignore[assignment]
 
     separable = _empties_rows = True
     _is_convex = _constrains = False
@@ -52,11 +53,11 @@ class Concave(Penalty):
 
     def _prox_within(self, v: Tree, steps: Tree, clip: Any) -> Tree:
         def minimiser(which: int, term: Concave, a: Array, step: Array) -> Array:
-            size = term._minimisers(jnp.abs(a), term.strength * step)[which]
+            size = term._minimisers(jnp.abs(a), term._factor * step)[which]
             return jnp.where(a < 0, -size, size)
 
         def better(term: Concave, a: Array, step: Array, near: Array, far: Array) -> Array:
-            rise = term.strength * step * term._rise(jnp.abs(far), jnp.abs(near))
+            rise = term._factor * step * term._rise(jnp.abs(far), jnp.abs(near))
             return jnp.where(rise + (far - near) * ((far + near) / 2 - a) >= 0, near, far)
 
         pair = (self._by_leaf(functools.partial(minimiser, i), v, steps) for i in range(2))
@@ -67,7 +68,7 @@ class Concave(Penalty):
 
     def _increase(self, x: Tree, before: Tree) -> Tree:
         return self._by_leaf(
-            lambda term, a, b: term.strength * term._rise(jnp.abs(a), jnp.abs(b)), x, before
+            lambda term, a, b: term._factor * term._rise(jnp.abs(a), jnp.abs(b)), x, before
         )
 
     def _memo(self, x: Tree, subgradient: Tree) -> Any:
@@ -87,13 +88,11 @@ class Concave(Penalty):
         require_real(x, self)
         usable = tree.every(lambda g: (g > self._least_gamma) & (g < jnp.inf), self.gamma)
         message = f"`gamma` must be finite and above {self._least_gamma}."
-        checks = non_negative(self.weight, "weight", finite=False) + non_negative(
-            self.strength, "c"
-        )
-        return [*checks, (message, usable)]
+        checks = non_negative(self.weight, "weight", finite=False)
+        return [*checks, *non_negative(self._factor, "c"), (message, usable)]
 
     def _times(self, factor: Array) -> Self:
-        return replace(self, strength=times(factor, self.strength))
+        return replace(self, _factor=multiplied(factor, self._factor))
 
     def _at_scale(self, scale: Array) -> Self:
         return replace(self, weight=jax.tree.map(lambda w: multiple(scale, w), self.weight))
@@ -217,9 +216,9 @@ class L0(Concave):
         return tree.select(early, relaxed._minimisers(size, step), own)
 
     def _eased(self, stage: Easing) -> Self:
-        gamma = jax.tree.map(lambda d: jnp.where(d > 0, self.strength / d, 0), stage.diagonal)
+        gamma = jax.tree.map(lambda d: jnp.where(d > 0, self._factor / d, 0), stage.diagonal)
         gains = jax.tree.map(
-            lambda g, c, w: jnp.where(w > 0, c * (g / self.strength) ** 2 / (2 * w), 0),
+            lambda g, c, w: jnp.where(w > 0, c * (g / self._factor) ** 2 / (2 * w), 0),
             *(stage.slope, gamma, self.weight),
         )
         # The weight falls from where it holds x at zero, and is final by the last early stage.

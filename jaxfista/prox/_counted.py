@@ -10,7 +10,8 @@ from jaxfista._input import Checks, as_count
 from jaxfista._jax import tree
 from jaxfista._jax.node import assign, replace
 from jaxfista._jax.tree import Tree
-from jaxfista.prox._base import Easing, Set, one_array
+from jaxfista.prox._base import Easing, Set
+from jaxfista.prox._checks import one_array
 from jaxfista.prox._spectral import truncated
 
 

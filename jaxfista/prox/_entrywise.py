@@ -12,16 +12,9 @@ from jaxfista._input import Checks, as_tree, cast, spread
 from jaxfista._jax import tree
 from jaxfista._jax.node import assign, replace
 from jaxfista._jax.tree import Tree
-from jaxfista.prox._base import (
-    Easing,
-    InexactSum,
-    Penalty,
-    Weighted,
-    non_negative,
-    on_rows,
-    require_real,
-)
+from jaxfista.prox._base import Easing, InexactSum, Penalty, Weighted, on_rows
 from jaxfista.prox._block import Block
+from jaxfista.prox._checks import non_negative, require_real
 from jaxfista.prox._piecewise import Piecewise
 
 

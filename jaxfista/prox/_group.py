@@ -13,7 +13,8 @@ from jaxfista._jax import tree
 from jaxfista._jax.node import assign, replace
 from jaxfista._jax.tree import Tree
 from jaxfista._linear import by_row
-from jaxfista.prox._base import Penalty, Weighted, non_negative, one_array
+from jaxfista.prox._base import Penalty, Weighted
+from jaxfista.prox._checks import non_negative, one_array
 
 
 class GroupL2(Weighted):

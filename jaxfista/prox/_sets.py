@@ -14,8 +14,9 @@ from jaxfista._input import Checks, as_axes, as_scalar, as_tree, cast
 from jaxfista._jax import tree
 from jaxfista._jax.node import assign, replace, static
 from jaxfista._jax.tree import Tree
-from jaxfista.prox._base import Penalty, Set, fitted_axes, non_negative, one_array, require_real
+from jaxfista.prox._base import Penalty, Set
 from jaxfista.prox._block import Block
+from jaxfista.prox._checks import fitted_axes, non_negative, one_array, require_real
 
 
 class _Sliced(Set):

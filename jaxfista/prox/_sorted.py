@@ -12,7 +12,8 @@ from jaxfista._input import Checks, as_real, cast
 from jaxfista._jax.batching import while_loop
 from jaxfista._jax.node import Node, assign, replace
 from jaxfista._jax.tree import Tree
-from jaxfista.prox._base import Penalty, Weighted, non_negative, one_array
+from jaxfista.prox._base import Penalty, Weighted
+from jaxfista.prox._checks import non_negative, one_array
 
 _LEAST_ROOM = 256
 

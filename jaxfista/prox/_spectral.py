@@ -9,7 +9,8 @@ from jaxfista._input import Checks, as_scalar
 from jaxfista._jax.node import assign
 from jaxfista._jax.tree import Tree, dot, matmul, times
 from jaxfista._linear import factor
-from jaxfista.prox._base import Set, Weighted, non_negative, one_array
+from jaxfista.prox._base import Set, Weighted
+from jaxfista.prox._checks import non_negative, one_array
 
 # JAX's derivatives of singular vectors are NaN where values repeat, although a function of the
 # spectrum is smooth there. The rules below use divided differences instead.

@@ -14,15 +14,9 @@ from jaxfista._jax.node import Node, assign, static
 from jaxfista._jax.slices import mapped
 from jaxfista._jax.tree import Tree
 from jaxfista._linear.structured import Differences
-from jaxfista.prox._base import (
-    Penalty,
-    Weighted,
-    fitted_axes,
-    no_exact_prox,
-    non_negative,
-    one_array,
-)
+from jaxfista.prox._base import Penalty, Weighted, no_exact_prox
 from jaxfista.prox._block import Affine, Block
+from jaxfista.prox._checks import fitted_axes, non_negative, one_array
 from jaxfista.prox._combine import Wrapped
 from jaxfista.prox._piecewise import Piecewise
 from jaxfista.prox._sorted import block_means

@@ -11,7 +11,7 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfista._input import Checks, as_factor, cast, owned, times
+from jaxfista._input import Checks, as_factor, cast, multiplied, owned
 from jaxfista._jax import tree
 from jaxfista._jax.closure import Closure, TracedFunction
 from jaxfista._jax.node import Node, assign, replace, static
@@ -258,10 +258,10 @@ class Multiple(Smooth):
     factor: Array
 
     def __call__(self, x: Tree) -> Array:
-        return times(self.factor, self.term(x))
+        return multiplied(self.factor, self.term(x))
 
     def __mul__(self, c: ArrayLike) -> Smooth:
-        return Multiple(self.term, times(as_factor(c), self.factor))
+        return Multiple(self.term, multiplied(as_factor(c), self.factor))
 
     def _data(self) -> Tree:
         return self.term._data()

@@ -84,8 +84,8 @@ class Cox(DataTerm):
     """
 
     time: Array
-    order: _Order
-    events: _Events | None
+    _order: _Order
+    _events: _Events | None
     ties: str = static()
 
     _is_entrywise = _has_exact_bends = _has_linear_cache = False
@@ -111,10 +111,11 @@ class Cox(DataTerm):
                 raise ValueError(
                     f"`{name}` must have one entry for each row of A, not shape {np.shape(value)}."
                 )
-        assign(self, time=time, order=_Order.of(time, self.target, labels), events=None, ties=ties)
+        order = _Order.of(time, self.target, labels)
+        assign(self, time=time, ties=ties, _order=order, _events=None)
 
     def _bound(self, x: Tree) -> Self:
-        term = replace(DataTerm._bound(replace(self, order=None), x), order=self.order)
+        term = replace(DataTerm._bound(replace(self, _order=None), x), _order=self._order)
         if isinstance(term.A, Matrix):  # No constant matters, but a column's mean costs steps.
             term = replace(term, A=term.A.less_means(jax.lax.stop_gradient(term._shares())))
         return term._with_events()
@@ -123,7 +124,7 @@ class Cox(DataTerm):
         return replace(self, _factor=factor)._with_events()
 
     def _with_events(self) -> Self:
-        order, weights = self.order, self._event_weights()[self.order.rows]
+        order, weights = self._order, self._event_weights()[self._order.rows]
         gone = jnp.zeros_like(weights)
         if self.ties == "efron":
             counted = (weights != 0).astype(jnp.int32)
@@ -132,7 +133,7 @@ class Cox(DataTerm):
             gone = (earlier - earlier[order.first]).astype(gone.dtype) / count.astype(gone.dtype)
             total = jnp.zeros_like(weights).at[order.last].add(weights)[order.last]
             weights = jnp.where(weights != 0, total / count.astype(gone.dtype), 0)
-        return replace(self, events=_Events(weights, gone))
+        return replace(self, _events=_Events(weights, gone))
 
     def _event_weights(self) -> Array:
         return self._weights() * self._used(self.target, 0)
@@ -148,7 +149,7 @@ class Cox(DataTerm):
 
     def _log_risks(self, z: Array) -> tuple[Array, Array]:
         """Return the weighted sum of the logarithms of the risks over exp(top), and of the tops."""
-        order, events = self.order, self.events
+        order, events = self._order, self._events
         assert events is not None
         lowest, z = jnp.finfo(z.dtype).min, z[order.rows]
         weights = jnp.ones_like(z) if self.sample_weight is None else self.sample_weight[order.rows]

@@ -32,7 +32,7 @@ class LogDet(Smooth):
     """
 
     S: Array
-    factor: Array = 1.0  # type: ignore[assignment]
+    _factor: Array = 1.0  # type: ignore[assignment]
 
     _is_convex = True
 
@@ -65,7 +65,7 @@ class LogDet(Smooth):
         return replace(term, S=(term.S + term.S.T) / 2)
 
     def _times(self, factor: Array) -> Self:
-        return replace(self, factor=factor)
+        return replace(self, _factor=factor)
 
     def _checks(self, x: Tree) -> Checks:
         return [("`x0` must be symmetric.", _is_symmetric(x))]
@@ -83,17 +83,17 @@ class LogDet(Smooth):
         inverse = half.T @ half
         value = jnp.sum(self.S * x) - 2 * jnp.sum(jnp.log(jnp.diag(root)))
         gradient = self.S - (inverse + inverse.T) / 2
-        return Point(x, (self.factor * value, self.factor * gradient))
+        return Point(x, (self._factor * value, self._factor * gradient))
 
     def _is_near_minimiser(self, x: Tree, residual: Tree) -> Any:
         # The gradient also fades as X runs away. But h is self-concordant, so a Newton decrement
         # below 1 proves that there is a minimiser (Nesterov, 2004).
         turned = tree.matmul(residual, x)
-        return jnp.sum(turned * turned.T) <= (_DECREMENT * self.factor) ** 2
+        return jnp.sum(turned * turned.T) <= (_DECREMENT * self._factor) ** 2
 
     def _diagonal(self, point: Point) -> Tree:
-        variances = jnp.diag(self.factor * self.S - self._gradient(point))
-        return jnp.outer(variances, variances) / self.factor
+        variances = jnp.diag(self._factor * self.S - self._gradient(point))
+        return jnp.outer(variances, variances) / self._factor
 
 
 @jax.jit
