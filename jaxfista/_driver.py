@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxfista._input import is_traced
 from jaxfista._jax.batching import (
+    for_each_member,
     highest,
     known,
     only_where,
@@ -192,6 +193,7 @@ def drive(
     first = Round(status, review, attempt, states, turn, jnp.int32(_NOBODY))
     if once:
         return one_round(first)
+    first = for_each_member(first, verdict)
     return while_loop(lambda last: highest(is_running(last)), one_round, first)
 
 

@@ -64,6 +64,20 @@ def _only_where_in_batch(size: Any, batched: Tree, *args: Tree) -> tuple[Tree, T
 
 
 @custom_vmap
+def for_each_member(state: Tree, cause: Tree) -> Tree:
+    """Return `state`, and under `vmap` of it or of `cause`, a copy of all of it for each member.
+
+    JAX traces a batched loop again whenever it finds that more of the state differs by member.
+    """
+    return state
+
+
+@for_each_member.def_vmap
+def _for_each_member_in_batch(size: Any, batched: Tree, state: Tree, cause: Tree) -> Tree:
+    return for_each_member(widened(state, batched[0], size), cause), fill(state, True)
+
+
+@custom_vmap
 def highest(value: Array) -> Array:
     """Return `value`, or under `vmap`, the highest of any member. True is higher than False."""
     return value
