@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 import osqp
 import scipy.sparse as sp
-from harness import OURS, Entrant, Row, race, tuned
+from harness import OURS, Entrant, Row, race, seeded, tuned
 
 import jaxfista as jf
 
@@ -188,12 +188,13 @@ def _masses(data: Path) -> tuple[Any, int, Any]:
     return plant, HORIZON * plant["B"].shape[1], solve
 
 
-def batch(data: Path) -> Iterator[Row]:
+@seeded
+def batch(data: Path, seed: int) -> Iterator[Row]:
     plant, inputs, solve = _masses(data)
     batched = jax.jit(jax.vmap(lambda p, x0, tol: solve(p, x0, tol=tol).inputs, (None, 0, None)))
     for state_bounds in (False, True):
         full, problem = (form(plant, HORIZON, state_bounds) for form in (uncondensed, ours))
-        drawn = np.random.default_rng(0).uniform(-0.25, 0.25, (4 * STATES, len(plant["x0"])))
+        drawn = np.random.default_rng(seed).uniform(-0.25, 0.25, (4 * STATES, len(plant["x0"])))
         solved = ((x0, z[:inputs]) for x0 in drawn if (z := with_clarabel(full, x0)) is not None)
         starts, expected = map(np.array, zip(*itertools.islice(solved, STATES), strict=True))
         accurate = functools.partial(matches, expected)

@@ -11,7 +11,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from harness import once
 from regression_sets import labelled, lambda_max
 
@@ -23,13 +22,21 @@ WORKS = {
     "function": "the same as a function",
     "gradient": "the same with its gradient",
     "batch": "the same over 64 weights",
+    "mcp": "the same with MCP",
+    "narrow": "a 200 × 50 Lasso",
+    "tall": "a 200 × 50 logistic regression",
     "lasso": "leukemia, Lasso",
     "logistic": "leukemia, logistic",
-    "qp": "the QP HS118",
-    "mpc": "MPC on oscillating_masses",
-    "layer": "256 QPs with their gradient",
-    "sparse": "a sparse logistic regression",
+    "plain": "the same with shortcuts=False",
+    "monotone": "a monotone fit of 50 entries",
     "image": "total variation on 512 × 512",
+    "qp": "the QP HS118",
+    "layer": "256 QPs with their gradient",
+    "mpc": "MPC on oscillating_masses",
+}
+PENALTIES = {
+    "mcp": jf.prox.MCP,
+    "monotone": lambda _: jf.prox.Composed(jf.prox.NonNegative(), jnp.diff),
 }
 
 
@@ -54,18 +61,16 @@ def call(name: str, data: Path) -> tuple[Any, ...]:
     if name == "image":
         h = loss(lambda x: x, np.float32(random.random((512, 512))), reduction="sum")
         return lambda x0: jf.solve(h, jf.prox.TotalVariation(0.1), x0).x, h.target
-    if name == "sparse":
-        X = scipy.sparse.random_array((5000, 8000), density=0.003, rng=random)
-        return jf.solve, jf.smooth.Logistic(X, random.random(5000) > 0.5), jf.prox.L1(5e-4)
-    A, b = random.standard_normal((50, 200)), random.standard_normal(50)
-    if name in ("lasso", "logistic"):
+    shape = (200, 50) if name in ("narrow", "tall", "monotone") else (50, 200)
+    A, b = random.standard_normal(shape), np.sign(random.standard_normal(shape[0]))
+    if name in ("lasso", "logistic", "plain"):
         A, b = labelled(data, "leukemia")
-        loss = jf.smooth.Logistic if name == "logistic" else loss
-    weight = 0.1 * lambda_max(A, b)
+    loss = jf.smooth.Logistic if name in ("tall", "logistic", "plain") else loss
+    weight, penalty = 0.1 * lambda_max(A, b), PENALTIES.get(name, jf.prox.L1)
 
     def solve(A: Any, b: Any, weight: Any) -> Any:
         h = (lambda x: jnp.mean((A @ x - b) ** 2) / 2) if name == "function" else loss(A, b)
-        return jf.solve(h, jf.prox.L1(weight), jnp.zeros(A.shape[1])).x
+        return jf.solve(h, penalty(weight), jnp.zeros(A.shape[1]), shortcuts=name != "plain").x
 
     if name == "batch":
         return jax.vmap(solve, (None, None, 0)), A, b, weight * np.geomspace(1, 10, 64)
@@ -87,9 +92,8 @@ def waits(data: Path) -> Iterator[str]:
                 "JAX_COMPILATION_CACHE_DIR": folder,
                 "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
             }
-            times = [[seconds(name, data, own) for own in ({}, cache)] for _ in range(2)]
-        cold, cached = np.min(times, axis=0)
-        yield f"| {work} | {cold:.1f} | {cached:.1f} |"
+            *cold, cached = (seconds(name, data, own) for own in ({}, cache, cache))
+        yield f"| {work} | {min(cold):.1f} | {cached:.1f} |"
 
 
 if __name__ == "__main__":

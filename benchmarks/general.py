@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import jaxopt
 import numpy as np
 import scipy.optimize
-from harness import OURS, Row, least_times, race, tuned
+from harness import OURS, Row, race, seeded, tuned
 from scipy.special import expit
 from sklearn.datasets import load_sample_image
 
@@ -33,10 +33,11 @@ def bare_fista(gradient: Callable, prox: Callable, x0: Any, step: Any, steps: An
     return jax.lax.fori_loop(0, steps, one, (x0, x0, jnp.ones((), x0.dtype)))[0]
 
 
-def plain_function(data: Path) -> Iterator[Row]:
+@seeded
+def plain_function(data: Path, seed: int) -> Iterator[Row]:
     """Softplus Poisson regression in float32, to within 1e-6·f(0) of the least f."""
     for work, orders in (("softplus Poisson", 0), ("the same, badly scaled", 2)):
-        random = np.random.default_rng(0)
+        random = np.random.default_rng(seed)
         A = random.standard_normal((20_000, 100))
         y = random.poisson(np.logaddexp(0, A[:, :10] @ random.standard_normal(10) / 2))
         A = np.float32(A * 10 ** random.uniform(-orders / 2, orders / 2, 100))
@@ -75,7 +76,7 @@ def _poisson(work: str, A: Any, y: Any, weight: float) -> list[Row]:
         return race(work, {name: tuned([run], accurate) for name, run in runs.items()})
 
 
-def blurred_photograph() -> tuple[Callable, Any]:
+def blurred_photograph(seed: int) -> tuple[Callable, Any]:
     """Return a Gaussian blur through the FFT, and a blurred and noisy photograph."""
     image = np.float32(load_sample_image("china.jpg")[:384, :512].mean(axis=2) / 255)
     squares = np.add.outer(np.fft.fftfreq(384) ** 2, np.fft.rfftfreq(512) ** 2)
@@ -84,13 +85,14 @@ def blurred_photograph() -> tuple[Callable, Any]:
     def blur(x: Any, fft: Any = jnp.fft) -> Any:
         return fft.irfft2(fft.rfft2(x) * response)
 
-    noise = 0.02 * np.random.default_rng(0).standard_normal((384, 512))
+    noise = 0.02 * np.random.default_rng(seed).standard_normal((384, 512))
     return blur, np.float32(blur(image, np.fft) + noise)
 
 
-def deblurring(data: Path) -> Iterator[Row]:
+@seeded
+def deblurring(data: Path, seed: int) -> Iterator[Row]:
     """With pixels in [0, 1], to within 1e-5·f(0) of the least f."""
-    blur, b = blurred_photograph()
+    blur, b = blurred_photograph(seed)
     f = lambda x: np.sum((blur(np.float64(x), np.fft) - b) ** 2) / 2
 
     @jax.jit
@@ -112,9 +114,10 @@ def deblurring(data: Path) -> Iterator[Row]:
     yield from race("deblurring 384 × 512", entrants)
 
 
-def small_batch(data: Path) -> Iterator[Row]:
+@seeded
+def small_batch(data: Path, seed: int) -> Iterator[Row]:
     """Non-negative least squares, every member to within 1e-6·f(0) of its least f."""
-    random = np.random.default_rng(0)
+    random = np.random.default_rng(seed)
     A, b = random.standard_normal((4096, 24, 12)), random.standard_normal((4096, 24))
     f = lambda x: np.sum((np.einsum("kij,kj->ki", A, x) - b) ** 2, axis=1)
     least = f(np.array([scipy.optimize.nnls(*member)[0] for member in zip(A, b, strict=True)]))
@@ -132,25 +135,3 @@ def small_batch(data: Path) -> Iterator[Row]:
     batched = lambda fn: [functools.partial(jax.jit(jax.vmap(fn, (0, 0, 0, None))), *arrays)]
     entrants = {OURS: tuned(batched(ours), accurate), BARE: tuned(batched(bare), accurate, STEPS)}
     yield from race("4,096 non-negative least squares", entrants)
-
-
-def one_pass(data: Path) -> Iterator[Row]:
-    """The difference between a long and a short run on a 20 × 10 Lasso that is slow to solve."""
-    random = np.random.default_rng(0)
-    A = jnp.asarray(1 + 1e-4 * random.standard_normal((20, 10)))
-    b, bound = jnp.asarray(random.standard_normal(20)), 1.01 * np.linalg.norm(A, 2) ** 2
-
-    def ours(A: Any, b: Any, steps: Any) -> Any:
-        h = jf.smooth.LeastSquares(A, b, reduction="sum")
-        sol = jf.solve(h, jf.prox.L1(1e-9), metric=bound, tol=0.0, max_iter=steps)
-        return sol.x, sol.iterations
-
-    def bare(A: Any, b: Any, steps: Any) -> Any:
-        soft = lambda v, step: v - jnp.clip(v, -1e-9 * step, 1e-9 * step)
-        return bare_fista(lambda x: (A @ x - b) @ A, soft, jnp.zeros(10), 1 / bound, steps), steps
-
-    programs = [jax.jit(fn).lower(A, b, 1).compile() for fn in (ours, bare)]
-    calls = [functools.partial(run, A, b, steps) for run in programs for steps in (1000, 3000)]
-    assert calls[1]()[1] == 3000, "the solve ended early"
-    times = np.diff(np.reshape(least_times(calls), (2, 2)))[:, 0] / 2
-    yield Row("1,000 passes on 20 × 10", BARE, *times)

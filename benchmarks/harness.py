@@ -3,6 +3,7 @@
 import functools
 import time
 from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -47,9 +48,15 @@ class Row(NamedTuple):
         return f"| {' | '.join(cells)} |"
 
 
-def median(rows: list[Row]) -> Row:
-    """Return the row with the median ratio, of one for each seed of a generated problem."""
-    return sorted(rows, key=lambda row: row.ratio)[len(rows) // 2]
+def seeded(compare: Callable[[Path, int], Iterable[Row]]) -> Callable[[Path], list[Row]]:
+    """Run a generated problem on each seed, and keep of each row the one with the median ratio."""
+
+    def group(data: Path) -> list[Row]:
+        draws = [list(compare(data, seed)) for seed in range(SEEDS)]
+        ranked = (sorted(rows, key=lambda row: row.ratio) for rows in zip(*draws, strict=True))
+        return [rows[SEEDS // 2] for rows in ranked]
+
+    return group
 
 
 def _digits(number: float) -> str:

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 import scipy.signal
-from harness import SEEDS, Row, least_times, median, once
+from harness import Row, least_times, once, seeded
 
 import jaxfista as jf
 
@@ -44,30 +44,34 @@ def _register() -> None:
     exec(re.findall(r"^```py\n(.*?)^```", page, re.S | re.M)[0], {})
 
 
-def nemos_fits(data: Path) -> Iterator[Row | str]:
+def nemos_fits(data: Path) -> list[Row] | list[str]:
     """Both at their defaults, in float32. A first fit is timed in a fresh process."""
     if sys.version_info < (3, 12):
-        yield "Skipped nemos: it needs Python 3.12."
-        return
+        return ["Skipped nemos: it needs Python 3.12."]
     _register()
-    rows, work = [], f"nemos, {BINS:,} × {SIGNALS * SPLINES}"
-    for seed in range(SEEDS):
-        X, y = _recording(seed)
-        with jax.enable_x64(False):
-            fits = [functools.partial(_fit, solver, *jax.device_put((X, y))) for solver in SOLVERS]
-            values = []
-            for coef, intercept in (map(np.float64, fit()) for fit in fits):
-                z = X @ coef + intercept
-                values.append(np.mean(np.exp(z) - y * z) + WEIGHT * np.abs(coef).sum())
-            assert values[0] <= values[1] + 1e-7 * abs(values[1]), f"ours is higher: {values}"
-            rows.append(Row(f"{work}: a refit", "its default solver", *least_times(fits)))
-    yield median(rows)
-    firsts = (subprocess.check_output([sys.executable, __file__, solver]) for solver in SOLVERS)
-    yield Row(f"{work}: the first fit", "its default solver", *map(float, firsts))
+    return _fits(data)
 
 
-def eager_step(data: Path) -> Iterator[Row]:
-    A = jax.random.normal(jax.random.key(0), (50, 200))
+@seeded
+def _fits(data: Path, seed: int) -> Iterator[Row]:
+    (X, y), work = _recording(seed), f"nemos, {BINS:,} × {SIGNALS * SPLINES}"
+    with jax.enable_x64(False):
+        fits = [functools.partial(_fit, solver, *jax.device_put((X, y))) for solver in SOLVERS]
+        values = []
+        for coef, intercept in (map(np.float64, fit()) for fit in fits):
+            z = X @ coef + intercept
+            values.append(np.mean(np.exp(z) - y * z) + WEIGHT * np.abs(coef).sum())
+        assert values[0] <= values[1] + 1e-7 * abs(values[1]), f"ours is higher: {values}"
+        times = least_times(fits)
+    yield Row(f"{work}: a refit", "its default solver", *times)
+    commands = ([sys.executable, __file__, solver, str(seed)] for solver in SOLVERS)
+    firsts = (float(subprocess.check_output(command)) for command in commands)
+    yield Row(f"{work}: the first fit", "its default solver", *firsts)
+
+
+@seeded
+def eager_step(data: Path, seed: int) -> Iterator[Row]:
+    A = jax.random.normal(jax.random.key(seed), (50, 200))
     terms = {"a term": jf.smooth.LeastSquares(A, A[:, 0])}
     terms["a function"] = jf.smooth.Function(lambda x, A: ((A @ x - A[:, 0]) ** 2).mean(), A)
     for name, h in terms.items():
@@ -81,4 +85,4 @@ def eager_step(data: Path) -> Iterator[Row]:
 
 if __name__ == "__main__":
     _register()
-    print(once(functools.partial(_fit, sys.argv[1], *_recording(0))))
+    print(once(functools.partial(_fit, sys.argv[1], *_recording(int(sys.argv[2])))))

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import lasso_solvers as solvers
 import numpy as np
-from harness import OURS, TOLERANCES, Entrant, Row, loosest, once, race, tuned
+from harness import OURS, TOLERANCES, Entrant, Row, loosest, once, race, seeded, tuned
 from regression_sets import lambda_max, load
 from sklearn import linear_model
 
@@ -42,9 +42,10 @@ def has_small_gap(A: Any, b: Any, weight: float, x: Any) -> bool:
     return gap <= 1e-6 * (b @ b) / 2
 
 
-def paper(data: Path) -> Iterator[Row]:
+@seeded
+def paper(data: Path, seed: int) -> Iterator[Row]:
     for test in (1, 2):
-        problem = draw_problem(test, seed=0, index=0)
+        problem = draw_problem(test, seed, index=0)
         steps = solvers.jaxopt_steps(problem[0])
         setups = {
             OURS: solvers.ours(*problem),
@@ -58,7 +59,6 @@ def paper(data: Path) -> Iterator[Row]:
 
 
 def real(data: Path) -> Iterator[Row]:
-    dense = []
     for name in DENSE_SETS:
         X, y = load(data, name)
         largest = lambda_max(X, y)
@@ -74,12 +74,7 @@ def real(data: Path) -> Iterator[Row]:
                 "scikit-learn": solvers.scikit_learn(*problem),
             }
             entrants = {solver: tuned(own, accurate) for solver, own in setups.items()}
-            rows = race(work, entrants)
-            dense += rows[:1]
-            yield from rows
-    ours, theirs = np.exp(np.log([(row.ours, row.theirs) for row in dense]).mean(0))
-    accurate = all(row.accurate for row in dense)
-    yield Row("the dense sets, geometric mean", "skglm", ours, theirs, accurate)
+            yield from race(work, entrants)
 
 
 def path(data: Path) -> Iterator[Row]:
@@ -104,25 +99,21 @@ def path(data: Path) -> Iterator[Row]:
     yield from race("leukemia, a path of 100", entrants)
 
 
-def batch(data: Path) -> Iterator[Row]:
-    A, _, weight = draw_problem(3, seed=0, index=0)
-    B = np.random.default_rng(0).standard_normal((256, len(A)))
-    accurate, arrays = functools.partial(is_optimal, A, B, weight), jax.device_put((A, B))
+@seeded
+def batch(data: Path, seed: int) -> Iterator[Row]:
+    A, _, weight = draw_problem(3, seed, index=0)
+    B = np.random.default_rng(seed).standard_normal((256, len(A)))
+    accurate, arrays = functools.partial(is_optimal, A, B, weight), jax.device_put((A, B, weight))
 
-    @functools.partial(jax.jit, static_argnums=2)
-    def solve(A: Any, B: Any, max_iter: int, tol: float) -> jf.Solution:
+    @jax.jit
+    def solve(A: Any, B: Any, weight: Any, tol: float) -> jf.Solution:
         penalty = jf.prox.L1(weight)
-        return jax.vmap(
-            lambda b: jf.solve(jf.smooth.LeastSquares(A, b), penalty, tol=tol, max_iter=max_iter)
-        )(B)
+        return jax.vmap(lambda b: jf.solve(jf.smooth.LeastSquares(A, b), penalty, tol=tol))(B)
 
-    def ours(max_iter: int) -> Entrant:
-        run = functools.partial(solve, *arrays, max_iter)
-        return tuned([run], lambda sol: accurate(sol.x), TIGHT)
-
-    entrants, steps = {OURS: ours(10**4)}, solvers.jaxopt_steps(A)
-    for peer, step in steps.items():  # A call takes many seconds, so the search starts close.
-        entrants[peer] = tuned(solvers.with_jaxopt(A, B, weight, step), accurate, [2e-9, 1e-9])
+    entrants = {OURS: tuned([functools.partial(solve, *arrays)], lambda s: accurate(s.x), TIGHT)}
+    # A call takes many seconds, so it runs only with its faster step, and the search starts close.
+    peer, step = max(solvers.jaxopt_steps(A).items(), key=lambda named: named[1])
+    entrants[peer] = tuned(solvers.with_jaxopt(A, B, weight, step), accurate, [2e-9, 1e-9])
     fortran = np.asfortranarray(A)
     loop = [solvers.skglm(fortran, b, weight)[0] for b in B]
     entrants["skglm"] = tuned([lambda tol: [run(tol) for run in loop]], accurate, TOLERANCES[31:36])
@@ -131,12 +122,13 @@ def batch(data: Path) -> Iterator[Row]:
     count = int((sol.iterations + sol.restarts).max())
     products = jax.jit(lambda X, gram: jax.lax.fori_loop(0, count, lambda _, X: X @ gram, X))
     entrants["its bare matrix products"] = Entrant([functools.partial(products, sol.x, gram)])
-    yield from race("256 right-hand sides", entrants)
+    yield from race("256 Lassos that share a matrix", entrants)
 
 
-def gradient(data: Path) -> Iterator[Row]:
-    A, b, weight = draw_problem(1, seed=0, index=0)
-    held_A, held_b, _ = draw_problem(1, seed=0, index=1)
+@seeded
+def gradient(data: Path, seed: int) -> Iterator[Row]:
+    A, b, weight = draw_problem(1, seed, index=0)
+    held_A, held_b, _ = draw_problem(1, seed, index=1)
     arrays = jax.device_put((weight, A, b, held_A, held_b))
 
     # The closed form on the support, which coordinate descent finds.

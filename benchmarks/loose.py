@@ -8,14 +8,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from harness import least_times
+from harness import SEEDS, least_times
 from sklearn.linear_model import Lasso
 
 import jaxfista as jf
 
 HEADER = "| stop | converged | error of the gradient | time |\n|---|--:|--:|--:|"
 STOPS = [{}, *({"tol": tol} for tol in (1e-4, 1e-3, 1e-2)), *({"max_iter": n} for n in (100, 20))]
-WEIGHT, SEEDS = 0.1, 3
+WEIGHT = 0.1
 
 
 @jax.jit

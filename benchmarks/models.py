@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from harness import OURS, SEEDS, Row, median, race, tuned
+from harness import OURS, Row, race, seeded, tuned
 from regression_sets import lambda_max, load
 from skglm import datafits, penalties, solvers
 from sklearn.covariance import graphical_lasso
@@ -56,11 +56,8 @@ def mcp_path(data: Path) -> Iterator[Row | str]:
     )
 
 
-def cox(data: Path) -> Iterator[Row]:
-    yield median([_cox(seed) for seed in range(SEEDS)])
-
-
-def _cox(seed: int, height: int = 1000, width: int = 5000) -> Row:
+@seeded
+def cox(data: Path, seed: int, height: int = 1000, width: int = 5000) -> list[Row]:
     random = np.random.default_rng(seed)
     X = random.standard_normal((height, width))
     time = random.exponential(np.exp(-X[:, :20] @ random.standard_normal(20) / 3))
@@ -86,14 +83,11 @@ def _cox(seed: int, height: int = 1000, width: int = 5000) -> Row:
     allowed = min(f(ours(1e-9)), f(skglm(1e-7))) + 1e-6 * f(np.zeros(width))
     setups = {OURS: ours, "skglm": skglm}
     entrants = {name: tuned([own], lambda x: f(x) <= allowed) for name, own in setups.items()}
-    return race(f"Cox with L1, {height} × {width}, 0.2 λ_max", entrants)[0]
+    return race(f"Cox with L1, {height} × {width}, 0.2 λ_max", entrants)
 
 
-def precision(data: Path) -> Iterator[Row]:
-    yield median([_precision(seed) for seed in range(SEEDS)])
-
-
-def _precision(seed: int, size: int = 200, weight: float = 0.1) -> Row:
+@seeded
+def precision(data: Path, seed: int, size: int = 200, weight: float = 0.1) -> list[Row]:
     X = np.random.default_rng(seed).standard_normal((2 * size, size))
     S = np.corrcoef((X + 0.6 * np.roll(X, 1, 1) + 0.3 * np.roll(X, 7, 1)).T)
     weights = weight * (1 - np.eye(size))
@@ -107,4 +101,4 @@ def _precision(seed: int, size: int = 200, weight: float = 0.1) -> Row:
     allowed = f(solve(S, 1e-9)) + 1e-6 * size
     setups = {OURS: functools.partial(solve, S), "scikit-learn": theirs}
     entrants = {name: tuned([own], lambda P: f(P) <= allowed) for name, own in setups.items()}
-    return race(f"the graphical lasso on {size} variables", entrants)[0]
+    return race(f"the graphical lasso on {size} variables", entrants)

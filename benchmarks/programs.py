@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import piqp
 import qpax
-from harness import OURS, TOLERANCES, Entrant, Row, race, tuned
+from harness import OURS, TOLERANCES, Entrant, Row, race, seeded, tuned
 
 import jaxfista as jf
 
@@ -20,7 +20,7 @@ MEMBERS, VARIABLES, ROWS = 256, 20, 30
 NAMES = "P", "q", "A", "lower", "upper"
 
 
-def drawn(seed: int) -> tuple[Any, ...]:
+def drawn(*seed: int) -> tuple[Any, ...]:
     random = np.random.default_rng(seed)
     root, A = (random.standard_normal((rows, VARIABLES)) for rows in (VARIABLES, ROWS))
     P = root.T @ root / VARIABLES + 0.1 * np.eye(VARIABLES)
@@ -69,45 +69,59 @@ def ours(P: Any, q: Any, A: Any, lower: Any, upper: Any, tol: float | None) -> A
     return jf.qp.solve(P, q, A, lower, upper, tol=tol).x
 
 
-def batches(_: Path) -> Iterator[Row]:
-    own = [drawn(seed) for seed in range(MEMBERS)]
-    stacked, (P, _, A, lower, upper) = [*map(np.stack, zip(*own, strict=True))], own[0]
-    accurate = _accuracy([(P, q, A, lower, upper) for q in stacked[1]])
-    data, axes = jax.device_put((P, stacked[1], A, lower, upper)), (None, 0, *4 * [None])
+def _sharing(seed: int) -> tuple[tuple[Any, ...], Any]:
+    """Return a program with a row of q for each member, and the test of their solutions."""
+    (P, _, A, lower, upper), qs = drawn(seed, 0), [drawn(seed, k)[1] for k in range(MEMBERS)]
+    return (P, np.stack(qs), A, lower, upper), _accuracy([(P, q, A, lower, upper) for q in qs])
+
+
+@seeded
+def batches(data: Path, seed: int) -> Iterator[Row]:
+    arrays, accurate = _sharing(seed)
+    P, qs, A, lower, upper = arrays
     family = _fixed(P, 0 * P[0], A, lower, upper)._replace(
         q_slope=np.eye(VARIABLES), shift=np.zeros_like(A)
     )
-    layer = functools.partial(jax.jit(jax.vmap(ours, axes)), *data)
+    layer = jax.jit(jax.vmap(ours, (None, 0, *4 * [None])))
     entrants = {
-        OURS: tuned([layer], accurate),
-        "DAQP": control.daqp_at_its_best(family, stacked[1], accurate),
+        OURS: tuned([functools.partial(layer, *jax.device_put(arrays))], accurate),
+        "DAQP": control.daqp_at_its_best(family, qs, accurate),
     }
     yield from race(f"{MEMBERS} QPs that share P and A", entrants)
 
-    def gradient(solve: Any, tol: float | None) -> Any:
-        def loss(data: Any) -> Any:
-            x = jax.vmap(lambda q: solve(data[0], q, *data[2:], tol))(data[1])
-            return jnp.sum(x**2), x
-
-        return jax.jit(jax.grad(loss, has_aux=True))
-
-    gradients = functools.cache(gradient)
+    own = [drawn(seed, member) for member in range(MEMBERS)]
+    stacked = jax.device_put([*map(np.stack, zip(*own, strict=True))])
+    accurate, separate = _accuracy(own), jax.jit(jax.vmap(ours, (*5 * [0], None)))
     entrants = {
-        OURS: Entrant([call := functools.partial(gradient(ours, None), data)], accurate(call()[1])),
+        OURS: tuned([functools.partial(separate, *stacked)], accurate),
+        "DAQP": tuned([functools.partial(with_daqp, own)], accurate),
+    }
+    yield from race(f"{MEMBERS} QPs, each with its own P and A", entrants)
+
+
+@functools.cache
+def _gradient(solve: Any, tol: float | None) -> Any:
+    def loss(arrays: Any) -> Any:
+        x = jax.vmap(lambda q: solve(arrays[0], q, *arrays[2:], tol))(arrays[1])
+        return jnp.sum(x**2), x
+
+    return jax.jit(jax.grad(loss, has_aux=True))
+
+
+@seeded
+def gradients(data: Path, seed: int) -> list[Row]:
+    arrays, accurate = _sharing(seed)
+    arrays = jax.device_put(arrays)
+    call = functools.partial(_gradient(ours, None), arrays)
+    entrants = {
+        OURS: Entrant([call], accurate(call()[1])),
         "qpax": tuned(
-            [lambda tol: gradients(with_qpax, tol)(data)],
+            [lambda tol: _gradient(with_qpax, tol)(arrays)],
             lambda result: accurate(result[1]),
             TOLERANCES[16:48:4],  # It compiles for each.
         ),
     }
-    yield from race("their gradient in all five arrays", entrants)
-
-    accurate, separate = _accuracy(own), jax.jit(jax.vmap(ours, (*5 * [0], None)))
-    entrants = {
-        OURS: tuned([functools.partial(separate, *jax.device_put(stacked))], accurate),
-        "DAQP": tuned([functools.partial(with_daqp, own)], accurate),
-    }
-    yield from race(f"{MEMBERS} QPs, each with its own P and A", entrants)
+    return race(f"{MEMBERS} QPs that share P and A, with the gradient in all five arrays", entrants)
 
 
 def singles(data: Path) -> Iterator[Row]:

@@ -2,6 +2,10 @@
 
 import argparse
 import importlib.metadata
+import sys
+import tempfile
+import time
+import traceback
 import warnings
 from pathlib import Path
 
@@ -20,42 +24,44 @@ import programs
 import regression
 import scaling
 import steps
-from matplotlib import pyplot
+import summary
+import tolerance
 
 # Each group, the table that it belongs to, and whether it needs --data.
 GROUPS = {
     "paper": (lasso.paper, harness.HEADER, False),
-    "gradient": (lasso.gradient, harness.HEADER, False),
-    "early-stops": (loose.early_stops, loose.HEADER, False),
     "batch": (lasso.batch, harness.HEADER, False),
-    "function": (general.plain_function, harness.HEADER, False),
-    "deblurring": (general.deblurring, harness.HEADER, False),
-    "small-batch": (general.small_batch, harness.HEADER, False),
-    "pass": (general.one_pass, harness.HEADER, False),
-    "step": (steps.one_step, harness.HEADER, False),
-    "shared": (steps.shared_matrix, harness.HEADER, False),
-    "first-call": (lasso.first_call, harness.HEADER, False),
     "real": (lasso.real, harness.HEADER, True),
-    "path": (lasso.path, harness.HEADER, True),
+    "text": (regression.text, harness.HEADER, True),
     "logistic": (regression.logistic, harness.HEADER, True),
     "poisson": (regression.poisson, harness.HEADER, True),
-    "text": (regression.text, harness.HEADER, True),
+    "cox": (models.cox, harness.HEADER, False),
     "groups": (regression.groups, harness.HEADER, True),
     "slope": (regression.slope, harness.HEADER, True),
+    "path": (lasso.path, harness.HEADER, True),
     "paths": (regression.paths, harness.HEADER, True),
     "mcp": (models.mcp_path, harness.HEADER, True),
-    "cox": (models.cox, harness.HEADER, False),
     "precision": (models.precision, harness.HEADER, False),
-    "nemos": (hosts.nemos_fits, harness.HEADER, False),
-    "eager-step": (hosts.eager_step, harness.HEADER, False),
-    "mpc": (control.batch, harness.HEADER, True),
+    "function": (general.plain_function, harness.HEADER, False),
+    "qp": (programs.singles, harness.HEADER, True),
     "latency": (control.latency, harness.HEADER, True),
     "qp-batch": (programs.batches, harness.HEADER, False),
-    "qp": (programs.singles, harness.HEADER, True),
+    "mpc": (control.batch, harness.HEADER, True),
+    "gradient": (lasso.gradient, harness.HEADER, False),
+    "qp-gradient": (programs.gradients, harness.HEADER, False),
     "imaging": (imaging.restoration, harness.HEADER, True),
-    "memory": (imaging.memory, imaging.HEADER, False),
+    "step": (steps.one_step, harness.HEADER, False),
+    "deblurring": (general.deblurring, harness.HEADER, False),
+    "small-batch": (general.small_batch, harness.HEADER, False),
+    "shared": (steps.shared_matrix, harness.HEADER, False),
+    "nemos": (hosts.nemos_fits, harness.HEADER, False),
+    "eager-step": (hosts.eager_step, harness.HEADER, False),
+    "first-call": (lasso.first_call, harness.HEADER, False),
     "waits": (first_call.waits, first_call.HEADER, True),
+    "early-stops": (loose.early_stops, loose.HEADER, False),
     "scaling": (scaling.growth, scaling.HEADER, False),
+    "tolerance": (tolerance.errors, tolerance.HEADER, False),
+    "memory": (imaging.memory, imaging.HEADER, False),
     "programs": (accuracy.programs, accuracy.HEADER, True),
     "plants": (accuracy.plants, accuracy.HEADER, True),
     "sparse": (accuracy.sparse_sets, accuracy.HEADER, True),
@@ -64,22 +70,28 @@ PEERS = "jax", "jaxopt", "skglm", "celer", "scikit-learn", "osqp", "qpax"
 PEERS += "glum", "sortedl1", "daqp", "piqp", "scikit-image"
 
 
-def draw(rows: list[harness.Row], file: Path) -> None:
-    """Plot the ratio to the fastest peer, one line for each piece of work."""
-    fastest: dict[str, harness.Row] = {}
-    for row in rows:
-        if row.accurate and not row.peer.startswith(("its", "the solve")):
-            fastest[row.work] = min(row, fastest.get(row.work, row), key=lambda row: row.ratio)
-    works = [f"{work} ({row.peer.split(' at ')[0]})" for work, row in fastest.items()]
-    figure, ax = pyplot.subplots(figsize=(10, 1 + 0.22 * len(works)), layout="constrained")
-    ax.plot([row.ratio for row in fastest.values()], range(len(works)), "o")
-    ax.axvline(1, color="black", lw=1)
-    ax.set(xscale="log", xlabel="their time / ours (right of the line, jaxfista is faster)")
-    ax.xaxis.set_major_formatter("{x:g}×")
-    ax.set_yticks(range(len(works)), works)
-    ax.invert_yaxis()
-    ax.grid(alpha=0.3)
-    figure.savefig(file, dpi=110)
+def run(names: list[str], data: Path | None) -> tuple[dict[str, list[harness.Row]], list[str]]:
+    """Print the groups' tables. Return their comparisons, and the names of those that failed."""
+    results, failed, table = {}, [], None
+    for name in names:
+        group, header, needs_data = GROUPS[name]
+        if needs_data and not data:
+            print(f"\nSkipped {name}: it needs --data.")
+            table = None
+            continue
+        if header != table:
+            print(f"\n{header}")
+        table, results[name], start = header, [], time.perf_counter()
+        try:
+            for row in group(data):
+                print(row, flush=True)
+                results[name] += [row] * isinstance(row, harness.Row)
+        except Exception:  # One peer's fault should not cost the rest of a long run.
+            traceback.print_exc()
+            failed.append(name)
+        print(f"{name} took {time.perf_counter() - start:.0f} s", file=sys.stderr)
+        jax.clear_caches()
+    return results, failed
 
 
 def main() -> None:
@@ -99,21 +111,13 @@ def main() -> None:
 
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in PEERS)
     print(f"On {jax.devices()[0].device_kind}, with {versions}.")
-    rows, table = [], None
-    for name in options.only:
-        group, header, needs_data = GROUPS[name]
-        if needs_data and not options.data:
-            print(f"\nSkipped {name}: it needs --data.")
-            table = None
-            continue
-        if header != table:
-            print(f"\n{header}")
-        table = header
-        for row in group(options.data):
-            print(row, flush=True)
-            rows += [row] * isinstance(row, harness.Row)
+    with tempfile.TemporaryDirectory() as folder:  # Each seed would compile the same programs.
+        jax.config.update("jax_compilation_cache_dir", folder)
+        results, failed = run(options.only, options.data)
     if options.plot:
-        draw(rows, options.plot)
+        summary.draw(results, options.plot)
+    if failed:
+        sys.exit(f"These groups failed: {', '.join(failed)}.")
 
 
 if __name__ == "__main__":

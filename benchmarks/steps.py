@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from general import BARE, STEPS, bare_fista, blurred_photograph
-from harness import OURS, Entrant, Row, least_times, race, tuned
+from harness import OURS, Entrant, Row, least_times, race, seeded, tuned
 
 import jaxfista as jf
 
@@ -33,8 +33,9 @@ def _step_times(work: str, ours: Callable, bare: Callable, *data: Any) -> Row:
     return Row(f"a step of {work}", BARE, *times)
 
 
-def one_step(data: Path) -> Iterator[Row]:
-    random = np.random.default_rng(0)
+@seeded
+def one_step(data: Path, seed: int) -> Iterator[Row]:
+    random = np.random.default_rng(seed)
     D, B = (random.standard_normal(shape, np.float32) / 8 for shape in ((64, 256), (512, 64)))
 
     def ours(D: Any, b: Any, steps: Any) -> Any:
@@ -47,7 +48,7 @@ def one_step(data: Path) -> Iterator[Row]:
     codes = (jax.vmap(fn, (None, 0, None)) for fn in (ours, bare))
     yield _step_times("512 sparse codes, 64 × 256", *codes, D, B)
 
-    blur, image = blurred_photograph()
+    blur, image = blurred_photograph(seed)
 
     def ours_image(b: Any, steps: Any) -> Any:
         h = jf.smooth.LeastSquares(blur, b, reduction="sum")
@@ -60,12 +61,12 @@ def one_step(data: Path) -> Iterator[Row]:
     yield _step_times("deblurring", ours_image, bare_image, image)
 
 
-def shared_matrix(data: Path) -> Iterator[Row]:
+@seeded
+def shared_matrix(data: Path, seed: int) -> Iterator[Row]:
     """At our default tolerance. The loop takes the fewest steps that come as near to optimality."""
     for dtype in ("float32", "float64"):
         for shape in BATCHES:
-            rows = sorted((_batch(*shape, dtype, seed) for seed in range(3)), key=lambda r: r.ratio)
-            yield rows[1]
+            yield _batch(*shape, dtype, seed)
 
 
 @jax.jit
