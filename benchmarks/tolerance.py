@@ -16,7 +16,7 @@ HEADER = (
     "| correlation | tol / √f(0) | converged | iterations | (f − f*) / f(0) | error of x |\n"
     "|--:|--:|--:|--:|--:|--:|"
 )
-SHARES = 1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, None
+SHARES = 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, None
 HEIGHT, WIDTH = 500, 200
 
 
