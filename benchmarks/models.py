@@ -97,8 +97,16 @@ def precision(data: Path, seed: int, size: int = 200, weight: float = 0.1) -> li
         return np.sum(S * P + weights * np.abs(P)) - np.log(np.linalg.eigvalsh(P)).sum()
 
     solve = jax.jit(lambda S, tol: jf.solve(jf.smooth.LogDet(S), jf.prox.L1(weights), tol=tol).x)
-    theirs = lambda tol: graphical_lasso(S, weight, tol=tol, enet_tol=tol, max_iter=500)[1]
     allowed = f(solve(S, 1e-9)) + 1e-6 * size
-    setups = {OURS: functools.partial(solve, S), "scikit-learn": theirs}
-    entrants = {name: tuned([own], lambda P: f(P) <= allowed) for name, own in setups.items()}
+    accurate = lambda P: f(P) <= allowed
+
+    # Its test of the gap never passes if the inner tolerance is loose, so its sweeps are counted.
+    def theirs(inner: float, sweeps: int) -> Any:
+        return graphical_lasso(S, weight, tol=1e-15, enet_tol=inner, max_iter=sweeps)[1]
+
+    setups = [functools.partial(theirs, inner) for inner in (1e-3, 1e-4, 1e-6)]
+    entrants = {
+        OURS: tuned([functools.partial(solve, S)], accurate),
+        "scikit-learn": tuned(setups, accurate, list(range(1, 13))),
+    }
     return race(f"the graphical lasso on {size} variables", entrants)
