@@ -6,17 +6,19 @@ theme:
 nav:
   - Getting started: index.md
   - Recipes: recipes.md
-  - The method: method.md
   - Catalogue: catalogue.md
+  - Which method runs: routes.md
+  - When it does not converge: troubleshooting.md
+  - Statuses and limits: statuses.md
+  - Derivatives: derivatives.md
   - Penalties on Dx: composed.md
   - Problems that are not convex: nonconvex.md
-  - Derivatives: derivatives.md
-  - In other libraries: hosts.md
   - QP and MPC: control.md
-  - Accelerators and sharding: accelerators.md
-  - Statuses and limits: statuses.md
-  - Performance: performance.md
+  - Batches and devices: accelerators.md
+  - In other libraries: hosts.md
   - Coming from jaxopt: jaxopt.md
+  - Restarted FISTA: method.md
+  - Performance: performance.md
   - Architecture: architecture.md
   - API: api.md
 plugins:

@@ -66,8 +66,9 @@ def solve(
         restart: A scheme of `jaxfista.restart`. It has no effect on a penalty with no exact prox.
         metric: None to have one chosen and adapted. A scalar, array or pytree $R$ gives the paper's
             iteration exactly, with no shortcut.
-        tol: The paper's $\varepsilon$, a bound on $\|g\|_*$. None gives a test that does not depend
-            on the units of f or x, and that the dtype can reach.
+        tol: None gives a test that does not depend on the units of f or x, and that the dtype can
+            reach. A number bounds the residual $\|g\|_*$, as the paper's $\varepsilon$ does. Scale
+            it [with the objective](troubleshooting.md#choosing-tol), as in $10^{-4} \sqrt{f(0)}$.
         max_iter: The most iterations to take.
         trace: Whether to record every iteration. `max_iter` is then limited to 10 million.
         progress: Whether to show a progress bar. This adds a host callback.
