@@ -126,6 +126,7 @@ def test_a_failed_member(form):
     assert np.isfinite(by_A).all()
 
 
+@pytest.mark.slow
 @forms
 @pytest.mark.parametrize("unit", [1e-4, 1e4])
 def test_units(form, unit):

@@ -131,6 +131,7 @@ def test_a_scheme_that_has_no_effect_warns():
             jax.eval_shape(solve, scheme)
 
 
+@pytest.mark.slow
 def test_stretches_keep_to_the_limit_and_under_twice_the_steps_of_single_ones():
     A, b, weight = lasso(200, 600)
     solve = lambda **options: quietly(
@@ -172,6 +173,7 @@ def test_a_large_ill_conditioned_batch_converges(dtype):
     assert worst < {"float32": 1e-4, "float64": 1e-11}[dtype] * np.abs(B @ A).max() / 100
 
 
+@pytest.mark.slow
 def test_a_route_of_one_turn_keeps_the_status_of_bad_input():
     problem = jf.mpc.linear([[1.0]], [[1.0]], 1.0, 1.0, 2, u_bounds=(-1.0, 1.0))
     sol = quietly(jf.mpc.solve, problem, [np.nan])

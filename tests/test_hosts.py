@@ -123,6 +123,7 @@ def test_a_factor_must_be_one_non_negative_number():
             np.ones(2) * term
 
 
+@pytest.mark.slow
 def test_a_step_is_right_for_the_data_that_it_is_given():
     state = jf.init(as_term(), L1(1), metric=4.0)
     other = as_term(2 * B_A[:2], B_b[1:])

@@ -17,6 +17,7 @@ from jaxfista.smooth import LeastSquares, Logistic
 pytestmark = pytest.mark.x64
 
 
+@pytest.mark.slow
 def test_a_working_set_grows_as_far_as_it_must():
     A, b, weight = lasso(150, 600)
     sizes = []
@@ -125,8 +126,10 @@ def test_the_newton_finish_handles_nearly_equal_columns():
         -30 * (grid[::5, None] - grid) ** 2
     )
     b = A[:, 10] - A[:, 14] + 0.01 * np.sin(np.arange(100))
-    sol = jf.solve(LeastSquares(A, b), L1(1e-4))
-    assert violation(A, b, 1e-4, sol.x) < 1e-11 and sol.iterations < 1000
+    # The default stops at a step of 1e-12 of x, which here is a violation of about 1e-11.
+    for tol, allowed in ((None, 1e-10), (1e-12, 1e-11)):
+        sol = jf.solve(LeastSquares(A, b), L1(1e-4), tol=tol)
+        assert violation(A, b, 1e-4, sol.x) < allowed and sol.iterations < 1000
 
 
 @pytest.mark.slow
