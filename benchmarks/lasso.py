@@ -112,7 +112,8 @@ def batch(data: Path, seed: int) -> Iterator[Row]:
 
     entrants = {OURS: tuned([functools.partial(solve, *arrays)], lambda s: accurate(s.x), TIGHT)}
     # A call takes many seconds, so it runs only with its faster step, and the search starts close.
-    peer, step = max(solvers.jaxopt_steps(A).items(), key=lambda named: named[1])
+    peer = "jaxopt, given 1/L"
+    step = solvers.jaxopt_steps(A)[peer]
     entrants[peer] = tuned(solvers.with_jaxopt(A, B, weight, step), accurate, [2e-9, 1e-9])
     fortran = np.asfortranarray(A)
     loop = [solvers.skglm(fortran, b, weight)[0] for b in B]
