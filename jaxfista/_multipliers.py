@@ -5,7 +5,7 @@ may be flat, and then moves the multipliers. A step costs a factorisation, but f
 however ill conditioned or degenerate the problem is. Composed problems, QPs and plans all use it.
 """
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -84,6 +84,10 @@ class Lagrangian(Node):
     def weights(self, opens: Array, solved: Array) -> tuple[Array, Array]:
         """Return ρ and σ for a round that `opens` a try, or follows one that may be `solved`."""
         raise NotImplementedError
+
+    def centred(self) -> Self:
+        """Return the task with whatever all the steps of a round share."""
+        return self
 
     def origin(self) -> tuple[Offset, Tree]:
         """Return the offset zero, and y_k."""
@@ -164,7 +168,7 @@ class MultiplierNewton(Method):
         centre = when(opens, lambda _: task.enter(attempt.point), turn.state.centre)
         task = replace(task, centre=centre, rho=last.rho, sigma=last.sigma)
         rho, sigma = task.weights(opens, last.solved)
-        task = replace(task, rho=rho, sigma=sigma)
+        task = replace(task, rho=rho, sigma=sigma).centred()
         most = jnp.minimum(_MOST_STEPS, task.max_iter - tally.iterations)
         end = _minimise(task, jnp.where(ends, 0, most))
         centre, point, failure = task.leave(end)

@@ -150,10 +150,10 @@ def test_the_two_masses_over_a_long_horizon():
 @pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.x64)])
 def test_a_small_row_beside_large_ones(dtype):
     A, upper = np.array([[1e6, 1e6, 0], [0, 1, 1e-3], [0, 0, 1]], dtype), [1e12, 2e-3, 1e-6]
-    sol = jf.qp.solve(
-        np.eye(3, dtype=dtype), -np.array([2e6, 1e6 + 1e3, 1e4], dtype), A, None, upper
-    )
-    assert np.all(A @ np.float64(sol.x) <= np.multiply(upper, 1.001))
+    q = -np.array([2e6, 1e6 + 1e3, 1e4], dtype)
+    for factor in np.linspace(1, 1.1, 12, dtype=dtype):  # Each rounds in its own way.
+        sol = jf.qp.solve(np.eye(3, dtype=dtype), factor * q, A, None, upper)
+        assert sol.converged and np.all(A @ np.float64(sol.x) <= np.multiply(upper, 1.001))
 
 
 @pytest.mark.slow

@@ -4,7 +4,7 @@ The changes from round to round either vanish, or become a certificate of infeas
 unboundedness.
 """
 
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -23,6 +23,7 @@ from jaxfista._tolerances import NEWTON_AIM
 
 _FIRST_SIGMA = 0.01  # With a cost of about 1, a flat direction may then move x a hundredfold.
 _WIDEST = 0.01  # over ε: ρ over the least curvature, at which a factorisation is still of use
+_ROUNDINGS = 2  # in a residual: one of x or y, and one of its product with A
 
 
 class ProgramReview(Node):
@@ -90,15 +91,15 @@ class _Anchor(Node):
 
 
 class ProgramLagrangian(Lagrangian):
-    """The multipliers are piecewise linear in the rows, and the cost's gradient is linear."""
+    """The multipliers are piecewise linear in the rows, and the cost's gradient is linear.
+
+    A round solves for the changes of both x and y, so that it feels a slack that is too small to
+    change a large multiplier. The slope therefore includes Aᵀy_k.
+    """
 
     task: Any
-
-    @property
-    def program(self) -> Program:
-        """The program in the method's units."""
-        scaling = self.centre.point.scaling
-        return self.task.program if scaling is None else self.task.program.scaled(scaling)
+    program: Any = None  # in the method's units, once the task is centred
+    local: Any = None  # the same for the changes from the centre
 
     @property
     def modulus(self) -> float:  # type: ignore[override]
@@ -117,42 +118,49 @@ class ProgramLagrangian(Lagrangian):
         rows_lag = self.centre.runs_away | self.task.last.rows_lag
         return _balanced(self.rho * growth, self.sigma / growth, rows_lag, opens)
 
+    def centred(self) -> Self:
+        program, point = self.task.program, self.centre.point
+        program = program if point.scaling is None else program.scaled(point.scaling)
+        matrices, bounds = program.matrices, program.bounds
+        slope, rows = matrices.curvature(point.x) + program.q, matrices.rows(point.x)
+        imbalance, slack = slope + matrices.adjoint(point.y), bounds.slack(rows, point.y)
+        # No step can mend the last bits of a large entry, and trying to would disturb small ones.
+        imbalance = jnp.where(_is_rounding(imbalance, slope), 0, imbalance)
+        rows = jnp.where(_is_rounding(slack, rows), rows - slack, rows)
+        local = Program(matrices, imbalance, bounds.shifted(rows))
+        return replace(self, program=program, local=local)
+
     def origin(self) -> tuple[Offset, Array]:
         point = self.centre.point
-        return Offset(jnp.zeros_like(point.x), jnp.zeros_like(point.y)), point.y
+        return Offset(jnp.zeros_like(point.x), jnp.zeros_like(point.y)), jnp.zeros_like(point.y)
 
     def slope(self, dx: Array) -> Array:
-        curvature = self.program.matrices.curvature
-        return (curvature(self.centre.point.x) + self.program.q) + curvature(dx)
+        return self.local.q + self.local.matrices.curvature(dx)
 
     def rows(self, dx: Array) -> Array:
-        return self.program.matrices.rows(dx)
+        return self.local.matrices.rows(dx)
 
     def adjoint(self, y: Array) -> Array:
-        return self.program.matrices.adjoint(y)
+        return self.local.matrices.adjoint(y)
 
     def multipliers(self, rows: Array) -> Array:
-        point, bounds = self.centre.point, self.program.bounds
-        above, below = (
-            (point.y + self.rho * (self.rows(point.x) - bound)) + self.rho * rows
-            for bound in (bounds.upper, bounds.lower)
-        )
-        return bounds.capped(jnp.maximum(above, 0) + jnp.minimum(below, 0))
+        y = self._y(rows)
+        pull = jnp.where(y > 0, *self._pulls(rows))
+        return jnp.where(self._active(rows), pull, y - self.centre.point.y)
 
     def solve(self, last: Descent) -> tuple[Array, Any]:
-        weights = jnp.where(self.program.bounds.active(last.y), self.rho, 0)
-        matrices = self.program.matrices
+        weights, matrices = jnp.where(self._active(last.at.rows), self.rho, 0), self.local.matrices
         return matrices.solve(matrices.factorised(weights, self.sigma), last.gradient), True
 
     def has_ended(self, last: Descent, new: Descent, length: Array, moved: Array) -> Array:
         # On one piece a step is exact, so a gradient that it does not halve is rounding.
-        changed = self.program.bounds.active(new.y) != self.program.bounds.active(last.y)
+        changed = self._active(new.at.rows) != self._active(last.at.rows)
         after, before, changes = totals(new.gradient**2, last.gradient**2, changed)
         return (changes == 0) & (after > before / 4)
 
     def leave(self, end: Descent) -> tuple[_Anchor, PrimalDual, Array]:
         program, last, length = self.program, self.centre.point, self.task.length
-        new = replace(last, x=last.x + end.at.dx, y=end.y)
+        new = replace(last, x=last.x + end.at.dx, y=self._y(end.at.rows))
         runs_away = jnp.bool_(False) if self.modulus else is_ray(program, end.at.dx)
         allowed = margin(new.x, self.task.margin * length)
         failures = {
@@ -161,6 +169,22 @@ class ProgramLagrangian(Lagrangian):
         }
         point = new if new.scaling is None else new.converted(new.scaling.leave)
         return _Anchor(new, runs_away), point, first_of(failures, RUNNING)
+
+    def _pulls(self, rows: Array) -> tuple[Array, Array]:
+        """Return what the upper and the lower bounds would add to y, after a change of the rows."""
+        bounds = self.local.bounds
+        return self.rho * (rows - bounds.upper), self.rho * (rows - bounds.lower)
+
+    def _y(self, rows: Array) -> Array:
+        above, below = (self.centre.point.y + pull for pull in self._pulls(rows))
+        return self.local.bounds.capped(jnp.maximum(above, 0) + jnp.minimum(below, 0))
+
+    def _active(self, rows: Array) -> Array:
+        return self.program.bounds.active(self._y(rows))
+
+
+def _is_rounding(residual: Array, term: Array) -> Array:
+    return jnp.abs(residual) <= _ROUNDINGS * epsilon(term) * jnp.abs(term)
 
 
 @one_kernel
