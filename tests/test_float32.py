@@ -101,8 +101,9 @@ def test_an_answer_that_is_zero_to_rounding():
 def test_a_solve_ends_soon_after_its_residual_reaches_the_floor():
     rng = np.random.default_rng(0)
     M, seen = rng.normal(size=(200, 5)) @ rng.normal(size=(5, 150)), rng.random((200, 150)) < 0.3
-    h = LeastSquares(lambda X: seen * X, seen * M, reduction="sum")
-    assert jf.solve(h, prox.Nuclear(2.0), 0 * M).iterations <= 150
+    for factor in 1 + 1e-6 * np.arange(4):  # Each rounds in its own way.
+        h = LeastSquares(lambda X: seen * X, factor * seen * M, reduction="sum")
+        assert jf.solve(h, prox.Nuclear(2.0), 0 * M).iterations <= 150
 
 
 @pytest.mark.slow

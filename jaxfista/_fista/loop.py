@@ -172,8 +172,11 @@ def _logged(
     notes, taken, iterations = log.notes, step.accepted, log.tally.iterations + step.iterations
     settled, failed = taken & goal.is_met(move, notes.passes == 0), ~taken & ~step.ends_run
     steps, low = log.search.steps + log.pace.steps, log.search.low
-    fell = taken & (move.residual < CLEAR_FALL * low.residual)
-    level = taken & ~fell & (move.residual <= _NOISY * move.rounding)
+    noisy = move.residual <= _NOISY * move.rounding
+    # Noise also sets new lows, but f then gains less than a single exact step would give it.
+    by_chance = noisy & (2 * move.change > -(move.residual**2))
+    fell = taken & (move.residual < CLEAR_FALL * low.residual) & ~by_chance
+    level = taken & ~fell & noisy
     level &= steps - low.steps >= (low.steps >> 1) + _PATIENCE
     low = _Low(
         jnp.where(fell, move.residual, low.residual), jnp.where(fell | level, steps, low.steps)
