@@ -13,6 +13,8 @@ from jaxfista._jax.tree import Tree, matmul, product
 from jaxfista._linear import blocks
 
 _BLOCK = 16
+# Entries of A. Beyond them, jax 0.12 on a CPU takes up to 12 times as long for Ax written as xᵀAᵀ.
+_LARGEST_X_FIRST = 2**19
 _OUTNUMBERED = 3  # Entries above half of their mean are extreme if so many times more lie below.
 
 
@@ -153,7 +155,7 @@ class Dense(Matrix):
         return Dense(self.array[:, indices])
 
     def apply(self, x: Array) -> Array:
-        if x.ndim > 1:
+        if x.ndim > 1 or self.array.size > _LARGEST_X_FIRST:
             return matmul(self.array, x)
         # With x first, a batch's product comes out a row for each member, and is not transposed.
         dtype = self.array.dtype if jnp.iscomplexobj(self.array) else x.dtype

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxfista._jax.node import Node
 from jaxfista._jax.tree import epsilon, matmul
+from jaxfista._linear import Dense
 from jaxfista._linear.factor import cholesky, solve_factored
 
 
@@ -53,7 +54,7 @@ class Explicit(Matrices):
         return x if self.P is None else matmul(x, self.P)
 
     def rows(self, x: Array) -> Array:
-        return x if self.A is None else matmul(x, self.A.T)
+        return x if self.A is None else Dense(self.A).apply(x)
 
     def adjoint(self, y: Array) -> Array:
         return y if self.A is None else matmul(y, self.A)
