@@ -44,7 +44,7 @@ def finish(problem: ProxProblem, x: Array) -> Array:
 
     def advance(face: _Face) -> _Face:
         inverse, (slope, low, high) = face.inverse.settled(), face.piece
-        step = -units * inverse.times(units * (face.gradient + slope))
+        step = units * inverse.times(units * -(face.gradient + slope))
         wall = jnp.where(step > 0, high, low)
         room = jnp.where(step == 0, jnp.inf, (wall - face.x) / step)
         nearest = jax.lax.argmin(room, 0, jnp.int32)
