@@ -33,4 +33,4 @@ def top_rows(scores: Array, size: int) -> Array:
 
 def occupied(x: Array) -> Array:
     """Say which rows of x are not all zero."""
-    return jnp.any(x.reshape(len(x), -1).astype(bool), axis=1)
+    return jnp.any(x.astype(bool), axis=tuple(range(1, x.ndim)))

@@ -221,7 +221,7 @@ def _bare_steps(problem: ProxProblem, state: Iterate) -> _Momentum:
 
     def bare(i: Array, last: _Momentum) -> _Momentum:
         # The barrier keeps XLA from storing each member's thresholds, only to read them each step.
-        scale, i = jax.lax.optimization_barrier((pace.scale, i + 1))
+        scale, i = jax.lax.optimization_barrier((pace.scale, i))
         slope = gradient(problem.smooth, last.y)
         x, _ = problem.forward_backward(last.y, slope, tree.inverse(problem.metric, scale))
         return only_where(
@@ -229,7 +229,7 @@ def _bare_steps(problem: ProxProblem, state: Iterate) -> _Momentum:
         )
 
     first = _Momentum(x, tree.beyond(x, state.before.x, pace.momentum()[1]))
-    return repeat(highest(pace.steps) - 1, bare, first)
+    return repeat(highest(pace.steps), bare, first, start=1)
 
 
 def attempt_stretch(problem: ProxProblem, state: Iterate) -> tuple[Iterate, Move, Array]:

@@ -10,10 +10,12 @@ from jax import Array
 from jax.scipy.special import xlogy
 from jax.typing import ArrayLike
 
-from jaxfista._input import Checks, as_count, as_real, is_traced, refuse_invalid
-from jaxfista._jax.tree import Tree
+from jaxfista._input import Checks, as_count, as_real, is_traced
+from jaxfista._jax.tree import Tree, totals
 from jaxfista.smooth import _remainders
 from jaxfista.smooth._data import DataTerm
+
+_NOT_BINARY = "`y` must be all in {-1, 1}, all in {0, 1}, or booleans. Try y == positive_class."
 
 
 class Logistic(DataTerm):
@@ -36,12 +38,15 @@ class Logistic(DataTerm):
         self._assign(A, as_real(y, "y"), "y", offset, sample_weight, intercept, reduction)
         if not any(map(is_traced, (self.target, self.sample_weight))):
             used = slice(None) if sample_weight is None else np.asarray(self.sample_weight) != 0
-            refuse_invalid([_binary(np.asarray(self.target, float)[used])])
+            if all(map(np.any, _misfits(np.asarray(self.target, float)[used]))):
+                raise ValueError(_NOT_BINARY)
 
     _curvature_bound = 0.25
 
     def _checks(self, x: Tree) -> Checks:
-        return [*super()._checks(x), _binary(self._used(self.target))]
+        y = self._used(self.target)
+        not_signs, not_bits = totals(*(misfit.astype(y.dtype) for misfit in _misfits(y)))
+        return [*super()._checks(x), (_NOT_BINARY, (not_signs == 0) | (not_bits == 0))]
 
     def _against(self, z: Array) -> Array:
         return jnp.where(self.target > 0, -z, z)
@@ -124,12 +129,9 @@ class Multinomial(DataTerm):
         return xlogy(p, p)
 
 
-def _binary(y: Any) -> tuple[str, Array]:
-    usable = (abs(y) == 1).all() | ((y == 0) | (y == 1)).all()
-    return (
-        "`y` must be all in {-1, 1}, all in {0, 1}, or booleans. Try y == positive_class.",
-        usable,
-    )
+def _misfits(y: Any) -> tuple[Any, Any]:
+    """Say which labels are not in {-1, 1}, and which are not in {0, 1}."""
+    return abs(y) != 1, (y != 0) & (y != 1)
 
 
 def _count_classes(labels: np.ndarray) -> int:
