@@ -4,6 +4,7 @@ import collections
 import gc
 import math
 import os
+import time
 import zlib
 from pathlib import Path
 
@@ -22,6 +23,9 @@ def pytest_addoption(parser):
     parser.addoption("--no-x64", action="store_true", help="turn x64 off; skips tests that need it")
     parser.addoption("--check-leaks", action="store_true", help="turn on jax_check_tracer_leaks")
     parser.addoption("--cases", type=int, default=300, help="how many property cases to draw")
+    parser.addoption(
+        "--slow-until", type=float, default=math.inf, help="Unix time after which slow tests skip"
+    )
 
 
 def pytest_configure(config):
@@ -53,6 +57,8 @@ def pytest_collection_finish():
 def pytest_runtest_setup(item):
     if item.get_closest_marker("x64") and not jax.config.jax_enable_x64:
         pytest.skip("needs float64")
+    if item.get_closest_marker("slow") and time.time() > item.config.getoption("--slow-until"):
+        pytest.skip("out of time; `make test-all` runs it")
 
 
 @pytest.fixture(autouse=True, scope="module")
