@@ -24,7 +24,7 @@ from jaxfista._jax.batching import (
     with_batch_rule,
 )
 from jaxfista._jax.node import Node, replace, static
-from jaxfista._jax.sharding import automatically_sharded, spans_devices
+from jaxfista._jax.sharding import spans_devices
 from jaxfista._jax.slices import where_needed
 from jaxfista._jax.tree import Tree, select
 from jaxfista._solution import Trace
@@ -193,7 +193,7 @@ def drive(
     first = Round(status, review, attempt, states, turn, jnp.int32(_NOBODY))
     if once:
         return one_round(first)
-    first = for_each_member(first, verdict)
+    first = for_each_member(first, jax.tree.leaves(verdict))
     return while_loop(lambda last: highest(is_running(last)), one_round, first)
 
 
@@ -235,7 +235,7 @@ def lazily(solve: Callable[..., T], setting: Setting, *args: Tree) -> T:
     setting = replace(setting, spread=setting.spread or spans_devices(args))
     # Under `jit` even a constant is traced, whatever the arguments are.
     if not (setting.progress or any(map(is_traced, jax.tree.leaves((args, jax.device_put(0)))))):
-        result: Any = automatically_sharded(solve, replace(setting, compiles_fallback=False), *args)
+        result: Any = solve(replace(setting, compiles_fallback=False), *args)
         if RUNNING not in jax.device_get(result.status):
             return result
-    return automatically_sharded(solve, setting, *args)
+    return solve(setting, *args)

@@ -9,10 +9,10 @@ from jax import Array
 
 from jaxfista._input import is_traced
 from jaxfista._jax import tree
-from jaxfista._jax.precision import full_precision
+from jaxfista._jax.context import in_solver_context
 from jaxfista._jax.tree import Tree
 from jaxfista._linear import by_row, factor
-from jaxfista._problem import ProxProblem, objective, prepare
+from jaxfista._problem import ProxProblem, gather, objective, prepare
 from jaxfista._solve import solve
 from jaxfista._tolerances import guarantee
 from jaxfista.prox import L1, MCP, SCAD, GroupL2, Nuclear, Penalty, Pinball, SortedL1
@@ -24,7 +24,6 @@ from jaxfista.smooth._base import Multiple, gradient
 from jaxfista.smooth._data import DataTerm
 
 
-@full_precision
 def lambda_max(
     smooth: Smooth | Callable[[Tree], Array], penalty: Penalty = L1(1.0), x0: Tree = None
 ) -> Array:
@@ -43,7 +42,12 @@ def lambda_max(
         >>> float(jf.lambda_max(h))
         6.0
     """
-    problem, x0, valid = prepare(smooth, _symmetric(penalty), x0, Never(), None)
+    return _lambda_max(*gather(smooth, _symmetric(penalty), x0, Never(), None))
+
+
+@in_solver_context
+def _lambda_max(given: ProxProblem, x0: Tree) -> Array:
+    problem, x0, valid = prepare(given, x0)
     norm, coef = _on_coef(problem, x0)
     if isinstance(norm, MCP | SCAD):  # Near zero they are L1.
         norm = L1(norm.weight)._bound(coef)._times(norm._factor)
@@ -54,7 +58,7 @@ def lambda_max(
     margin = jnp.where(anything_free | (coef is not x0), guarantee(x) / 2, 8 * tree.epsilon(x))
     if coef is not x0 or is_traced(anything_free) or anything_free:
         pinned = L1(jax.tree.map(lambda unweighted: jnp.where(unweighted, 0.0, jnp.inf), free))
-        x = solve(smooth, pinned, x).x
+        x = solve(given.smooth, pinned, x).x
     slope = _on_coef(problem, gradient(problem.smooth, x))[1]
     slope = jax.tree.map(lambda g, unweighted: jnp.where(unweighted, 0, g), slope, free)
     least = _dual_norm(norm, slope)
@@ -64,7 +68,6 @@ def lambda_max(
     return jnp.where(valid, least * (1 + margin.astype(least.dtype)), jnp.nan)
 
 
-@full_precision
 def duality_gap(smooth: Smooth, penalty: Penalty, x: Tree) -> Array:
     r"""Return an upper bound on $f(x) - f^*$ that is zero at a minimiser.
 
@@ -82,7 +85,12 @@ def duality_gap(smooth: Smooth, penalty: Penalty, x: Tree) -> Array:
     """
     if not isinstance(smooth.term if isinstance(smooth, Multiple) else smooth, DataTerm):
         raise TypeError("`smooth` must be one data term, such as LeastSquares, to have a gap here.")
-    problem, x, valid = prepare(smooth, _symmetric(penalty), x, Never(), None)
+    return _duality_gap(*gather(smooth, _symmetric(penalty), x, Never(), None))
+
+
+@in_solver_context
+def _duality_gap(problem: ProxProblem, x: Tree) -> Array:
+    problem, x, valid = prepare(problem, x)
     term, (norm, coef) = problem.smooth, _on_coef(problem, x)
     assert isinstance(term, DataTerm)
     if type(term)._conjugate is DataTerm._conjugate:

@@ -13,7 +13,7 @@ from jaxfista._derivatives.unrolled import Unrolled
 from jaxfista._driver import Setting, lazily
 from jaxfista._input import Checks, as_real
 from jaxfista._jax import closure, tree
-from jaxfista._jax.leaves import hide, reveal
+from jaxfista._jax.leaves import reveal
 from jaxfista._jax.node import replace
 from jaxfista._jax.tree import Tree
 from jaxfista._problem import ProxProblem, gather
@@ -22,9 +22,9 @@ from jaxfista._solve import (
     MAX_ITER,
     Options,
     checked,
+    expected_ending,
     make_options,
     make_setting,
-    noteworthy,
     solve_gathered,
     split_aux,
 )
@@ -80,10 +80,9 @@ def path(
             _scaled(problem, np.max(np.where(scales >= 0, scales, np.nan))), x0, options
         )[2]
 
-    announce(noteworthy(solutions.status, adjoint), checks)
-    return replace(
-        solutions, x=reveal(solutions.x), aux=_each(aux, solutions.x) if has_aux else None
-    )
+    announce(solutions.status, checks, expected_ending(adjoint))
+    each = jax.lax.map(aux, solutions.x) if has_aux else None
+    return replace(solutions, x=reveal(solutions.x), aux=reveal(each))
 
 
 def _scaled(problem: ProxProblem, scale: Any) -> ProxProblem:
@@ -102,8 +101,3 @@ def _path(
         ), solution
 
     return jax.lax.scan(one, (x0, fitted(None, problem, x0)), scales)[1]
-
-
-def _each(aux: Callable[[Tree], Any], xs: Tree) -> Any:
-    """Return aux at each point. It need not all be arrays."""
-    return reveal(jax.lax.map(lambda x: hide(aux(reveal(x))), xs))

@@ -22,6 +22,7 @@ from jaxfista._input import (
 )
 from jaxfista._jax import tree
 from jaxfista._jax.closure import programs
+from jaxfista._jax.context import without_false_alarms
 from jaxfista._jax.leaves import hide
 from jaxfista._jax.node import Node, replace, static
 from jaxfista._jax.precision import full_precision
@@ -83,6 +84,7 @@ class Limits(Node):
     max_iter: Array
 
 
+@without_false_alarms
 def gather(
     smooth: Any,
     penalty: Any,
@@ -201,11 +203,8 @@ def objective(problem: ProxProblem, x: Tree) -> Array:
 
 
 @full_precision
-def prepare(
-    smooth: Any, penalty: Any, x0: Any, restart: Any, metric: Any
-) -> tuple[ProxProblem, Tree, Array]:
-    """Gather and bind in one go, raising for whatever is already known to be invalid."""
-    problem, x0 = gather(smooth, penalty, x0, restart, metric)
+def prepare(problem: ProxProblem, x0: Tree) -> tuple[ProxProblem, Tree, Array]:
+    """Bind a problem that needs an exact prox, and raise for what is known to be invalid."""
     x0 = jax.tree.map(jnp.asarray, x0)
     problem, checks = bind(exactly(problem), x0)
     refuse_invalid(checks)

@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfista._derivatives.implicit import Implicit, ProxStep
@@ -110,9 +109,8 @@ def solve(
     )
     setting = make_setting(problem, shortcuts, progress, _trace_length(options) if trace else None)
     solution: Solution = lazily(solve_gathered, setting, problem, x0, options, warmth)
-    announce(noteworthy(solution.status, adjoint), lambda: checked(problem, x0, options)[2])
-    x = reveal(solution.x)
-    return replace(solution, x=x, aux=aux(x))
+    announce(solution.status, lambda: checked(problem, x0, options)[2], expected_ending(adjoint))
+    return replace(solution, x=reveal(solution.x), aux=reveal(aux(solution.x)))
 
 
 def split_aux(smooth: Any, has_aux: Any) -> tuple[Any, Callable[[Tree], Any]]:
@@ -168,11 +166,9 @@ def as_limit(max_iter: Any) -> Any:
     return np.int32(as_count(max_iter, "max_iter"))
 
 
-def noteworthy(status: Array, adjoint: Implicit | Unrolled) -> Array:
-    """Hide from the warning that a fixed number of steps ran out, since that was the intent."""
-    if isinstance(adjoint, Implicit):
-        return status
-    return jnp.where(status == Status.MAX_ITER.value, Status.CONVERGED.value, status)
+def expected_ending(adjoint: Implicit | Unrolled) -> Status | None:
+    """Return the failure that needs no warning: a fixed number of steps is meant to run out."""
+    return Status.MAX_ITER if isinstance(adjoint, Unrolled) else None
 
 
 def checked(problem: ProxProblem, x0: Tree, options: Options) -> tuple[ProxProblem, Limits, Checks]:

@@ -5,8 +5,8 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxfista._input import Checks, is_traced, refuse_invalid
@@ -101,14 +101,15 @@ def has_point(status: Array) -> Array:
     )
 
 
-def announce(status: Array, checks: Callable[[], Checks]) -> None:
-    """If the status is known by now, raise for invalid input and warn of any other failure."""
+def announce(status: Array, checks: Callable[[], Checks], expected: Status | None = None) -> None:
+    """If the status is known by now, raise for invalid input and warn of any unexpected failure."""
     if is_traced(status):
         return
-    codes = np.asarray(status)
-    if not codes.any():
+    codes = jax.device_get(status)
+    codes = codes[(codes != Status.CONVERGED) & (codes != expected)]
+    if not codes.size:
         return
-    failure = Status(codes[codes != 0][0])
+    failure = Status(codes[0])
     if (codes == Status.INVALID_INPUT).any():
         refuse_invalid(checks())
         raise ValueError(Status.INVALID_INPUT.message)

@@ -14,9 +14,9 @@ from jaxfista._fista.scaling import choose_metric
 from jaxfista._input import all_hold, is_traced, refuse_invalid
 from jaxfista._jax import closure, tree
 from jaxfista._jax.batching import when
+from jaxfista._jax.context import in_solver_context
 from jaxfista._jax.leaves import reveal
 from jaxfista._jax.node import Node, replace, static
-from jaxfista._jax.precision import full_precision
 from jaxfista._jax.scalars import one_kernel
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import Tree
@@ -59,7 +59,6 @@ class State(Node):
     _adaptive: bool = static()
 
 
-@full_precision
 def prox_step(smooth: Any, penalty: Any, y: Tree, metric: Tree) -> tuple[Tree, Tree]:
     r"""Return the prox step $y^+$ and the gradient mapping $g(y) = R(y - y^+)$.
 
@@ -68,11 +67,16 @@ def prox_step(smooth: Any, penalty: Any, y: Tree, metric: Tree) -> tuple[Tree, T
         >>> [a.tolist() for a in jf.prox_step(h, jf.prox.L1(1.0), jnp.zeros(1), 2.0)]
         [[1.0], [-2.0]]
     """
-    problem, y, valid = prepare(smooth, penalty, y, Never(), required(metric))
+    return reveal(_prox_step(*gather(smooth, penalty, y, Never(), required(metric))))
+
+
+@in_solver_context
+def _prox_step(problem: ProxProblem, y: Tree) -> tuple[Tree, Tree]:
+    problem, y, valid = prepare(problem, y)
     steps = tree.inverse(problem.metric)
     x, _ = problem.forward_backward(y, gradient(problem.smooth, y), steps)
     mapping = jax.tree.map(lambda r, a, b: tree.times(r, a - b), problem.metric, y, x)
-    return reveal(tree.nan_unless(valid, (x, mapping)))
+    return tree.nan_unless(valid, (x, mapping))
 
 
 def init(
@@ -127,7 +131,7 @@ def step(smooth: Any, penalty: Any, state: State, x: Tree = None) -> State:
 
 def _shown(state: State, valid: Array, problem: ProxProblem, like: Tree) -> State:
     """Return the state for the user, or raise if the input is already known to be invalid."""
-    if not is_traced(valid) and not valid:
+    if not is_traced(valid) and not jax.device_get(valid):
         refuse_invalid(bind(problem, jax.tree.map(jnp.asarray, like))[1])
     return replace(state, x=reveal(state.x))
 

@@ -8,7 +8,7 @@ import numpy as np
 import optax
 
 from jaxfista._input import as_tree, cast
-from jaxfista._jax import tree
+from jaxfista._jax import closure, tree
 from jaxfista._jax.leaves import hide
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import Tree
@@ -21,15 +21,18 @@ def start_of(warm: Any, x0: Tree) -> Tree:
     if not isinstance(warm, Solution) or np.ndim(warm.status):
         raise TypeError("`warm` must be the result of one jf.solve. Use jax.vmap for a batch.")
     x = hide(warm.x)
-    others = jax.tree.leaves(optax.tree.zeros_like(x) if x0 is None else as_tree(hide(x0), "x0"))
+    if x0 is None:
+        return _finite_or(x, None)
+    others = jax.tree.leaves(as_tree(hide(x0), "x0"))
     if [*map(np.shape, others)] != [*map(np.shape, jax.tree.leaves(x))]:
         raise ValueError("`warm` must be the solution of a problem whose x is shaped as `x0`.")
     return _finite_or(x, jax.tree.unflatten(jax.tree.structure(x), others))
 
 
-@jax.jit
+@closure.jit
 def _finite_or(x: Tree, other: Tree) -> Tree:
-    return tree.select(tree.every(jnp.isfinite, x), x, optax.tree.cast_like(other, x))
+    other = optax.tree.zeros_like(x) if other is None else optax.tree.cast_like(other, x)
+    return tree.select(tree.every(jnp.isfinite, x), x, other)
 
 
 def fitted(warmth: Warmth | None, problem: ProxProblem, x0: Tree) -> Warmth:

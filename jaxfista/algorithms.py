@@ -16,10 +16,11 @@ from jaxfista._fista.step import Position, descend, describe, next_t, position
 from jaxfista._input import as_count, as_scalar, refuse_invalid
 from jaxfista._jax import closure
 from jaxfista._jax.batching import while_loop
+from jaxfista._jax.context import without_false_alarms
 from jaxfista._jax.leaves import reveal
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.tree import Tree, nan_unless, real_dtype
-from jaxfista._problem import ProxProblem, prepare, required
+from jaxfista._problem import ProxProblem, gather, prepare, required
 from jaxfista.restart import LCR, Never, Scheme
 from jaxfista.smooth._base import Point
 
@@ -244,10 +245,11 @@ def _result(task: _Task, runs: _Runs) -> Result:
     )
 
 
+@without_false_alarms
 def _task(
     smooth: Any, penalty: Any, x0: Tree, restart: Scheme, metric: Tree, tol: Any, max_iter: int
 ) -> tuple[_Task, Tree]:
-    problem, x0, valid = prepare(smooth, penalty, x0, restart, required(metric))
+    problem, x0, valid = prepare(*gather(smooth, penalty, x0, restart, required(metric)))
     tol = jnp.asarray(as_scalar(tol, "tol")).astype(real_dtype(x0))
     refuse_invalid([("`tol` must be non-negative.", tol >= 0)])
     return _Task(problem, tol, jnp.int32(as_count(max_iter, "max_iter")), valid & (tol >= 0)), x0

@@ -6,6 +6,7 @@ from jax import Array
 
 from jaxfista._input import cast, working_dtype
 from jaxfista._jax import tree
+from jaxfista._jax.context import in_solver_context
 from jaxfista._jax.node import replace
 from jaxfista._jax.tree import Tree
 from jaxfista._linear import Dense, Matrix, by_row
@@ -32,6 +33,11 @@ def gershgorin(term: Smooth) -> Tree:
         >>> jf.metric.gershgorin(h).tolist()
         [3.0, 4.0]
     """
+    return _gershgorin(term)
+
+
+@in_solver_context
+def _gershgorin(term: Smooth) -> Tree:
     sums = _row_sums(term)
     top = tree.largest(sums)
     return jax.tree.map(lambda r: jnp.where(r == 0, jnp.where(top > 0, top, 1), r), sums)

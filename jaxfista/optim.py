@@ -124,11 +124,13 @@ def fista(
         new = _like(x, bound._prox(v, tree.fill(v, step)))
         new = tree.nan_unless(all_hold(checks), tree.select(rate == 0, x, new))
         move, stride = optax.tree.sub(new, y), optax.tree.sub(new, x)
+        # The caller may donate the parameters and the gradient, so the state holds copies.
+        previous, previous_gradient = jax.tree.map(jnp.copy, (x, gradient))
         state = _FistaState(
             count=jnp.asarray(optax.safe_increment(state.count)),
             restarts=state.restarts + ends.astype(jnp.int32),
-            previous=_like(state.previous, x),
-            previous_gradient=_like(state.previous, gradient),
+            previous=_like(state.previous, previous),
+            previous_gradient=_like(state.previous, previous_gradient),
             t=jnp.where(k == 0, 0, t),
             k=k,
             value=f,

@@ -9,7 +9,7 @@ from common import B_A, as_term, close, lasso, quietly, status_of, violation
 import jaxfista as jf
 from jaxfista import Status, _routes
 from jaxfista._driver import Report, Setting, conclude
-from jaxfista._problem import Limits, prepare
+from jaxfista._problem import Limits, gather, prepare
 from jaxfista._programs import certificates
 from jaxfista._programs.matrices import Explicit
 from jaxfista._programs.program import Bounds, Program
@@ -41,7 +41,7 @@ def test_only_a_point_that_passes_is_converged(miss, final, spent, failure, stat
 
 @jax.jit
 def miss(A, b, weight, x):
-    problem, x, _ = prepare(as_term(A, b), L1(weight), x, jf.restart.LCR(), None)
+    problem, x, _ = prepare(*gather(as_term(A, b), L1(weight), x, jf.restart.LCR(), None))
     h = problem.smooth
     point, origin = h._at(x), h._at(0 * x)
     evidence = Evidence(point, h._gradient(point), h._diagonal(point), h._gradient(origin))
@@ -90,7 +90,7 @@ def test_a_program_has_one_route_and_at_most_one_fallback(term, shape, setting, 
     names = []
 
     def choose(A, b):
-        problem, x, _ = prepare(term(A, b), L1(0.1), None, jf.restart.LCR(), None)
+        problem, x, _ = prepare(*gather(term(A, b), L1(0.1), None, jf.restart.LCR(), None))
         problem = ProxVerdict.of(problem, x, Limits(None, jnp.int32(1))).problem
         methods = _routes.for_exact_prox(problem, x, Setting(**setting))
         names.extend(type(method).__name__ for method in methods)

@@ -81,5 +81,5 @@ def _refuse_impossible(problem: ProxProblem, x: Tree) -> None:
     if not is_twice_differentiable(problem.smooth, x):
         raise NotImplementedError(
             "The derivative of a solution needs the Hessian of `smooth`, and JAX cannot "
-            "differentiate its gradient. Give the callback for the gradient a jax.custom_jvp."
+            "differentiate its gradient. Give the part that has no derivative a jax.custom_jvp."
         )

@@ -13,8 +13,9 @@ import optax
 from jax import Array
 
 from jaxfista._jax import tree
-from jaxfista._jax.batching import highest, only_where, repeat
+from jaxfista._jax.batching import highest, only_where
 from jaxfista._jax.node import Node, replace, static
+from jaxfista._jax.slices import repeat_at_most
 from jaxfista._jax.tree import Tree
 from jaxfista._problem import ProxProblem
 from jaxfista.restart import Run
@@ -229,7 +230,7 @@ def _bare_steps(problem: ProxProblem, state: Iterate) -> _Momentum:
         )
 
     first = _Momentum(x, tree.beyond(x, state.before.x, pace.momentum()[1]))
-    return repeat(highest(pace.steps), bare, first, start=1)
+    return repeat_at_most(pace.stretch, highest(pace.steps), bare, first, start=1)
 
 
 def attempt_stretch(problem: ProxProblem, state: Iterate) -> tuple[Iterate, Move, Array]:

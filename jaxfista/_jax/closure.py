@@ -12,11 +12,15 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from jax.extend import core
+from jax.extend.core.primitives import psum_p
 
 from jaxfista._jax import jaxprs
+from jaxfista._jax.context import in_solver_context
+from jaxfista._jax.hoisting import contents, hoisted, snapshot
 from jaxfista._jax.leaves import hide, reveal
 from jaxfista._jax.node import Node, replace, static
-from jaxfista._jax.precision import full_precision
+from jaxfista._jax.precision import at_precision, full_precision
+from jaxfista._jax.sealing import Opaque, sealed
 from jaxfista._jax.sharding import as_traced, explicit_axes, is_checked
 from jaxfista._jax.tree import Tree, flatten, nodes_of
 
@@ -38,7 +42,7 @@ class Closure(Node):
         """Return the same function, for inputs like these, with nothing left captured."""
         if isinstance(self.fn, TracedFunction):
             return self
-        arguments, structure = flatten((inputs, hide(self.args)))
+        arguments, structure = flatten((inputs, hide(jax.tree.map(contents, self.args))))
 
         # A new function each time: JAX would otherwise reuse the values of an earlier trace.
         @full_precision
@@ -47,27 +51,34 @@ class Closure(Node):
             return replace(self, args=args)(*given)
 
         closed, shapes = jax.make_jaxpr(flat, return_shape=True)(*arguments)
-        jaxprs.refuse_checks(closed.jaxpr)
-        closed = jaxprs.opened(closed, arguments, len(jax.tree.leaves(inputs)))
+        _refuse_checks(closed)
+        closed = hoisted(closed, arguments, len(jax.tree.leaves(inputs)))
         output = jax.tree.structure(shapes)
         try:
-            key = (
-                jaxprs.fingerprint(closed.jaxpr),
-                jax.tree.structure(inputs),
-                output,
-                explicit_axes(),
-            )
+            closed, key = full_precision(sealed)(closed)
+            key = key, jax.tree.structure(inputs), output, explicit_axes()
             program = _canonical(TracedFunction(key, output))
-        except jaxprs.Opaque:
+        except Opaque:
             program = TracedFunction(None, output)
         # The structure of `args` is left behind too, since it may hold any Python object.
         args = tuple(arguments[len(jax.tree.leaves(inputs)) :])
-        captured = tuple(np.asarray(c) if isinstance(c, np.ndarray) else c for c in closed.consts)
+        captured = tuple(map(snapshot, closed.consts))
         if program.jaxpr is None:
             # Traced once more, so that the cached program holds no data and no tracer.
-            evaluate = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)
+            precise = at_precision(closed, jax.lax.Precision.HIGHEST)
+            evaluate = functools.partial(jax.core.eval_jaxpr, precise.jaxpr)
             program.jaxpr = jax.make_jaxpr(evaluate)(captured, *arguments)
         return replace(self, fn=program, args=((args, captured),), reveals=False)
+
+
+def _refuse_checks(jaxpr: Any) -> None:
+    """Explain that `checkify` cannot see into the rule by which a solve is batched."""
+    if any(e.primitive.name == "check" and not e.params["debug"] for e in jaxprs.equations(jaxpr)):
+        raise ValueError(
+            "A function in `smooth` or `penalty` calls checkify.check, which cannot report from "
+            "inside a solve. Pass lambda x: checkify.checkify(fn)(x)[1], which leaves the checks "
+            "out, and call checkify.checkify(fn)(sol.x) to apply them to the solution."
+        )
 
 
 class TracedFunction:
@@ -92,19 +103,13 @@ class TracedFunction:
         run = as_traced(core.jaxpr_as_fun(self.jaxpr), self.explicit_axes, self.jaxpr.in_avals)
         return self.output.unflatten(run(*leaves))
 
-    def uses(self, *primitives: str) -> bool:
-        """Say whether the name of some equation holds one of these."""
-        names = {eqn.primitive.name for eqn in jaxprs.equations(self.jaxpr)}
-        return any(primitive in name for primitive in primitives for name in names)
-
     @property
     def only_sums_scalars(self) -> bool:
         """Whether every collective is a sum of single numbers."""
         return all(
-            eqn.primitive.name == "psum" and not any(var.aval.shape for var in eqn.outvars)
+            eqn.primitive is psum_p and not any(np.shape(var.aval) for var in eqn.outvars)
             for eqn in jaxprs.equations(self.jaxpr)
-            if jaxprs.axis_names(eqn.effects)
-            and not any(hasattr(v, "eqns") for v in eqn.params.values())
+            if jaxprs.axis_names(eqn.effects) and not jaxprs.inner_jaxprs(eqn)
         )
 
     @functools.cached_property
@@ -129,16 +134,20 @@ def is_transparent(tree: Tree) -> bool:
     return all(program.key is not None for program in programs(tree))
 
 
-def jit(fn: Callable[..., T]) -> Callable[..., T]:
-    """Like `jax.jit`, at full precision. A call with an opaque program is compiled on its own."""
-    precise = full_precision(fn)
-    shared = jax.jit(precise)
+def compiled(fn: Callable[..., T]) -> Callable[..., T]:
+    """Like `jax.jit`, but a call with an opaque program leaves nothing in the cache of `fn`."""
+    shared = jax.jit(fn)
 
     @functools.wraps(fn)
     def call(*args: Tree) -> T:
         if is_transparent(args):
             return shared(*args)
         leaves, structure = flatten(args)
-        return jax.jit(lambda *leaves: precise(*structure.unflatten(leaves)))(*leaves)
+        return jax.jit(lambda *leaves: fn(*structure.unflatten(leaves)))(*leaves)
 
     return call
+
+
+def jit(fn: Callable[..., T]) -> Callable[..., T]:
+    """Compile a whole program of the solver."""
+    return in_solver_context(compiled(fn))

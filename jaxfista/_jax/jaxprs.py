@@ -1,158 +1,87 @@
-"""Reading the program that tracing a user's function gives."""
+"""Reading and rewriting the program that tracing a function gives."""
 
-import os
-from collections.abc import Hashable, Iterator, Sequence
-from pathlib import Path
+import functools
+import operator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
-import jax.scipy.special
-import numpy as np
 from jax.extend import core
+from jax.extend.core import primitives
 
-# The derivative rules in these folders read nothing but their arguments.
-_TRUSTED = f"{Path(jax.__file__).parent}{os.sep}", str(Path(__file__).parents[1] / "prox")
-
-
-class Opaque(Exception):
-    """A program holds Python code or data that its equations do not show."""
+NO_DERIVATIVE = TypeError, ValueError, NotImplementedError  # what JAX raises if it has none
 
 
-def fingerprint(jaxpr: Any) -> Hashable:
-    """Describe a jaxpr so that equal descriptions have the same values and derivatives."""
-    numbers: dict[Any, int] = {}
-
-    def name(atom: Any) -> Hashable:
-        if isinstance(atom, core.Literal):
-            return atom.aval, np.asarray(atom.val).tobytes()
-        return atom.aval, numbers.setdefault(atom, len(numbers))
-
-    def equation(eqn: Any) -> Hashable:
-        params = dict(eqn.params)
-        if eqn.primitive.name == "custom_jvp_call":
-            params["jvp_jaxpr_fun"] = _rule(params)
-        described = tuple((key, _describe(value)) for key, value in params.items())
-        return eqn.primitive, described, tuple(map(name, (*eqn.invars, *eqn.outvars)))
-
-    inputs = tuple(map(name, (*jaxpr.constvars, *jaxpr.invars)))
-    return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
+def is_jaxpr(value: Any) -> bool:
+    """Say whether the parameter of an equation is itself a program."""
+    return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
 
 
-def _rule(params: dict[str, Any]) -> Hashable:
-    """Name one of JAX's own derivative rules. A user's may read anything, at any later time."""
-    body = params["call_jaxpr"].jaxpr
-    function = body.debug_info.func_src_info
-    rule = getattr(getattr(params.get("jvp_jaxpr_fun"), "debug_info", None), "func_src_info", "")
-    (name, _, place), source = function.partition(" at "), rule.partition(" at ")[2]
-    known = source.startswith(_TRUSTED)
-    if "custom_derivatives.py" in source:
-        # `defjvps` hides where a rule was written, so the function is looked up by its name.
-        known = any(
-            isinstance(getattr(module, name, None), jax.custom_jvp)
-            or (name.startswith("_") and hasattr(module, name[1:]))
-            for module in (jax.nn, jax.scipy.special)
-        ) and all(eqn.primitive.name != "custom_jvp_call" for eqn in body.eqns)
-    if known and place.startswith(_TRUSTED):
-        return function, rule
-    raise Opaque
+def inner_jaxprs(eqn: core.JaxprEqn) -> list[Any]:
+    """Return the programs that an equation calls, such as the body of a loop."""
+    return list(filter(is_jaxpr, jax.tree.leaves(list(eqn.params.values()))))
 
 
-def _describe(value: Any) -> Hashable:
-    if hasattr(value, "eqns"):
-        if len(getattr(value, "consts", ())):
-            raise Opaque
-        return fingerprint(getattr(value, "jaxpr", value))
-    if isinstance(value, tuple | list) and not hasattr(value, "random_bits"):
-        return tuple(map(_describe, value))
-    layout = isinstance(value, type | jax.sharding.Mesh | jax.sharding.AbstractMesh)
-    if (callable(value) and not layout) or hasattr(value, "call_wrapped"):
-        raise Opaque
-    try:
-        hash(value)
-    except TypeError:
-        raise Opaque from None
-    return value
-
-
-def equations(jaxpr: Any) -> Iterator[Any]:
+def equations(jaxpr: Any) -> Iterator[core.JaxprEqn]:
     """Yield every equation, at any depth."""
     for eqn in jaxpr.eqns:
         yield eqn
-        for value in jax.tree.leaves(list(eqn.params.values())):
-            if hasattr(value, "eqns"):
-                yield from equations(value)
+        for inner in inner_jaxprs(eqn):
+            yield from equations(inner)
 
 
-def refuse_checks(jaxpr: Any) -> None:
-    """Explain that `checkify` cannot see into the rule by which a solve is batched."""
-    if any(e.primitive.name == "check" and not e.params["debug"] for e in equations(jaxpr)):
-        raise ValueError(
-            "A function in `smooth` or `penalty` calls checkify.check, which cannot report from "
-            "inside a solve. Pass lambda x: checkify.checkify(fn)(x)[1], which leaves the checks "
-            "out, and call checkify.checkify(fn)(sol.x) to apply them to the solution."
-        )
+def with_equations(jaxpr: Any, change: Callable[[core.JaxprEqn], core.JaxprEqn]) -> Any:
+    """Change each equation. If none changes it stays the same object, which JAX's caches know."""
+    eqns = list(map(change, jaxpr.eqns))
+    if all(map(operator.is_, eqns, jaxpr.eqns)):
+        return jaxpr
+    if isinstance(jaxpr, core.Jaxpr):
+        return jaxpr.replace(eqns=eqns)
+    return jaxpr.replace(jaxpr=jaxpr.jaxpr.replace(eqns=eqns))
 
 
-def axis_names(effects: Any) -> tuple[Hashable, ...]:
+def with_inner_jaxprs(eqn: core.JaxprEqn, change: Callable[[Any], Any]) -> core.JaxprEqn:
+    """Change each program that an equation calls."""
+    changed = {}
+    for name, value in eqn.params.items():
+        leaves, structure = jax.tree.flatten(value)
+        new = [change(leaf) if is_jaxpr(leaf) else leaf for leaf in leaves]
+        if not all(map(operator.is_, new, leaves)):
+            changed[name] = jax.tree.unflatten(structure, new)
+    return eqn.replace(params=eqn.params | changed) if changed else eqn
+
+
+def rewritten(jaxpr: Any, change: Callable[[core.JaxprEqn], core.JaxprEqn]) -> Any:
+    """Change every equation, at any depth, the innermost first."""
+    inside = functools.partial(rewritten, change=change)
+    return with_equations(jaxpr, lambda eqn: change(with_inner_jaxprs(eqn, inside)))
+
+
+def apply(eqn: core.JaxprEqn, *inputs: Any) -> list[Any]:
+    """Return the results of one equation."""
+    with eqn.ctx.manager:
+        results = eqn.primitive.bind(*inputs, **eqn.primitive.get_bind_params(eqn.params))
+    return list(results) if eqn.primitive.multiple_results else [results]
+
+
+def has_jvp(fn: Callable[[Any], Any], x: Any) -> bool:
+    """Say whether JAX can differentiate `fn` in forward mode."""
+    try:
+        jaxpr = jax.jit(lambda x: jax.jvp(fn, (x,), (x,))).trace(x).lojax.jaxpr
+    except NO_DERIVATIVE:
+        return False
+    # This stands in for the tangent of a `custom_vjp`, and fails only once it is compiled.
+    return all(eqn.primitive is not primitives.custom_lin_p for eqn in equations(jaxpr))
+
+
+def axis_names(effects: core.Effects) -> tuple[Hashable, ...]:
     """Return the axes of `vmap`, `pmap` or `shard_map` that the effects communicate over."""
-    names = {effect.name for effect in effects if type(effect).__name__ == "NamedAxisEffect"}
+    names = {effect.name for effect in effects if isinstance(effect, _collective_effect())}
     return tuple(sorted(names, key=str))
 
 
-def _holds_data(eqn: Any) -> bool:
-    return eqn.primitive.name == "jit" and any(
-        inner.primitive.name == "jit" and len(inner.params["jaxpr"].consts)
-        for inner in (eqn, *equations(eqn.params["jaxpr"]))
-    )
-
-
-def opened(closed: Any, arguments: Sequence[Any], unknown: int) -> Any:
-    """Return the same function with as little as possible hidden inside its equations.
-
-    A jitted function that holds data is inlined, which makes that data a constant of the result.
-    What does not depend on the first `unknown` arguments is computed now if there are collectives,
-    since devices that leave a loop at different times cannot communicate inside it.
-    """
-    if any(map(_holds_data, closed.eqns)):
-        closed = jax.make_jaxpr(lambda *values: _inlined(closed, values))(*arguments)
-    if not axis_names(closed.effects):
-        return closed
-    jaxpr, later = closed.jaxpr, []
-    known = dict(zip(jaxpr.constvars, closed.consts, strict=True))
-    known.update(zip(jaxpr.invars[unknown:], arguments[unknown:], strict=True))
-    for eqn in jaxpr.eqns:
-        if all(isinstance(atom, core.Literal) or atom in known for atom in eqn.invars):
-            _evaluate(jaxpr, eqn, known)
-        else:
-            later.append(eqn)
-
-    def rest(*values: Any) -> list[Any]:
-        return _run(jaxpr, later, known | dict(zip(jaxpr.invars, values, strict=True)))
-
-    return jax.make_jaxpr(rest)(*arguments)
-
-
-def _inlined(closed: Any, values: Sequence[Any]) -> list[Any]:
-    variables = *closed.jaxpr.constvars, *closed.jaxpr.invars
-    known = dict(zip(variables, (*closed.consts, *values), strict=True))
-    return _run(closed.jaxpr, closed.eqns, known)
-
-
-def _run(jaxpr: Any, eqns: Sequence[Any], known: dict[Any, Any]) -> list[Any]:
-    for eqn in eqns:
-        _evaluate(jaxpr, eqn, known)
-    return _read(jaxpr.outvars, known)
-
-
-def _read(atoms: Sequence[Any], known: dict[Any, Any]) -> list[Any]:
-    return [atom.val if isinstance(atom, core.Literal) else known[atom] for atom in atoms]
-
-
-def _evaluate(jaxpr: Any, eqn: Any, known: dict[Any, Any]) -> None:
-    if _holds_data(eqn):
-        results = _inlined(eqn.params["jaxpr"], _read(eqn.invars, known))
-    else:
-        inputs = list({atom: None for atom in eqn.invars if not isinstance(atom, core.Literal)})
-        alone = jaxpr.replace(constvars=[], invars=inputs, outvars=eqn.outvars, eqns=[eqn])
-        results = jax.core.eval_jaxpr(alone, [], *_read(inputs, known))
-    known.update(zip(eqn.outvars, results, strict=True))
+@functools.cache
+def _collective_effect() -> Any:
+    """Return the class of a collective's effect, which JAX does not export."""
+    (effect,) = jax.make_jaxpr(lambda a: jax.lax.psum(a, "i"), axis_env=[("i", 2)])(1.0).effects
+    return type(effect)

@@ -54,18 +54,23 @@ def spans_devices(tree: Tree) -> bool:
     )
 
 
-def automatically_sharded(fn: Callable[..., T], *args: Tree) -> T:
-    """Call `fn`, leaving the layout of its intermediate values to the compiler.
+def on_any_mesh(fn: Callable[..., T]) -> Callable[..., T]:
+    """Leave the layout of the intermediate values of `fn` to the compiler.
 
     On a mesh with explicit axes, JAX would ask for the layout of every product. The result is
     replicated.
     """
-    for mesh in _meshes(args):
-        if AxisType.Explicit in mesh.axis_types:
-            with jax.sharding.use_abstract_mesh(mesh):
-                replicated = NamedSharding(mesh, PartitionSpec())
-                return jax.sharding.auto_axes(fn, out_sharding=replicated)(*args)
-    return fn(*args)
+
+    @functools.wraps(fn)
+    def call(*args: Tree) -> T:
+        for mesh in _meshes(args):
+            if AxisType.Explicit in mesh.axis_types:
+                with jax.sharding.use_abstract_mesh(mesh):
+                    replicated = NamedSharding(mesh, PartitionSpec())
+                    return jax.sharding.auto_axes(fn, out_sharding=replicated)(*args)
+        return fn(*args)
+
+    return call
 
 
 def explicit_axes() -> tuple[Hashable, ...]:

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfista._jax.batching import over_members, repeat, when, widened, with_batch_rule
-from jaxfista._jax.sharding import spans_devices
-from jaxfista._jax.tree import Tree, fill
+from jaxfista._jax.closure import compiled
+from jaxfista._jax.sharding import spans_devices, varying_like
+from jaxfista._jax.tree import Tree, fill, select
 
 T = TypeVar("T")
 
@@ -32,6 +33,27 @@ def mapped(fn: Callable[[Tree], T], rows: Tree) -> T:
     return by_platform(in_turn, functools.partial(in_turn, batch_size=_MOST_ROWS), rows)
 
 
+def repeat_at_most(
+    most: int, count: Array, body: Callable[[Array, T], T], state: T, start: int = 0
+) -> T:
+    """Like `repeat`, for a `count` that is usually `most`, and never more.
+
+    A GPU waits for the host at each trip of a loop, unless the compiler knows their number. So it
+    takes `most` trips, and ignores the last few.
+    """
+    body = jax.jit(body, inline=True)  # It is traced once for both loops.
+
+    def fixed(state: T) -> T:
+        def trip(k: Array, old: T) -> T:
+            return select(k < count, body(k, old), old)
+
+        trips = jnp.arange(start, most, dtype=jnp.int32)
+        return jax.lax.scan(lambda old, k: (trip(k, old), None), state, trips)[0]
+
+    state = varying_like(state, lambda: (count, state))
+    return by_platform(lambda state: repeat(count, body, state, start), fixed, state)
+
+
 def where_needed(
     need: Any, change: Callable[[Tree, T], T], data: Tree, state: T, *, numbers: int, few: int = 0
 ) -> T:
@@ -41,7 +63,7 @@ def where_needed(
     `numbers`. A CPU takes `few` at a time, by default as many as its cache holds, so that they
     wait for few others.
     """
-    few, change = few or max(_CACHED_NUMBERS // numbers, 1), jax.jit(change)
+    few, change = few or max(_CACHED_NUMBERS // numbers, 1), compiled(change)
 
     def alone(need: Array, data: Tree, state: T) -> T:
         return when(need > 0, functools.partial(change, data), state)

@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxfista._jax.precision import platform_precision
+
 Tree: TypeAlias = Any
 T = TypeVar("T")
 
@@ -31,9 +33,17 @@ def nodes_of(kind: type[T], tree: Tree) -> list[T]:
 
 
 def matmul(a: Array, b: Array) -> Array:
-    """Multiply at full precision: accelerators default to one that stalls the solver near 1e-3."""
+    """Return `a @ b` at full precision, where either may be complex."""
+    return contract(a, b, None)
+
+
+@functools.partial(jax.jit, static_argnums=2, inline=True)
+@platform_precision
+def contract(a: Array, b: Array, axes: tuple[int, int] | None) -> Array:
+    """Multiply at full precision, and sum over an axis of each, by default as `matmul` does."""
     dtype = a.dtype if jnp.iscomplexobj(a) else b.dtype
-    return jnp.matmul(a.astype(dtype), b.astype(dtype), precision=jax.lax.Precision.HIGHEST)
+    a, b = a.astype(dtype), b.astype(dtype)
+    return a @ b if axes is None else jnp.tensordot(a, b, axes)
 
 
 def real_dtype(tree: Tree) -> Any:

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxfista._input import Checks, cast
 from jaxfista._jax.node import Node, replace
-from jaxfista._jax.tree import Tree, matmul, product
+from jaxfista._jax.tree import Tree, contract, matmul, product
 from jaxfista._linear import blocks
 
 _BLOCK = 16
@@ -133,7 +133,7 @@ def mean(rows: Array, shares: Array) -> Array:
     heaviest = rows[jnp.argmax(shares)]
 
     def excess(rows: Array, shares: Array) -> Array:
-        return jnp.tensordot(shares.astype(rows.dtype), rows - heaviest[None], 1)
+        return contract(shares, rows - heaviest[None], (0, 0))
 
     return heaviest + blocks.summed(excess, rows, shares)
 
@@ -158,9 +158,7 @@ class Dense(Matrix):
         if x.ndim > 1 or self.array.size > _LARGEST_X_FIRST:
             return matmul(self.array, x)
         # With x first, a batch's product comes out a row for each member, and is not transposed.
-        dtype = self.array.dtype if jnp.iscomplexobj(self.array) else x.dtype
-        operands = x.astype(dtype), self.array.astype(dtype)
-        return jax.lax.dot_general(*operands, (((0,), (1,)), ((), ())), jax.lax.Precision.HIGHEST)
+        return contract(x, self.array, (0, 1))
 
     def adjoint(self, z: Array, like: Array) -> Array:
         # Written as zᴴA so that A is never transposed in memory.

@@ -10,10 +10,10 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxfista._input import Checks, with_precision
-from jaxfista._jax import tree
-from jaxfista._jax.closure import Closure, TracedFunction
+from jaxfista._jax import jaxprs, tree
+from jaxfista._jax.closure import Closure, is_transparent
 from jaxfista._jax.node import replace
-from jaxfista._jax.precision import full_precision
+from jaxfista._jax.precision import full_precision, platform_precision
 from jaxfista._jax.tree import Tree
 from jaxfista._linear.maps import LinearMap
 
@@ -31,8 +31,7 @@ class Operator(LinearMap):
 
     def traced(self, x: Tree) -> Self:
         function = self.function.traced(x)
-        assert isinstance(function.fn, TracedFunction)
-        if function.fn.uses("custom_vjp"):
+        if not (is_transparent(function) or jaxprs.has_jvp(function, x)):
             return _External(function)  # type: ignore[return-value]
         return replace(self, function=function)
 
@@ -48,15 +47,19 @@ class Operator(LinearMap):
         return [("`A` must be linear. Move an offset into b, or use smooth.Function.", linear)]
 
 
-def _apply(function: Closure, x: Tree) -> Array:
+def _image(function: Closure, x: Tree) -> Array:
     z = function(x)
     if not isinstance(z, jax.Array):
         raise TypeError(f"`A` must return one array, but it returned {type(z).__name__}.")
     return z.astype(with_precision(z, tree.real_dtype(x)))
 
 
+_apply = platform_precision(_image)
+
+
+@platform_precision
 def _adjoint(function: Closure, z: Array, like: Tree) -> Tree:
-    image, pullback = jax.vjp(functools.partial(_apply, function), optax.tree.zeros_like(like))
+    image, pullback = jax.vjp(functools.partial(_image, function), optax.tree.zeros_like(like))
     return optax.tree.conj(pullback(z.conj() if jnp.iscomplexobj(image) else z.real)[0])
 
 
@@ -67,11 +70,11 @@ class _External(Operator):
     """
 
     def apply(self, x: Tree) -> Array:
-        image = jax.eval_shape(_apply, self.function, x)
+        image = jax.eval_shape(lambda: _image(self.function, x))
         return _paired(False, self.function, x, jnp.zeros(image.shape, image.dtype))
 
     def adjoint(self, z: Array, like: Tree) -> Tree:
-        image = jax.eval_shape(_apply, self.function, like)
+        image = jax.eval_shape(lambda: _image(self.function, like))
         z = z.astype(image.dtype) if jnp.iscomplexobj(image) else z.real
         return _paired(True, self.function, z, optax.tree.zeros_like(like))
 

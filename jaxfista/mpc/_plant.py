@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfista._jax.node import Node
+from jaxfista._jax.precision import platform_precision
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import epsilon
 from jaxfista.mpc._riccati import Regulator
@@ -29,6 +30,7 @@ class Plant(Node):
     regulator: Regulator
     amplification: Array  # of an error made in state j at every step, at its worst in state i
 
+    @platform_precision
     def follow(self, s0: Array, offsets: Array, limits: tuple[Array, Array] | None) -> Trajectory:
         """Apply u = offset − Ks, kept within the limits."""
 
@@ -43,6 +45,7 @@ class Plant(Node):
         steps = self.A, self.B, self.drift, self.regulator.gain, offsets, limits
         return jax.lax.scan(forward, varying_like(s0, lambda: steps), steps)[1]
 
+    @platform_precision
     def rounding(self, inputs: Array, states: Array) -> tuple[Array, Array]:
         """Return the rounding of each input and state, in a trajectory with entries this large."""
         A, B, drift, gain = (

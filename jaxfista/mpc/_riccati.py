@@ -4,12 +4,16 @@ Everything runs through the closed loop A − BK, which is stable even if the pl
 power of A is ever formed.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxfista._jax.node import Node
+from jaxfista._jax.precision import platform_precision
 from jaxfista._jax.sharding import varying_like
+from jaxfista._jax.tree import matmul
 from jaxfista._linear.factor import smooth_cholesky, solve_lower
 
 
@@ -39,7 +43,7 @@ class Regulator(Node):
 
         def backward(slope: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
             closed, on_state, through_input = step
-            return (slope + on_state) @ closed - through_input, slope + on_state
+            return matmul(slope + on_state, closed) - through_input, slope + on_state
 
         last = varying_like(jnp.zeros_like(on_states[0]), lambda: (self, on_inputs, on_states))
         steps = self.closed, on_states, each(self.gain.mT, on_inputs)
@@ -47,6 +51,8 @@ class Regulator(Node):
         return -each(self.root, each(self.root.mT, on_inputs) + each(self.steer.mT, slopes))
 
 
+@functools.partial(jax.jit, inline=True)
+@platform_precision
 def each(matrices: Array, vectors: Array) -> Array:
     """Multiply step by step."""
     # jaxlib 0.10.2 miscompiles the negated sum of a broadcast product in a large float32 batch.

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.slices import by_platform
+from jaxfista._jax.tree import matmul
 from jaxfista._programs.matrices import Explicit, Matrices
 from jaxfista.mpc._riccati import Regulator, Stage, each, factorise
 
@@ -68,7 +69,7 @@ def _states(A: Array, b: Array, reverse: bool = False) -> Array:
 
     def in_turn(A: Array, b: Array) -> Array:
         def advance(s: Array, step: _Step) -> tuple[Array, Array]:
-            return step[0] @ s + step[1], s
+            return matmul(step[0], s) + step[1], s
 
         at_rest = varying_like(jnp.zeros_like(b[0]), lambda: (A, b))
         return jax.lax.scan(advance, at_rest, (A, b), reverse=reverse)[1]

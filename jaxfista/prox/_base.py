@@ -15,6 +15,7 @@ from jaxfista._jax import tree
 from jaxfista._jax.closure import Closure
 from jaxfista._jax.leaves import hide, reveal
 from jaxfista._jax.node import Node, assign, replace, static
+from jaxfista._jax.precision import platform_precision
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import Tree
 from jaxfista.prox._block import Block
@@ -266,9 +267,11 @@ class Functions(Penalty):
     separable: bool = static()  # type: ignore[misc]
     _factor: Array | None = dataclasses.field(default=None, kw_only=True)
 
+    @platform_precision
     def prox(self, v: Tree, step: Tree) -> Tree:
         return cast(self._proximal(v, self._scaled(self._steps(v, step))), tree.real_dtype(v))
 
+    @platform_precision
     def value(self, x: Tree) -> Array:
         if self._penalty is None:
             return jnp.full((), jnp.nan, tree.real_dtype(x))

@@ -10,6 +10,7 @@ from jaxfista._jax import tree
 from jaxfista._jax.closure import Closure
 from jaxfista._jax.leaves import hide
 from jaxfista._jax.node import assign, replace
+from jaxfista._jax.precision import platform_precision
 from jaxfista._jax.tree import Tree
 from jaxfista.prox._base import Functions, Penalty, Set
 
@@ -59,6 +60,7 @@ class Projection(Set):
     def __init__(self, project: Callable[..., Tree], *args: Any) -> None:
         assign(self, _project=_closure(project, args, "project"))
 
+    @platform_precision
     def prox(self, v: Tree, step: Tree) -> Tree:
         return cast(self._project(v), tree.real_dtype(v))
 

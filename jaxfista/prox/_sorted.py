@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxfista._input import Checks, as_real, cast
 from jaxfista._jax.batching import while_loop
 from jaxfista._jax.node import Node, assign, replace
+from jaxfista._jax.slices import by_platform
 from jaxfista._jax.tree import Tree
 from jaxfista.prox._base import Penalty, Weighted
 from jaxfista.prox._checks import non_negative, one_array
@@ -79,9 +80,14 @@ def block_means(values: Array, starts: Array) -> Array:
 
 
 def _descending(sizes: Array) -> Array:
-    """Sort non-negative numbers, with no derivative. As integers that is several times faster."""
-    keys = jax.lax.bitcast_convert_type(sizes, np.dtype(f"int{8 * sizes.dtype.itemsize}"))
-    return jax.lax.bitcast_convert_type(jnp.sort(keys, stable=False)[::-1], sizes.dtype)
+    """Sort non-negative numbers, with no derivative."""
+
+    def as_integers(sizes: Array) -> Array:
+        """On a CPU this is several times faster. A TPU cannot reinterpret a float64."""
+        keys = jax.lax.bitcast_convert_type(sizes, np.dtype(f"int{8 * sizes.dtype.itemsize}"))
+        return jax.lax.bitcast_convert_type(jnp.sort(keys, stable=False), sizes.dtype)
+
+    return by_platform(as_integers, jnp.sort, jax.lax.stop_gradient(sizes))[::-1]
 
 
 def _shrink(v: Array, thresholds: Array) -> Array:

@@ -4,13 +4,17 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxfista._jax.closure import Closure
-from jaxfista._jax.precision import full_precision
+from jaxfista._jax.context import without_false_alarms
+from jaxfista._jax.leaves import hide
 from jaxfista._jax.tree import Tree
 from jaxfista.smooth._base import Plain, Smooth, summands, with_each
 
 
 def without_aux(smooth: Smooth) -> tuple[Smooth, Callable[[Tree], Any]]:
-    """Return the term that gives the value alone, and the function from x to aux."""
+    """Return the term that gives the value alone, and the function from x to aux.
+
+    In both x and aux, the leaves that are not arrays are hidden.
+    """
     own = [term for term in summands(smooth) if _is_users(term)]
     if len(own) != 1:
         raise ValueError(
@@ -18,7 +22,8 @@ def without_aux(smooth: Smooth) -> tuple[Smooth, Callable[[Tree], Any]]:
         )
     value = Plain(Closure(lambda x, term: _pair(x, term)[0], (own[0],)))
     without = with_each(smooth, lambda term: value if term is own[0] else term)
-    return without, full_precision(lambda x: _pair(x, own[0])[1])
+    aux = Closure(lambda x, term: hide(_pair(x, term)[1]), (own[0],))
+    return without, without_false_alarms(lambda x: aux.traced(x)(x))
 
 
 def _is_users(term: Smooth) -> bool:

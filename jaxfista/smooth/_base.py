@@ -15,6 +15,7 @@ from jaxfista._input import Checks, as_factor, cast, multiplied, owned
 from jaxfista._jax import tree
 from jaxfista._jax.closure import Closure, TracedFunction
 from jaxfista._jax.node import Node, assign, replace, static
+from jaxfista._jax.precision import platform_precision
 from jaxfista._jax.tree import Tree
 from jaxfista.smooth import _remainders
 
@@ -115,7 +116,7 @@ class Smooth(Node):
     _has_linear_cache = False
 
     def _at(self, x: Tree) -> Point:
-        value, gradient = jax.value_and_grad(self._scalar)(x)
+        value, gradient = platform_precision(jax.value_and_grad(self._scalar))(x)
         return Point(x, (value, optax.tree.conj(gradient)))
 
     def _beyond(self, point: Point, stride: Point, beta: Array) -> Point:

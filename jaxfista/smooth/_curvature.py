@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxfista._jax import jaxprs, tree
 from jaxfista._jax.batching import while_loop
-from jaxfista._jax.closure import is_transparent
+from jaxfista._jax.closure import is_transparent, programs
 from jaxfista._jax.node import Node
 from jaxfista._jax.tree import Tree
 from jaxfista._linear.factor import is_semidefinite
@@ -30,14 +30,8 @@ def hessian(smooth: Smooth, x: Tree) -> Product:
 
 
 def is_twice_differentiable(smooth: Smooth, x: Tree) -> bool:
-    """Say whether JAX can differentiate the gradient, which may come from a callback."""
-    if is_transparent(smooth):
-        return True
-    try:
-        jaxpr = jax.make_jaxpr(lambda x: hessian(smooth, x)(x))(x)
-    except (TypeError, ValueError, NotImplementedError):
-        return False
-    return all(eqn.primitive.name != "custom_lin" for eqn in jaxprs.equations(jaxpr))
+    """Say whether JAX can differentiate the gradient, as it can that of every term of our own."""
+    return not programs(smooth) or jaxprs.has_jvp(lambda x: gradient(smooth, x), x)
 
 
 def diagonal(smooth: Smooth, point: Point) -> tuple[Tree, Array]:

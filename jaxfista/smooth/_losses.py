@@ -9,13 +9,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfista._input import Checks, as_real, as_scalar, cast
-from jaxfista._jax import tree
+from jaxfista._jax import jaxprs, tree
 from jaxfista._jax.closure import Closure
 from jaxfista._jax.node import assign, replace, static
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import Tree, product
 from jaxfista._linear.maps import mean
-from jaxfista.smooth._base import Smooth
+from jaxfista.smooth._base import Point, Smooth
 from jaxfista.smooth._data import DataTerm
 
 
@@ -206,6 +206,17 @@ class Loss(DataTerm):
         mixes = jnp.any(jnp.abs(image - v * slope) > 0.01 * jnp.max(jnp.abs(slope)))
         message = "`fn` must act on each entry alone. Use smooth.Function for any other."
         return [*super()._checks(x), (message, ~mixes)]
+
+    def _second_derivative(self, z: Array) -> Array:
+        try:
+            return super()._second_derivative(z)
+        except jaxprs.NO_DERIVATIVE:  # A difference is enough for a metric and a Newton model.
+            step = tree.epsilon(z) ** (1 / 3) * (1 + jnp.abs(z))
+            return (self._slope(z + step) - self._slope(z - step)) / (2 * step)
+
+    def _bends(self, point: Point) -> Callable[[Array], Array]:
+        bends = self._weighted(Loss._second_derivative, self._image(point))
+        return lambda change: bends * change
 
     def _fails_convexity(self, x: Tree) -> Array:
         rows = self._weighted(Loss._second_derivative, self._image(self._at(x)))
