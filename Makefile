@@ -1,10 +1,12 @@
-# Every target makes its own environment in $(VENV). Only Python 3.11 or later is needed.
+# Every target but `device` makes its own environment in $(VENV). Only Python 3.11 or later is needed.
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+IN_PARALLEL := -n auto --maxprocesses 4 --dist worksteal
+PYTEST := $(BIN)/pytest -q $(IN_PARALLEL)
 
-.PHONY: install demo test test-all lint docs notebooks package bench stress oldest
+.PHONY: install demo test test-all lint docs notebooks package bench bench-quick stress oldest
+.PHONY: device device-test device-bench
 .PRECIOUS: $(VENV)/has-%
 
 demo: $(VENV)/has-plot
@@ -35,6 +37,26 @@ package: $(VENV)/has-lint
 
 bench: $(VENV)/has-bench
 	$(BIN)/python benchmarks/run.py $(ARGS)
+
+# Each route beside a hand-written loop. It fails if one is under half of its recorded speed.
+bench-quick: $(VENV)/has-plot
+	$(BIN)/python benchmarks/quick.py
+
+# For a machine with an accelerator and no network: these use $(PYTHON) as it is, and install
+# nothing. Tests that need a missing package are skipped. SIZE=0.01 suits a CPU.
+SIZE ?= 1
+AT_HAND := PYTHONPATH="$(CURDIR)$${PYTHONPATH:+:$$PYTHONPATH}" $(PYTHON)
+WORKERS = $(shell $(PYTHON) -c "import xdist" 2> /dev/null && echo "$(IN_PARALLEL)")
+
+device:
+	$(MAKE) device-test
+	$(MAKE) device-bench
+
+device-test:
+	$(AT_HAND) -m pytest -q $(WORKERS) -m "not slow" $(ARGS)
+
+device-bench:
+	$(AT_HAND) benchmarks/device.py --size $(SIZE)
 
 stress: $(VENV)/has-test
 	$(PYTEST) --dist load tests/test_properties.py tests/test_hard_inputs.py tests/test_wide.py tests/test_drawn_derivatives.py \

@@ -11,26 +11,11 @@ import jaxopt
 import numpy as np
 import scipy.optimize
 from harness import OURS, Row, race, seeded, tuned
+from loops import BARE, STEPS, bare_fista, clipped
 from scipy.special import expit
 from sklearn.datasets import load_sample_image
 
 import jaxfista as jf
-
-BARE = "ten lines of FISTA"
-STEPS = [round(steps) for steps in np.geomspace(8, 8192, 81)]
-
-
-def bare_fista(gradient: Callable, prox: Callable, x0: Any, step: Any, steps: Any) -> Any:
-    """FISTA with the gradient restart, given its step and their number."""
-
-    def one(_: Any, state: Any) -> Any:
-        x, y, t = state
-        new = prox(y - step * gradient(y), step)
-        t = jnp.where(jnp.vdot(y - new, new - x) > 0, 1, t)
-        following = (1 + jnp.sqrt(1 + 4 * t * t)) / 2
-        return new, new + (t - 1) / following * (new - x), following
-
-    return jax.lax.fori_loop(0, steps, one, (x0, x0, jnp.ones((), x0.dtype)))[0]
 
 
 @seeded
@@ -102,8 +87,7 @@ def deblurring(data: Path, seed: int) -> Iterator[Row]:
 
     @jax.jit
     def bare(b: Any, steps: Any) -> Any:
-        clip = lambda v, _: jnp.clip(v, 0, 1)
-        return bare_fista(lambda x: blur(blur(x) - b), clip, jnp.zeros_like(b), 1.0, steps)
+        return bare_fista(lambda x: blur(blur(x) - b), clipped(0, 1), jnp.zeros_like(b), 1.0, steps)
 
     allowed, on_device = f(bare(b, 4000)) + 1e-5 * f(0 * b), jnp.asarray(b)
     accurate, tolerances = lambda x: f(x) <= allowed, list(np.geomspace(3, 1e-4, 91))
@@ -128,8 +112,7 @@ def small_batch(data: Path, seed: int) -> Iterator[Row]:
         return jf.solve(h, jf.prox.NonNegative(), tol=tol).x
 
     def bare(A: Any, b: Any, step: Any, steps: Any) -> Any:
-        positive = lambda v, _: jnp.maximum(v, 0)
-        return bare_fista(lambda x: (A @ x - b) @ A, positive, jnp.zeros(12), step, steps)
+        return bare_fista(lambda x: (A @ x - b) @ A, clipped(0, None), jnp.zeros(12), step, steps)
 
     arrays = jax.device_put((A, b, np.linalg.norm(A, 2, axis=(1, 2)) ** -2))
     batched = lambda fn: [functools.partial(jax.jit(jax.vmap(fn, (0, 0, 0, None))), *arrays)]

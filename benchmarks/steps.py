@@ -8,17 +8,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from general import BARE, STEPS, bare_fista, blurred_photograph
+from general import blurred_photograph
 from harness import OURS, Entrant, Row, least_times, race, seeded, tuned
+from loops import BARE, STEPS, bare_fista, clipped, soft
 
 import jaxfista as jf
 
 # Members, rows and columns.
 BATCHES = (50, 300, 400), (256, 300, 400), (1000, 200, 100), (512, 64, 256), (100, 300, 1200)
-
-
-def soft(weight: Any) -> Callable:
-    return lambda v, step: v - jnp.clip(v, -weight * step, weight * step)
 
 
 def _step_times(work: str, ours: Callable, bare: Callable, *data: Any) -> Row:
@@ -55,8 +52,7 @@ def one_step(data: Path, seed: int) -> Iterator[Row]:
         return jf.solve(h, jf.prox.Box(0, 1), jnp.zeros_like(b), tol=0.0, max_iter=steps)
 
     def bare_image(b: Any, steps: Any) -> Any:
-        clip = lambda v, _: jnp.clip(v, 0, 1)
-        return bare_fista(lambda x: blur(blur(x) - b), clip, jnp.zeros_like(b), 1.0, steps)
+        return bare_fista(lambda x: blur(blur(x) - b), clipped(0, 1), jnp.zeros_like(b), 1.0, steps)
 
     yield _step_times("deblurring", ours_image, bare_image, image)
 

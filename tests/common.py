@@ -2,11 +2,11 @@
 
 import warnings
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from optional import cp
 
 import jaxfista as jf
 
@@ -108,6 +108,15 @@ def check_derivatives(fn, args, order):
         close(flat(change), (flat(above) - flat(below)) / 2e-5, 1e-4)
         close(flat(gradient) @ flat(waves(args)), flat(change) @ flat(waves(here)), 1e-6)
     return here
+
+
+def lowered(fn, platform, *args):
+    return jax.jit(fn).trace(*args).lower(lowering_platforms=(platform,)).as_text()
+
+
+def products(text):
+    """Return the lines of a lowered program that multiply matrices."""
+    return [line for line in text.splitlines() if "stablehlo.dot_general" in line]
 
 
 def train(optimiser, loss, params, steps, state=None):

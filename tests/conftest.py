@@ -4,7 +4,6 @@ import collections
 import gc
 import math
 import os
-import time
 import zlib
 from pathlib import Path
 
@@ -12,6 +11,7 @@ from flags import FLAGS
 
 os.environ.setdefault("XLA_FLAGS", FLAGS)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its threads spin while other tests run.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # The workers may share a GPU.
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax
@@ -23,9 +23,8 @@ def pytest_addoption(parser):
     parser.addoption("--no-x64", action="store_true", help="turn x64 off; skips tests that need it")
     parser.addoption("--check-leaks", action="store_true", help="turn on jax_check_tracer_leaks")
     parser.addoption("--cases", type=int, default=300, help="how many property cases to draw")
-    parser.addoption(
-        "--slow-until", type=float, default=math.inf, help="Unix time after which slow tests skip"
-    )
+    parser.addoption("--list-skipped", type=Path, help="a file for the ids of the skipped tests")
+    parser.addoption("--no-skips", action="store_true", help="fail the run if any test is skipped")
 
 
 def pytest_configure(config):
@@ -57,8 +56,18 @@ def pytest_collection_finish():
 def pytest_runtest_setup(item):
     if item.get_closest_marker("x64") and not jax.config.jax_enable_x64:
         pytest.skip("needs float64")
-    if item.get_closest_marker("slow") and time.time() > item.config.getoption("--slow-until"):
-        pytest.skip("out of time; `make test-all` runs it")
+
+
+def pytest_sessionfinish(session):
+    """With these options, CI shows that a test that one Python skips runs on the other."""
+    config = session.config
+    if hasattr(config, "workerinput"):  # Only the main process hears of every test.
+        return
+    skipped = config.pluginmanager.get_plugin("terminalreporter").stats.get("skipped", [])
+    if file := config.getoption("--list-skipped"):
+        file.write_text("".join(f"{report.nodeid}\n" for report in skipped))
+    if skipped and config.getoption("--no-skips"):
+        session.exitstatus = pytest.ExitCode.TESTS_FAILED
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -7,9 +7,9 @@ Formulas are differentiated by complex steps, so they must be analytic on each p
 
 from typing import NamedTuple
 
-import cvxpy as cp
 import numpy as np
 from common import clarabel
+from optional import cp
 
 STEP = 1e-30
 

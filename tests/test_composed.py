@@ -1,13 +1,12 @@
 """Penalties on Dx and sums with no exact prox, against Clarabel and differences."""
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
 from common import clarabel, close, distance_to, lasso, quietly, slope, status_of
-from sklearn.isotonic import isotonic_regression
+from optional import Optional, cp
 
 import jaxfista as jf
 from jaxfista import Status, prox
@@ -15,6 +14,7 @@ from jaxfista._linear.banded import BAND, solve_banded
 from jaxfista.prox import L1, Box, Composed, NonNegative, TotalVariation
 from jaxfista.smooth import LeastSquares
 
+isotonic = Optional("sklearn.isotonic")
 pytestmark = pytest.mark.x64
 A, B, _ = lasso(40, 12)
 STEPS = np.diff(np.eye(12), axis=0)
@@ -151,7 +151,7 @@ def test_the_banded_solver_knows_when_it_is_right(size):
 def test_a_long_isotonic_regression():
     signal = np.linspace(0, 30, 5000) + np.random.default_rng(2).standard_normal(5000)
     sol = jf.solve(distance_to(signal), Composed(NonNegative(), jnp.diff), np.zeros(5000))
-    close(sol.x, isotonic_regression(signal), 1e-5)
+    close(sol.x, isotonic.isotonic_regression(signal), 1e-5)
 
 
 @pytest.mark.slow
@@ -162,7 +162,7 @@ def test_the_derivative_of_a_long_isotonic_regression_in_float32():
         Composed(NonNegative(), jnp.diff),
     )
     fit = lambda y: jf.solve(LeastSquares(lambda x: x, y), rising, 0 * y).x
-    pieces = np.unique(isotonic_regression(np.float64(signal)), return_inverse=True)[1]
+    pieces = np.unique(isotonic.isotonic_regression(np.float64(signal)), return_inverse=True)[1]
     means = (np.bincount(pieces, v) / np.bincount(pieces))[pieces]
     change = np.asarray(jax.jvp(fit, (signal,), (v,))[1])
     assert np.linalg.norm(change - means) < 0.1 * np.linalg.norm(means)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import close
+from common import as_function, as_term, close, lasso, lowered
 
 import jaxfista as jf
 from jaxfista._derivatives.indefinite import DenseSaddle
@@ -51,7 +51,7 @@ WORK = {
 
 def trips(fn, platform, argument):
     """Return the bound of each loop that counts its trips."""
-    text = jax.jit(fn).trace(argument).lower(lowering_platforms=(platform,)).as_text()
+    text = lowered(fn, platform, argument)
     conditions = re.findall(r"cond \{\n(.*?)\} do", text, re.S)
     return [int(n) for own in conditions for n in re.findall(r"constant dense<(\d+)>", own)]
 
@@ -71,4 +71,32 @@ def test_the_route_of_an_accelerator_is_shallow_and_gives_the_same_numbers(name,
     # Where LAPACK can hang, a CPU still factorises the blocks in turn.
     assert CAN_HANG or serial not in trips(fn, "cpu", argument)
     close(jax.jit(fn)(argument), expected)
+    jax.clear_caches()
+
+
+def test_an_accelerator_knows_how_many_unchecked_steps_a_stretch_has():
+    solve = lambda b: jf.solve(as_term(b=b), jf.prox.L1(1.0), shortcuts=False).x
+    assert 7 not in trips(solve, "cpu", np.ones(3))
+    assert trips(solve, "cuda", np.ones(3)).count(7) == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", [as_term, as_function])
+def test_stretches_of_a_static_length_take_the_same_steps(form, monkeypatch):
+    A, b, weight = lasso(30, 60)
+
+    def solve(limit):
+        penalty, x0 = jf.prox.L1(weight), np.zeros(60)
+        sol = jf.solve(form(A, b), penalty, x0, max_iter=limit, shortcuts=False)
+        return sol.x, sol.iterations
+
+    def alone_and_together():
+        limits = jnp.array([1, 5, 18, 43])
+        return jax.tree.leaves([jax.jit(solve)(limits[2]), jax.jit(jax.vmap(solve))(limits)])
+
+    expected = alone_and_together()
+    monkeypatch.setattr(slices, "SERIAL_PLATFORM", "rocm")
+    jax.clear_caches()
+    for found, right in zip(alone_and_together(), expected, strict=True):
+        close(found, right)
     jax.clear_caches()

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import close, lasso
+from common import close, lasso, products
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
@@ -66,6 +66,26 @@ def test_a_sharded_matrix_under_jit(specs, kind):
     mesh = mesh_of(kind)
     with jax.set_mesh(mesh):
         assert COLLECTIVE.search(compare(fit, fit, mesh, (A, b), specs))
+
+
+HELPERS = {
+    "lambda_max": lambda h: jf.lambda_max(h),
+    "duality_gap": lambda h: jf.duality_gap(h, L1(WEIGHT), jnp.zeros(40)),
+    "gershgorin": jf.metric.gershgorin,
+    "prox_step": lambda h: jf.prox_step(h, L1(WEIGHT), jnp.ones(40), 9.0)[0],
+    "step": lambda h: jf.step(h, L1(WEIGHT), jf.init(h, L1(WEIGHT))).x,
+    "lcr_fista": lambda h: jf.algorithms.lcr_fista(h, L1(WEIGHT), metric=9.0, tol=1e-9).x,
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", HELPERS)
+def test_every_function_works_on_a_mesh_with_explicit_axes(name):
+    expected = HELPERS[name](LeastSquares(A, b))
+    with jax.set_mesh(mesh_of(AxisType.Explicit)):
+        for of_A, of_b in ((P("d"), P("d")), (P(None, "d"), P())):
+            h = LeastSquares(jax.device_put(A, of_A), jax.device_put(b, of_b))
+            close(HELPERS[name](h), expected, 1e-7)
 
 
 @pytest.mark.slow
@@ -193,8 +213,13 @@ def test_export(fn, shape):
     # With x64 on, JAX writes a Python constant as a float64 scalar until it is folded.
     assert not re.search(r"custom_call @\w*callback|xf64>", text)
     assert jax.config.jax_enable_x64 or "f64>" not in text
-    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert products and all("HIGHEST" in line for line in products)
+    for platforms in (["tpu"], ["cuda", "tpu"]):
+        found = products(
+            jax.export.export(jax.jit(fn), platforms=platforms)(*arguments).mlir_module()
+        )
+        assert found and all("HIGHEST" in line for line in found)
+    # With a CPU among the platforms, the others keep every product of their own.
+    assert sum("HIGHEST" in line for line in products(text)) >= len(found)
     loaded = jax.export.deserialize(exported.serialize())
     close(loaded.call(*arguments), fn(*arguments), 1e-4)
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import jax
 import pytest
+from optional import needs
 
 import jaxfista as jf
 
@@ -32,6 +33,8 @@ def test_a_page(page, lenient):
     variables = {"__name__": "example"}
     with jax.enable_x64(False):
         for block in re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.S | re.M):
+            for name in re.findall(r"^import (\w+)", block, re.M):
+                needs(name)
             exec(compile(block, page.name, "exec"), variables)
     results = [value for value in variables.values() if hasattr(type(value), "converged")]
     assert results and all(result.converged.all() for result in results)

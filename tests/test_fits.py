@@ -1,17 +1,17 @@
 """Whole models, against scikit-learn and cvxpy."""
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
 from common import clarabel, close, lasso
-from sklearn import datasets, linear_model
+from optional import Optional, cp
 
 import jaxfista as jf
 from jaxfista import prox, smooth
 
+datasets, linear_model = Optional("sklearn.datasets"), Optional("sklearn.linear_model")
 pytestmark = pytest.mark.x64
 RANDOM = np.random.default_rng(0)
 A = RANDOM.standard_normal((60, 8)) * (RANDOM.random((60, 8)) < 0.6) + np.eye(8)[0] * 5

@@ -1,12 +1,12 @@
 """Inputs on which a float32 solve is easily wrong, or slow to say that it is right."""
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
 from common import clarabel, close, quietly, status_of
+from optional import cp
 
 import jaxfista as jf
 from jaxfista import Status, prox

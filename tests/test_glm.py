@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import scipy.sparse
 import scipy.stats
-import statsmodels.api as sm
 from common import close, quietly, slope, status_of
+from optional import sm
 
 import jaxfista as jf
 from jaxfista import Status, prox, smooth
@@ -17,18 +17,20 @@ RANDOM = np.random.default_rng(0)
 A, S, OFFSET = RANDOM.standard_normal((80, 4)), RANDOM.random(80) + 0.1, RANDOM.uniform(2, 4, 80)
 RATE = np.exp(A @ [0.5, -0.3, 0, 0.1] + OFFSET - 2.5)
 COUNTS, AMOUNTS = RANDOM.poisson(RATE).astype(float), RANDOM.gamma(2, RATE / 2)
-families = sm.families
 
 
-class Softplus(families.links.Link):
-    def __call__(self, rate):
-        return np.log(np.expm1(rate))
+def softplus_link():
+    class Softplus(sm.families.links.Link):
+        def __call__(self, rate):
+            return np.log(np.expm1(rate))
 
-    def inverse(self, z):
-        return np.logaddexp(0, z)
+        def inverse(self, z):
+            return np.logaddexp(0, z)
 
-    def deriv(self, rate):
-        return -1 / np.expm1(-rate)
+        def deriv(self, rate):
+            return -1 / np.expm1(-rate)
+
+    return Softplus()
 
 
 def configured(term, *args, **fixed):
@@ -40,26 +42,26 @@ def own(A, y, **options):
 
 
 MODELS = {
-    "LeastSquares": (smooth.LeastSquares, AMOUNTS, families.Gaussian()),
-    "Logistic": (smooth.Logistic, COUNTS > 1, families.Binomial()),
-    "Poisson": (smooth.Poisson, COUNTS, families.Poisson()),
+    "LeastSquares": (smooth.LeastSquares, AMOUNTS, lambda: sm.families.Gaussian()),
+    "Logistic": (smooth.Logistic, COUNTS > 1, lambda: sm.families.Binomial()),
+    "Poisson": (smooth.Poisson, COUNTS, lambda: sm.families.Poisson()),
     "softplus": (
         configured(smooth.Poisson, link="softplus"),
         COUNTS,
-        families.Poisson(Softplus(), check_link=False),
+        lambda: sm.families.Poisson(softplus_link(), check_link=False),
     ),
-    "Gamma": (smooth.Gamma, AMOUNTS, families.Gamma(families.links.Log())),
+    "Gamma": (smooth.Gamma, AMOUNTS, lambda: sm.families.Gamma(sm.families.links.Log())),
     "Tweedie": (
         configured(smooth.Tweedie, 1.4),
         AMOUNTS * (COUNTS > 0),
-        families.Tweedie(var_power=1.4),
+        lambda: sm.families.Tweedie(var_power=1.4),
     ),
     "NegativeBinomial": (
         configured(smooth.NegativeBinomial, 0.7),
         COUNTS,
-        families.NegativeBinomial(alpha=0.7),
+        lambda: sm.families.NegativeBinomial(alpha=0.7),
     ),
-    "Loss": (own, COUNTS, families.Poisson()),
+    "Loss": (own, COUNTS, lambda: sm.families.Poisson()),
 }
 
 
@@ -67,7 +69,7 @@ MODELS = {
 @pytest.mark.parametrize("name", MODELS)
 def test_agrees_with_statsmodels(name):
     term, y, family = MODELS[name]
-    model = sm.GLM(1.0 * y, np.c_[A, np.ones(80)], family, offset=OFFSET, var_weights=S)
+    model = sm.GLM(1.0 * y, np.c_[A, np.ones(80)], family(), offset=OFFSET, var_weights=S)
     matrix = scipy.sparse.csr_array(A) if name in ("Gamma", "Loss") else A
     sol = jf.solve(term(matrix, y, offset=OFFSET, sample_weight=S, intercept=True))
     close(np.append(*sol.x), model.fit(tol=1e-13, tol_criterion="params").params, 1e-7)
@@ -142,7 +144,7 @@ def test_a_row_with_no_exposure_and_no_weight_is_ignored():
     used = np.arange(80) > 4
     offset = np.where(used, OFFSET, -np.inf)
     sol = jf.solve(smooth.Poisson(A, COUNTS, offset=offset, sample_weight=used, intercept=True))
-    model = sm.GLM(COUNTS[5:], np.c_[A, used][5:], families.Poisson(), offset=OFFSET[5:])
+    model = sm.GLM(COUNTS[5:], np.c_[A, used][5:], sm.families.Poisson(), offset=OFFSET[5:])
     close(np.append(*sol.x), model.fit(tol=1e-13).params)
 
 

@@ -8,13 +8,13 @@ import functools
 import itertools
 import random
 
-import cvxpy as cp
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
 from common import clarabel, quietly
+from optional import cp
 from scipy.special import expit, softmax
 
 import jaxfista as jf

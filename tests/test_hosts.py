@@ -3,12 +3,12 @@
 import re
 from pathlib import Path
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from common import B_A, B_b, as_function, as_term, close, lasso, quietly, status_of
+from optional import eqx, needs
 
 import jaxfista as jf
 from jaxfista import Status, prox
@@ -56,16 +56,15 @@ def test_a_prox_with_no_value_takes_about_as_many_steps():
     assert 2 * blind.iterations <= 3 * known.iterations
 
 
-class Model(eqx.Module):
-    weight: jax.Array
-    link: object
-    bias: None = None
-    gain: float = 2.0
-    name: str = "model"
-
-
 @pytest.mark.slow
 def test_an_equinox_module_as_the_start():
+    class Model(eqx.Module):
+        weight: jax.Array
+        link: object
+        bias: None = None
+        gain: float = 2.0
+        name: str = "model"
+
     loss = lambda model: as_function()(model.link(model.gain * model.weight))
     start = Model(jnp.zeros(2), jnp.negative)
     for penalty in (L1(2), jax.tree.map(lambda _: L1(2), eqx.filter(start, eqx.is_array))):
@@ -187,7 +186,7 @@ def test_a_warm_start_from_a_failure_or_from_the_wrong_problem():
 @pytest.mark.parametrize("neurons", [(), (2,)], ids=["one neuron", "a population"])
 @pytest.mark.parametrize("name", ["Lasso", "GroupLasso", "Ridge"])
 def test_the_adapter_for_nemos(name, neurons, lenient):
-    nmo = pytest.importorskip("nemos")
+    nmo = needs("nemos")
     page = (Path(__file__).parents[1] / "docs/hosts.md").read_text("utf-8")
     exec(re.search(r"^```py\n(.*?)^```", page, re.S | re.M)[1], {})
     rng = np.random.default_rng(0)

@@ -1,12 +1,12 @@
 """Orthogonal transforms, masks and weight maps."""
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
 from common import as_term, clarabel, close, distance_to, slope, status_of
+from optional import cp
 
 import jaxfista as jf
 from jaxfista import Status, prox, smooth

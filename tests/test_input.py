@@ -3,12 +3,12 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 import scipy.sparse
 import scipy.sparse.linalg
 from common import B_A, B_b, as_function, as_term, close
 from jax.experimental import sparse
+from optional import pd
 
 import jaxfista as jf
 from jaxfista import prox, smooth
@@ -24,7 +24,6 @@ MATRICES = {
     "long doubles": B_A.astype(np.longdouble),
     "float32": B_A.astype("float32"),
     "matrix": B_A.view(np.matrix),
-    "frame": pd.DataFrame({"a": [True, False, True], "b": pd.array([0, 1, 1], dtype="Int64")}),
     "unsorted duplicates": SHUFFLED,
     "BCSR": sparse.BCSR.fromdense(B_A.astype("float32")),
     "BCOO indexed from the end": sparse.BCOO(
@@ -42,6 +41,12 @@ MATRICES = {
 @pytest.mark.parametrize("name", MATRICES)
 def test_forms_of_a(name):
     close(jf.solve(as_term(MATRICES[name], pd.Series(B_b, index=[7, 3, 5])), prox.L1(1)).x, [1, 2])
+
+
+@pytest.mark.slow
+def test_a_frame_as_a():
+    frame = pd.DataFrame({"a": [True, False, True], "b": pd.array([0, 1, 1], dtype="Int64")})
+    close(jf.solve(as_term(frame, pd.Series(B_b, index=[7, 3, 5])), prox.L1(1)).x, [1, 2])
 
 
 @pytest.mark.slow

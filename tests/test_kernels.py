@@ -14,6 +14,13 @@ from jaxfista.prox import L1, Composed, NonNegative, TotalVariation
 from jaxfista.smooth import LeastSquares, Logistic
 
 
+@pytest.fixture(autouse=True)
+def _on_a_cpu():
+    """The counts are those of its compiler."""
+    with jax.default_device(jax.devices("cpu")[0]):
+        yield
+
+
 def ones(*shape):
     return np.ones(shape, np.float32)
 
@@ -111,7 +118,9 @@ PROGRAMS = {
 def test_a_program_stays_under_its_ceiling(name, lenient):
     fn, arguments, ceiling = PROGRAMS[name]
     with jax.enable_x64(False):
-        kernels = jax.jit(fn).lower(*arguments()).compile().as_text().count(" fusion(")
+        text = jax.jit(fn).lower(*arguments()).compile().as_text()
+    # Since jaxlib 0.12.2 a matrix product, which the ceilings leave out, is printed as a fusion.
+    kernels = text.count(" fusion(") - text.count("calls=%wrapped_dot_computation")
     assert 20 < kernels <= ceiling
 
 

@@ -1,14 +1,14 @@
 """The solver inside models: as a layer that learns."""
 
-import equinox as eqx
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
 from common import close, lasso, train
-from flax import nnx
-from sklearn.datasets import load_digits
+from optional import eqx, needs, nnx
 
 import jaxfista as jf
 from jaxfista.prox import L1
@@ -21,36 +21,44 @@ def encode(dictionary, signals):
     )
 
 
-@pytest.mark.slow
-def test_as_a_layer_in_flax_and_equinox(lenient):
-    dictionary, signals = jnp.array(lasso(6, 4)[0]), jnp.array(lasso(3, 6, seed=1)[0])
-    loss = lambda layer: jnp.sum(layer(signals) ** 2)
+DICTIONARY, SIGNALS = lasso(6, 4)[0], lasso(3, 6, seed=1)[0]
 
-    class FlaxLayer(nnx.Module):
+
+def energy(layer):
+    return jnp.sum(layer(jnp.array(SIGNALS)) ** 2)
+
+
+@functools.cache
+def gradient_with_no_host():
+    gradient = jax.jit(jax.grad(lambda atoms: energy(functools.partial(encode, atoms))))(DICTIONARY)
+    assert np.abs(gradient).max() > 0.01
+    return gradient
+
+
+@pytest.mark.slow
+def test_as_a_layer_in_flax(lenient):
+    class Layer(nnx.Module):
         def __init__(self):
-            self.dictionary = nnx.Param(dictionary)
+            self.dictionary = nnx.Param(jnp.array(DICTIONARY))
 
         def __call__(self, signals):
             return encode(self.dictionary[...], signals)
 
-    class EquinoxLayer(eqx.Module):
+    close(nnx.jit(nnx.grad(energy))(Layer()).dictionary[...], gradient_with_no_host())
+
+
+@pytest.mark.slow
+def test_as_a_layer_in_equinox(lenient):
+    class Layer(eqx.Module):
         dictionary: jax.Array
         penalty: jf.prox.Penalty
 
         def __call__(self, signals):
-            code = lambda s: (
-                jf.solve(
-                    lambda x: 0.5 * jnp.sum((self.dictionary @ x - s) ** 2),
-                    self.penalty,
-                    jnp.zeros(4),
-                ).x
-            )
-            return jax.vmap(code)(signals)
+            misfit = lambda s: lambda x: 0.5 * jnp.sum((self.dictionary @ x - s) ** 2)
+            return jax.vmap(lambda s: jf.solve(misfit(s), self.penalty, jnp.zeros(4)).x)(signals)
 
-    by_flax = nnx.jit(nnx.grad(loss))(FlaxLayer()).dictionary[...]
-    by_equinox = eqx.filter_jit(eqx.filter_grad(loss))(EquinoxLayer(dictionary, L1(0.2))).dictionary
-    close(by_flax, by_equinox)
-    assert np.abs(by_flax).max() > 0.01
+    gradient = eqx.filter_jit(eqx.filter_grad(energy))(Layer(jnp.array(DICTIONARY), L1(0.2)))
+    close(gradient.dictionary, gradient_with_no_host())
 
 
 @pytest.mark.slow
@@ -69,7 +77,7 @@ def test_learned_weights_beat_the_best_single_weight(lenient):
 
 @pytest.mark.slow
 def test_a_dictionary_is_learned_from_digits(lenient):
-    digits = jnp.array(load_digits().data / 16, "float32")
+    digits = jnp.array(needs("sklearn.datasets").load_digits().data / 16, "float32")
     unit = lambda atoms: atoms / jnp.linalg.norm(atoms, axis=0)
     error = lambda atoms, signals: jnp.mean(
         (encode(unit(atoms), signals) @ unit(atoms).T - signals) ** 2

@@ -1,6 +1,5 @@
 """Model predictive control, on small plants derived here, against Clarabel."""
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +7,7 @@ import optax
 import pytest
 import scipy.linalg
 from common import clarabel, close, slope
+from optional import cp
 
 import jaxfista as jf
 from jaxfista import Status

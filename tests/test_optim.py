@@ -10,7 +10,7 @@ import numpy as np
 import optax
 import pytest
 from common import B_A, B_b, as_function, close, distance_to, lasso, train
-from flax import nnx, serialization
+from optional import needs, nnx
 
 import jaxfista as jf
 from jaxfista.prox import L1, Box, GroupL2, SquaredL2
@@ -141,6 +141,17 @@ def test_with_flax_nnx(penalty, kernel, bias, lenient):
     close(model.bias[...], bias, 1e-5)
 
 
+def test_the_parameters_and_the_gradient_can_be_donated():
+    optimiser, params = jf.optim.fista(0.1, L1(1.0)), jnp.zeros(2)
+    state, apply = optimiser.init(params), jax.jit(optax.apply_updates, donate_argnums=0)
+    for _ in range(3):
+        gradient = jax.grad(as_function())(params)
+        updates, state = optimiser.update(gradient, state, params)
+        gradient.delete()
+        params = apply(params, updates)
+    close(params, train(optimiser, as_function(), jnp.zeros(2), 3)[0])
+
+
 def test_a_wrong_key_is_named():
     with pytest.raises(ValueError, match=r"`penalty`.*weight"):
         jf.optim.fista(0.1, {"weight": L1(1.0), "b": None}).init(CENTRE)
@@ -165,6 +176,7 @@ def test_a_checkpoint_of_format_1_is_restored_and_trains_on(scheme):
 
     state = jax.tree.map_with_path(restore, optimiser.init(start))
     assert not stored
+    serialization = needs("flax.serialization")
     state = serialization.from_bytes(optimiser.init(start), serialization.to_bytes(state))
     resumed, unbroken = train(optimiser, loss, params, 9, state), train(optimiser, loss, start, 14)
     chex.assert_trees_all_close(resumed[:2], unbroken[:2], rtol=1e-4, atol=1e-5)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from common import close
+from optional import needs
 
 import jaxfista as jf
 from jaxfista import __main__, _experiment
@@ -188,6 +189,7 @@ def test_iteration_counts_are_near_the_published_ones():
 
 @pytest.mark.slow
 def test_the_command_prints_tables_and_draws_figures(tmp_path, capsys):
+    needs("matplotlib")
     __main__._main(["--test", "3", "--problems", "2", "--out", str(tmp_path)])
     assert "(705.9)" in capsys.readouterr().out
     assert {path.name for path in tmp_path.iterdir()} == {

@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
 from common import as_term, clarabel, close, distance_to, lasso, slope
+from optional import cp
 
 import jaxfista as jf
 from jaxfista import prox
@@ -73,7 +73,7 @@ CASES = {
         lambda x: [cp.norm(x, axis=0) <= 1],
         shape=(3, 2),
     ),
-    "Nuclear": Case(prox.Nuclear, cp.normNuc, shape=(2, 3)),
+    "Nuclear": Case(prox.Nuclear, lambda x: cp.normNuc(x), shape=(2, 3)),
     "Box": Case(lambda t: prox.Box(-t * W, np.inf), constraints=lambda x: [x >= -W]),
     "NonNegative": Case(lambda t: prox.NonNegative(), constraints=lambda x: [x >= 0]),
     "Simplex": Case(prox.Simplex, constraints=lambda x: [x >= 0, cp.sum(x) == 1]),
@@ -93,7 +93,7 @@ CASES = {
             prox.Custom(soft, lambda x, w: w * jnp.sum(jnp.abs(x)), t, separable=True)
             + prox.Box(-1, 2)
         ),
-        cp.norm1,
+        lambda x: cp.norm1(x),
         lambda x: [x >= -1, x <= 2],
     ),
     "Projection": Case(

@@ -1,11 +1,11 @@
 """Plants that vary, drift, and have general or soft rows, against Clarabel and differences."""
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from common import clarabel, close, quietly, slope, status_of
+from optional import cp
 
 import jaxfista as jf
 from jaxfista import Status

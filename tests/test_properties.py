@@ -12,12 +12,12 @@ import numpy as np
 import pytest
 import scipy.sparse
 from common import as_function, as_term, quietly, status_of
-from hypothesis import HealthCheck, given, seed, settings
-from hypothesis import strategies as st
+from optional import needs
 
 import jaxfista as jf
 from jaxfista import Status, prox, restart
 
+hypothesis, st = needs("hypothesis"), needs("hypothesis.strategies")
 pytestmark = pytest.mark.x64
 SHAPES = [(1, 3), (5, 1), (8, 8), (30, 6), (6, 20), (40, 150), (20, 520), (260, 515)]
 SCHEMES = {
@@ -117,10 +117,13 @@ def penalty_and_prox(name, A, b, strength):
 
 
 def cases(count):
-    chosen = settings(
-        max_examples=count, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+    chosen = hypothesis.settings(
+        max_examples=count,
+        deadline=None,
+        database=None,
+        suppress_health_check=list(hypothesis.HealthCheck),
     )
-    return lambda test: seed(count)(chosen(test))
+    return lambda test: hypothesis.seed(count)(chosen(test))
 
 
 @pytest.mark.slow
@@ -128,7 +131,7 @@ def test_converged_means_optimal(kind, count, record_property):
     limit, outcomes = 20_000 if np.prod(kind.shape) < 100_000 else 3000, []
 
     @cases(count)
-    @given(problems(kind.shape))
+    @hypothesis.given(problems(kind.shape))
     def check(problem):
         A, b, condition, strength = problem
         given_A, given_b = A.astype(kind.dtype), b.astype(kind.dtype)
@@ -160,7 +163,7 @@ def test_the_answer_does_not_depend_on_how_the_problem_is_posed(pytestconfig):
     jitted, batched = jax.jit(solve), jax.jit(jax.vmap(solve))
 
     @cases(pytestconfig.getoption("--cases") // 25)
-    @given(problems((10, 7), worst=4.0), st.floats(-6, 6), st.permutations(range(7)))
+    @hypothesis.given(problems((10, 7), worst=4.0), st.floats(-6, 6), st.permutations(range(7)))
     def check(problem, exponent, order):
         A, b, _, strength = problem
         w, unit = penalty_and_prox("weighted", A, b, strength)[0].weight, 10**exponent

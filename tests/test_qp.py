@@ -1,12 +1,12 @@
 """Quadratic programs, against Clarabel and closed forms."""
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
 from common import check_derivatives, clarabel, close, quietly, status_of
+from optional import cp
 
 import jaxfista as jf
 from jaxfista import Status

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from common import B_A, B_b, as_function, as_term, close, lasso, violation
+from optional import needs
 
 import jaxfista as jf
 from jaxfista.prox import L1
@@ -68,6 +69,7 @@ def test_the_trace_follows_the_solve(shape):
     assert sol.trace.residual[count - 1] == sol.residual
     assert int(sol.trace.restarts.sum()) == sol.restarts > 0
     close(sol.trace.value[count - 1], sol.value)
+    needs("matplotlib")
     axes = jf.plot.convergence({"LCR": sol})
     assert len(axes.lines[0].get_xdata()) == count and axes.get_legend() is not None
 

@@ -1,14 +1,12 @@
 """Quantiles, hinges, Cox's model and the graphical lasso, against other solvers."""
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
 from common import clarabel, close, quietly, slope
-from sklearn.covariance import graphical_lasso
-from statsmodels.duration.hazard_regression import PHReg
+from optional import cp, needs, sm
 
 import jaxfista as jf
 from jaxfista import Status, prox
@@ -60,7 +58,7 @@ def test_a_stall_points_to_the_terms_with_kinks():
 
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
 def test_the_partial_likelihood_and_its_gradient(ties):
-    model, x = PHReg(TIME, A, EVENT, strata=STRATA, offset=OFFSET, ties=ties), np.ones(3)
+    model, x = sm.PHReg(TIME, A, EVENT, strata=STRATA, offset=OFFSET, ties=ties), np.ones(3)
     h = Cox(A, TIME, EVENT, ties=ties, strata=STRATA, offset=OFFSET)
     value, gradient = jax.jit(jax.value_and_grad(h))(x)
     close(-80 * np.append(gradient, value), np.append(model.score(x), model.loglike(x)), 1e-10)
@@ -87,7 +85,9 @@ def test_a_drawn_cox_model(form, dtype, draws):
         h = Cox(form(X), *given, strata=STRATA, sample_weight=used)
         if record(sol := quietly(jf.solve, h)):
             centred = np.float64(X) - X[0]
-            model = PHReg(time[used], centred[used], event[used], strata=STRATA[used], ties="efron")
+            model = sm.PHReg(
+                time[used], centred[used], event[used], strata=STRATA[used], ties="efron"
+            )
             close(sol.x * X.std(0), model.fit(tol=1e-12).params * X.std(0), ACCURACY[dtype])
 
 
@@ -96,7 +96,7 @@ def test_a_wide_cox_model_and_its_derivative_in_the_weights():
     X, weights = np.c_[A, RANDOM.standard_normal((80, 600))], RANDOM.integers(1, 4, 80)
     h = lambda weights: Cox(X, TIME, EVENT, ties="breslow", sample_weight=weights)
     repeated = (np.repeat(a, weights, axis=0) for a in (TIME, X, EVENT))
-    score = PHReg(*repeated, ties="breslow").score
+    score = sm.PHReg(*repeated, ties="breslow").score
     top = np.abs(score(np.zeros(603))).max() / weights.sum()
     close(jax.jit(jf.lambda_max)(h(weights)), top)
 
@@ -118,13 +118,16 @@ def test_invalid_survival_data():
 @pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_a_drawn_graphical_lasso(dtype, draws):
+    covariance = needs("sklearn.covariance")
     for rng, record in draws("graphical lassos", dtype, 0.03, floor=1):
         X = rng.standard_normal((rng.choice([6, 100]), 8))
         S, weight = np.corrcoef((X + rng.random() * np.roll(X, 1, 1)).T), rng.uniform(0.05, 0.5)
         units = np.outer(*2 * [10 ** (rng.choice([0, 2]) * rng.uniform(-1, 1, 8))])
         penalty = prox.L1(weight * units * (1 - np.eye(8)))
         if record(sol := quietly(jf.solve, LogDet((S * units).astype(dtype)), penalty)):
-            right = graphical_lasso(S, weight, tol=1e-10, enet_tol=1e-12, max_iter=1000)[1]
+            right = covariance.graphical_lasso(S, weight, tol=1e-10, enet_tol=1e-12, max_iter=1000)[
+                1
+            ]
             close(np.float64(sol.x) * units, right, ACCURACY[dtype])
     singular = LogDet(np.cov(X[:4].T).astype(dtype))
     assert not quietly(jf.solve, singular, prox.L1(np.zeros((8, 8)))).converged

@@ -5,11 +5,12 @@ import re
 import weakref
 
 import jax
+import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from common import B_A, B_b, as_function, as_term, close, lasso, violation
+from common import B_A, B_b, as_function, as_term, close, lasso, lowered, products, violation
 from jax.sharding import PartitionSpec as P
 
 import jaxfista as jf
@@ -112,7 +113,9 @@ def mapped(kind, fn):
     """Map `fn` over the three rows of problem B, under the name "rows"."""
     if kind in ("vmap", "pmap"):
         return getattr(jax, kind)(fn, axis_name="rows")(B_A, B_b)
-    mesh = jax.make_mesh((3,), ("rows",), (jax.sharding.AxisType.Auto,), devices=jax.devices()[:3])
+    mesh = jax.make_mesh(
+        (3,), ("rows",), (jax.sharding.AxisType.Auto,), devices=jax.devices("cpu")[:3]
+    )
     options = {"in_specs": P("rows"), "out_specs": P("rows"), "check_vma": kind == "checked"}
     return jax.jit(jax.shard_map(lambda a, b: fn(a[0], b[0])[None], mesh=mesh, **options))(B_A, B_b)
 
@@ -196,10 +199,6 @@ class Rotated(jf.prox.Penalty):
         return L1(1.0).value(self.basis @ x)
 
 
-def lowered(fn, platform, *args):
-    return jax.jit(fn).trace(*args).lower(lowering_platforms=(platform,)).as_text()
-
-
 def with_batch_gradient(solve):
     return jax.grad(lambda A, B: jnp.sum(jax.vmap(solve, (None, 0))(A, B) ** 2), (0, 1))
 
@@ -209,7 +208,23 @@ def plan(A, b):
     return jf.mpc.solve(problem, b[:3]).inputs
 
 
+def traced_earlier(A, b):
+    """Its product was traced before the solve, at the default precision."""
+    product = jax.make_jaxpr(lambda A, x: A @ x)(A, A[0])
+    jacobian = lambda x: jax.extend.core.jaxpr_as_fun(product)(A, x)[0]
+    return jf.solve(as_term(jacobian, b), L1(0.1), A[0]).x
+
+
+def with_own_adjoint(A, b):
+    fixed = np.ones(A.shape, A.dtype)
+    product = jax.custom_vjp(lambda x: fixed @ x)
+    product.defvjp(lambda x: (fixed @ x, None), lambda _, z: (z @ fixed,))
+    return jf.solve(as_term(product, b + A[:, 0]), L1(0.1), A[0]).x
+
+
 SOLVES = {
+    "traced earlier": traced_earlier,
+    "custom_vjp": with_own_adjoint,
     "function": lambda A, b: jf.solve(as_function(A, b), L1(0.1), A[0]).x,
     "linear function": lambda A, b: jf.solve(as_term(lambda x: A @ x, b), L1(0.1), A[0]).x,
     "subclasses": lambda A, b: jf.solve(Fit(A, b), Rotated(A[:6]), A[0]).x,
@@ -223,13 +238,24 @@ SOLVES = {
 }
 
 
-@pytest.mark.slow
+def has_a_vector(product):
+    """Say whether a lowered product is of a matrix and a vector."""
+    return sorted(factor.count("x") for factor in re.findall(r"tensor<(.*?)>", product)[:2]) == [
+        1,
+        2,
+    ]
+
+
+@pytest.mark.slow_except("function")
 @pytest.mark.parametrize("name", SOLVES)
-def test_every_product_has_full_precision(name):
+def test_a_product_asks_for_full_precision_unless_a_cpu_runs_it(name):
     A, B, solve = np.ones((8, 6), "float32"), np.ones((4, 8), "float32"), SOLVES[name]
     for text in (lowered(solve, "tpu", A, B[0]), lowered(with_batch_gradient(solve), "cuda", A, B)):
-        products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-        assert products and all("HIGHEST" in line for line in products)
+        assert products(text) and all("HIGHEST" in line for line in products(text))
+    # A CPU is slow only where one of the two factors is a vector.
+    gradient = jax.grad(lambda A: jnp.sum(solve(A, B[0])))
+    by_vector = [line for line in products(lowered(gradient, "cpu", A)) if has_a_vector(line)]
+    assert by_vector and not [line for line in by_vector if "HIGHEST" in line]
 
 
 def walks_the_batch(text, size):

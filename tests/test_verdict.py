@@ -2,7 +2,6 @@
 
 import functools
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +9,7 @@ import pytest
 import scipy.linalg
 import scipy.sparse
 from common import clarabel, close, converged, quietly, status_of
+from optional import cp
 from scipy.special import softmax
 
 import jaxfista as jf

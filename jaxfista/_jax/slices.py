@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxfista._jax.batching import over_members, repeat, when, widened, with_batch_rule
@@ -47,8 +48,7 @@ def repeat_at_most(
         def trip(k: Array, old: T) -> T:
             return select(k < count, body(k, old), old)
 
-        trips = jnp.arange(start, most, dtype=jnp.int32)
-        return jax.lax.scan(lambda old, k: (trip(k, old), None), state, trips)[0]
+        return jax.lax.fori_loop(np.int32(start), np.int32(most), trip, state)
 
     state = varying_like(state, lambda: (count, state))
     return by_platform(lambda state: repeat(count, body, state, start), fixed, state)

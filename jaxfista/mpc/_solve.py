@@ -151,7 +151,7 @@ def _offsets(problem: Problem, x_ref: Array, u_ref: Array) -> Array:
         jnp.broadcast_to(a, w.shape[:2]) for a, w in ((x_ref, problem._Q), (u_ref, problem._R))
     )
     on_states = jnp.pad(each(problem._Q[1:], x_ref[:-1]), ((0, 0), (0, size - x_ref.shape[1])))
-    on_last = problem._terminal @ jnp.concatenate([x_ref[-1], u_ref[-1]])[:size]
+    on_last = tree.matmul(problem._terminal, jnp.concatenate([x_ref[-1], u_ref[-1]])[:size])
     drag = each(problem._to_go, problem._plant.drift)  # the linear cost that stands in for it
     on_states = drag - jnp.concatenate([on_states, on_last[None]])
     return problem._plant.regulator.offsets(-each(problem._R, u_ref), on_states)
