@@ -10,7 +10,6 @@ from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
 from jax.extend import core
 from jax.extend.core.primitives import psum_p
 
@@ -107,7 +106,8 @@ class TracedFunction:
     def only_sums_scalars(self) -> bool:
         """Whether every collective is a sum of single numbers."""
         return all(
-            eqn.primitive is psum_p and not any(np.shape(var.aval) for var in eqn.outvars)
+            eqn.primitive is psum_p
+            and all(getattr(v.aval, "shape", None) == () for v in eqn.outvars)
             for eqn in jaxprs.equations(self.jaxpr)
             if jaxprs.axis_names(eqn.effects) and not jaxprs.inner_jaxprs(eqn)
         )

@@ -18,7 +18,7 @@ from jax.extend.core import primitives
 
 from jaxfista._jax import jaxprs
 
-_DEEPEST = 4  # rules within rules. Those of JAX's special functions repeat by then, or never.
+_DEEPEST = 4  # rules within rules. Those of JAX's own functions repeat by then, or never.
 # A jitted function, as most of JAX's own are, gives the same jaxpr at every call. JAX traces the
 # rules in that only once, so what sealing made of it stays true.
 _seen: weakref.WeakKeyDictionary[Any, tuple[Any, list[Hashable]]] = weakref.WeakKeyDictionary()
@@ -74,10 +74,6 @@ def _without_rule(eqn: core.JaxprEqn) -> core.JaxprEqn:
     return _call(eqn, jax.jit(core.jaxpr_as_fun(eqn.params["call_jaxpr"])))
 
 
-def _is_continuous(atom: Any) -> bool:
-    return jnp.issubdtype(atom.aval.dtype, jnp.inexact)
-
-
 def _rule_of(eqn: core.JaxprEqn) -> Any:
     """Return the jaxpr from a call's inputs and their tangents to its results and theirs."""
     if eqn.params["symbolic_zeros"]:  # It has another rule for each set of inputs that are fixed.
@@ -115,7 +111,9 @@ def _expanded(eqn: core.JaxprEqn) -> core.JaxprEqn:
 
     That would lose its derivative, so its results must all be integers.
     """
-    if not any(map(_is_python, eqn.params.values())) or any(map(_is_continuous, eqn.outvars)):
+    if eqn.effects or not any(map(_is_python, eqn.params.values())):
+        return eqn
+    if any(jnp.issubdtype(result.aval.dtype, jnp.inexact) for result in eqn.outvars):  # type: ignore[attr-defined]
         return eqn
     with eqn.ctx.manager:
         traced = jax.jit(functools.partial(jaxprs.apply, eqn)).trace(*(a.aval for a in eqn.invars))

@@ -81,7 +81,7 @@ class Problem(Node):
     def _seen_from(self, origin: Array) -> Self:
         """Return the problem in the states' distance from `origin`."""
         plant, identity = self._plant, jnp.eye(len(origin), dtype=origin.dtype)
-        plant = replace(plant, drift=plant.drift + (plant.A - identity[None]) @ origin)
+        plant = replace(plant, drift=plant.drift + tree.matmul(plant.A - identity[None], origin))
         return replace(self, _plant=plant, _bounds=self._bounds.shifted(self._at_rest(origin)))
 
     def _layout(self) -> tuple[Any, tuple[int, int]]:
