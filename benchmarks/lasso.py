@@ -17,7 +17,7 @@ from regression_sets import lambda_max, load
 from sklearn import linear_model
 
 import jaxfista as jf
-from jaxfista._experiment import draw_problem
+from jaxfista._demo.experiment import draw_problem
 
 DENSE_SETS = "leukemia", "permeability", "tecator", "diabetes64"
 TIGHT = TOLERANCES[16:]

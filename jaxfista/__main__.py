@@ -7,7 +7,8 @@ from pathlib import Path
 import jax
 from tqdm.auto import tqdm
 
-from jaxfista import _experiment, plot
+from jaxfista import plot
+from jaxfista._demo import experiment
 
 
 def _main(argv: Sequence[str] | None = None) -> None:
@@ -21,7 +22,7 @@ def _main(argv: Sequence[str] | None = None) -> None:
         type=int,
         nargs="+",
         action="extend",
-        choices=_experiment.TESTS,
+        choices=experiment.TESTS,
         help="which tests (default: all)",
     )
     parser.add_argument(
@@ -48,16 +49,16 @@ def _main(argv: Sequence[str] | None = None) -> None:
     except OSError as error:
         parser.error(f"--out must be a folder that can be written: {error}")
 
-    tests, outcomes, tables = sorted(set(options.test or _experiment.TESTS)), {}, []
-    solves = len(tests) * options.problems * len(_experiment.SCHEMES)
+    tests, outcomes, tables = sorted(set(options.test or experiment.TESTS)), {}, []
+    solves = len(tests) * options.problems * len(experiment.SCHEMES)
     with jax.enable_x64(), tqdm(total=solves, unit="solve") as bar:
         for test in tests:
             bar.set_description(f"Test {test}")
-            outcomes[test] = _experiment.run_test(test, options.problems, options.seed, bar.update)
-            tables.append(_experiment.table(test, outcomes[test]) + "\n")
+            outcomes[test] = experiment.run_test(test, options.problems, options.seed, bar.update)
+            tables.append(experiment.table(test, outcomes[test]) + "\n")
             bar.write(tables[-1])
     (options.out / "tables.txt").write_text("\n".join(tables))
-    for number, figure in _experiment.figures(outcomes).items():
+    for number, figure in experiment.figures(outcomes).items():
         figure.savefig(options.out / f"figure{number}.png", dpi=120)
         pyplot.close(figure)
     print(f"The figures and tables are in {options.out}")

@@ -12,15 +12,15 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfista._fista.step import Position, descend, describe, next_t, position
-from jaxfista._input import as_count, as_scalar, refuse_invalid
+from jaxfista._base.input import as_count, as_scalar, refuse_invalid
 from jaxfista._jax import closure
 from jaxfista._jax.batching import while_loop
 from jaxfista._jax.context import without_false_alarms
 from jaxfista._jax.leaves import reveal
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.tree import Tree, nan_unless, real_dtype
-from jaxfista._problem import ProxProblem, gather, prepare, required
+from jaxfista._methods.step import Position, descend, describe, next_t, position
+from jaxfista._problem.problem import ProxProblem, gather, prepare, required
 from jaxfista.restart import LCR, Never, Scheme
 from jaxfista.smooth._base import Point
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista._input import cast, working_dtype
+from jaxfista._base.input import cast, working_dtype
 from jaxfista._jax import tree
 from jaxfista._jax.context import in_solver_context
 from jaxfista._jax.node import replace

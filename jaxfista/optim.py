@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxfista._fista.step import next_t
-from jaxfista._input import all_hold, cast, refuse_invalid, working_dtype
+from jaxfista._base.input import all_hold, cast, refuse_invalid, working_dtype
 from jaxfista._jax import tree
 from jaxfista._jax.precision import full_precision
 from jaxfista._jax.tree import Tree
+from jaxfista._methods.step import next_t
 from jaxfista.prox._base import Penalty, no_exact_prox, project
 from jaxfista.prox._combine import ByPart, as_penalty
 from jaxfista.restart import Gradient, Run, Scheme, _as_scheme

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfista._solution import Solution
+from jaxfista._base.solution import Solution
 
 __all__ = ["convergence"]
 

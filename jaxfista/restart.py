@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfista._input import Checks, as_count, as_scalar
+from jaxfista._base.input import Checks, as_count, as_scalar
 from jaxfista._jax.node import Node, assign, replace, static
 from jaxfista._jax.scalars import one_kernel
 from jaxfista._jax.tree import select

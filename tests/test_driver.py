@@ -7,15 +7,18 @@ import pytest
 from common import B_A, as_term, close, lasso, quietly, status_of, violation
 
 import jaxfista as jf
-from jaxfista import Status, _routes
-from jaxfista._driver import Report, Setting, conclude
-from jaxfista._problem import Limits, gather, prepare
+from jaxfista import Status
+from jaxfista._base.status import RUNNING
+from jaxfista._driver import routes
+from jaxfista._driver.drive import conclude
+from jaxfista._methods.base import Setting
+from jaxfista._optimality.base import Report
+from jaxfista._optimality.residual import Evidence, measure
+from jaxfista._optimality.review import ProxVerdict
+from jaxfista._problem.problem import Limits, gather, prepare
 from jaxfista._programs import certificates
 from jaxfista._programs.matrices import Explicit
 from jaxfista._programs.program import Bounds, Program
-from jaxfista._status import RUNNING
-from jaxfista._verdict.optimality import Evidence, measure
-from jaxfista._verdict.review import ProxVerdict
 from jaxfista.prox import L1, Composed, NonNegative
 from jaxfista.smooth import LeastSquares, Logistic
 
@@ -92,7 +95,7 @@ def test_a_program_has_one_route_and_at_most_one_fallback(term, shape, setting, 
     def choose(A, b):
         problem, x, _ = prepare(*gather(term(A, b), L1(0.1), None, jf.restart.LCR(), None))
         problem = ProxVerdict.of(problem, x, Limits(None, jnp.int32(1))).problem
-        methods = _routes.for_exact_prox(problem, x, Setting(**setting))
+        methods = routes.for_exact_prox(problem, x, Setting(**setting))
         names.extend(type(method).__name__ for method in methods)
 
     jax.eval_shape(choose, np.ones(shape), np.ones(shape[0]))

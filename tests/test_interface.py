@@ -15,10 +15,8 @@ import jaxfista as jf
 PACKAGE = Path(jf.__file__).parent
 # From the bottom up. A module may import those before it, and its own package.
 LAYERS = """
-    _jax _tolerances _input _status _solution _linear smooth prox restart metric _problem _support
-    _intercept _warm _driver _fista _verdict _methods _multipliers _composed _routes
-    _continuation _minimise algorithms _stepping _derivatives _solve _path _duality optim _programs
-    qp mpc plot _experiment __main__
+    _jax _base _linear smooth prox restart metric _problem _methods _optimality _composed _driver
+    algorithms _derivatives _api optim _programs qp mpc plot _demo __main__
 """.split()  # noqa: SIM905
 
 
@@ -103,7 +101,7 @@ def test_only_the_driver_gives_the_status_converged():
         if isinstance(node, ast.Dict)
         and "Status.CONVERGED" in [ast.unparse(key) for key in node.keys if key]
     }
-    assert givers == {"jaxfista._driver", "jaxfista._status"}  # The second has its message.
+    assert givers == {"jaxfista._driver.drive", "jaxfista._base.status"}  # That has its message.
 
 
 def test_the_quick_tests_use_every_public_name():

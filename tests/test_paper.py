@@ -11,7 +11,8 @@ from common import close
 from optional import needs
 
 import jaxfista as jf
-from jaxfista import __main__, _experiment
+from jaxfista import __main__
+from jaxfista._demo import experiment
 
 pytestmark = pytest.mark.x64
 
@@ -180,9 +181,9 @@ def test_a_pytree_metric_and_a_constraint():
 
 @pytest.mark.slow
 def test_iteration_counts_are_near_the_published_ones():
-    outcome = _experiment.run_test(3, 4, seed=0, advance=lambda count: None)
+    outcome = experiment.run_test(3, 4, seed=0, advance=lambda count: None)
     assert outcome.failures == 0
-    published = dict(zip(_experiment.SCHEMES, _experiment.PUBLISHED[3][0], strict=True))
+    published = dict(zip(experiment.SCHEMES, experiment.PUBLISHED[3][0], strict=True))
     for scheme in ("LCR", "none", "gradient"):
         assert np.mean(outcome.iterations[scheme]) == pytest.approx(published[scheme], rel=0.1)
 

@@ -7,12 +7,12 @@ import optax
 from jax import Array
 
 from jaxfista._composed.saddle import Metrics, adjoint, ascent, images
-from jaxfista._fista.step import next_t
 from jaxfista._jax import tree
 from jaxfista._jax.batching import repeat, while_loop
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.tree import Tree, inverse, weighted
-from jaxfista._problem import ProxProblem
+from jaxfista._methods.step import next_t
+from jaxfista._problem.problem import ProxProblem
 
 _UNMEASURED = 7  # the most steps in a row that take no sums
 # Momentum adds up errors, rounding too. A run ends if its residual rises this far above its least.

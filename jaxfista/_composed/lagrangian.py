@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxfista._base.status import RUNNING, Status, first_of
+from jaxfista._base.tolerances import REACH
 from jaxfista._composed.saddle import Metrics, Pair, adjoint, ascent, has_flat_faces, images
 from jaxfista._composed.verdict import separates
 from jaxfista._jax import tree
@@ -18,10 +20,8 @@ from jaxfista._jax.node import Node, static
 from jaxfista._jax.tree import Tree, weighted
 from jaxfista._linear.banded import solve_banded
 from jaxfista._linear.probed import solve_by_roots, solve_densely
-from jaxfista._multipliers import FIRST_RHO, GROWTH, Descent, Lagrangian, Offset
-from jaxfista._problem import ProxProblem
-from jaxfista._status import RUNNING, Status, first_of
-from jaxfista._tolerances import REACH
+from jaxfista._methods.multipliers import FIRST_RHO, GROWTH, Descent, Lagrangian, Offset
+from jaxfista._problem.problem import ProxProblem
 
 # ρ stays below 1/ε to these powers, if the Hessian is formed or only its square root.
 _STIFFEST, _STIFFEST_BY_ROOTS = 0.75, 1.4

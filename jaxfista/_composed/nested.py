@@ -11,16 +11,16 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxfista._base.status import RUNNING
 from jaxfista._composed.inner import RELAPSE, Accuracy, DualRun, prox_step
 from jaxfista._composed.saddle import Pair
-from jaxfista._driver import LONGEST_ROUND, Attempt, Method, Tally, Turn
-from jaxfista._fista.step import next_t
 from jaxfista._jax import tree
 from jaxfista._jax.batching import while_loop
 from jaxfista._jax.node import Node, replace, static
 from jaxfista._jax.scalars import one_kernel
-from jaxfista._multipliers import Claim
-from jaxfista._status import RUNNING
+from jaxfista._methods.base import LONGEST_ROUND, Attempt, Method, Tally, Turn
+from jaxfista._methods.multipliers import Claim
+from jaxfista._methods.step import next_t
 from jaxfista.smooth._base import Point
 
 FIRST_ROUND = 64  # inner steps; a round is half as long as all before it

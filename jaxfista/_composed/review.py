@@ -7,22 +7,23 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxfista._base.status import Status, first_of
+from jaxfista._base.tolerances import composed_aim
 from jaxfista._composed.lagrangian import ComposedLagrangian
 from jaxfista._composed.nested import FIRST_ROUND
 from jaxfista._composed.saddle import Metrics
 from jaxfista._composed.verdict import Misses, judge, proves_infeasible, proves_unbounded
-from jaxfista._driver import Attempt, Report, Verdict
-from jaxfista._fista.loop import CLEAR_FALL
-from jaxfista._fista.scaling import choose_metric
 from jaxfista._jax import progress, tree
 from jaxfista._jax.node import Node, replace, static
 from jaxfista._jax.scalars import one_kernel
 from jaxfista._jax.tree import Tree
-from jaxfista._multipliers import Claim
-from jaxfista._problem import Limits, ProxProblem
-from jaxfista._status import Status, first_of
-from jaxfista._tolerances import composed_aim
-from jaxfista._verdict.optimality import Evidence
+from jaxfista._methods.base import Attempt
+from jaxfista._methods.loop import CLEAR_FALL
+from jaxfista._methods.multipliers import Claim
+from jaxfista._methods.scaling import choose_metric
+from jaxfista._optimality.base import Report, Verdict
+from jaxfista._optimality.residual import Evidence
+from jaxfista._problem.problem import Limits, ProxProblem
 from jaxfista.prox._block import Block
 from jaxfista.prox._piecewise import Piecewise
 from jaxfista.smooth._base import Point, at_origin

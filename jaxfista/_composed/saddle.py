@@ -18,7 +18,7 @@ from jaxfista._jax.node import Node
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import Tree, inverse, weighted
 from jaxfista._linear.power import largest_eigenvalue
-from jaxfista._problem import ProxProblem
+from jaxfista._problem.problem import ProxProblem
 from jaxfista.prox._piecewise import Piecewise
 
 _PROBES, _POWER_STEPS = 8, 12

@@ -6,15 +6,15 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxfista._base.tolerances import REACH, composed_guarantee
 from jaxfista._composed.saddle import Metrics, adjoint, images
 from jaxfista._jax import tree
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.scalars import one_kernel
 from jaxfista._jax.tree import Tree, inverse, weighted
-from jaxfista._problem import ProxProblem
-from jaxfista._tolerances import REACH, composed_guarantee
-from jaxfista._verdict.optimality import Evidence, clear_of_poles, share
-from jaxfista._verdict.unbounded import is_unbounded
+from jaxfista._optimality.residual import Evidence, clear_of_poles, share
+from jaxfista._optimality.unbounded import is_unbounded
+from jaxfista._problem.problem import ProxProblem
 from jaxfista.prox._base import Penalty, project
 
 _FLOOR, _ROUNDINGS = 1e-11, 8  # Each test also allows the larger of these shares of x and ∇h.

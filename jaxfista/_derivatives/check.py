@@ -12,12 +12,12 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista._input import cast
+from jaxfista._base.input import cast
+from jaxfista._base.tolerances import derivative_aim, derivative_guarantee
 from jaxfista._jax import tree
 from jaxfista._jax.batching import highest, while_loop
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.scalars import one_kernel
-from jaxfista._tolerances import derivative_aim, derivative_guarantee
 
 Linear = Callable[[Array], Array]
 

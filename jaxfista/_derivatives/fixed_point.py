@@ -6,15 +6,15 @@ import jax
 import optax
 from jax import Array
 
+from jaxfista._base.solution import Solution
+from jaxfista._base.status import has_point
 from jaxfista._derivatives.masking import masked, zero_unless
 from jaxfista._jax import tree
 from jaxfista._jax.closure import programs
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.precision import full_precision
 from jaxfista._jax.tree import Tree
-from jaxfista._problem import ProxProblem, objective
-from jaxfista._solution import Solution
-from jaxfista._status import has_point
+from jaxfista._problem.problem import ProxProblem, objective
 from jaxfista.smooth._curvature import is_twice_differentiable
 
 Pair = tuple[Tree, Tree]  # x, and its multipliers or None

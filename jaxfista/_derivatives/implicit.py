@@ -8,19 +8,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista import _routes, _support
+from jaxfista._base.input import as_count
 from jaxfista._derivatives.check import Correction, Linear, Refinement, Standard, solve_checked
 from jaxfista._derivatives.fixed_point import FixedPoint, Pair
 from jaxfista._derivatives.semidefinite import Request, solve_semidefinite, usual_tol
 from jaxfista._derivatives.system import Reduced, StepSystem
-from jaxfista._driver import Setting
-from jaxfista._input import as_count
+from jaxfista._driver import routes
 from jaxfista._jax import tree
 from jaxfista._jax.batching import highest, when, while_loop
 from jaxfista._jax.node import Node, assign, replace, static
 from jaxfista._jax.slices import where_needed
 from jaxfista._jax.tree import Tree
-from jaxfista._problem import ProxProblem
+from jaxfista._methods.base import Setting
+from jaxfista._problem.problem import ProxProblem
+from jaxfista._problem.support import occupied, restricted, top_rows
 from jaxfista.smooth._base import gradient
 from jaxfista.smooth._curvature import hessian
 
@@ -104,7 +105,7 @@ def _respond(options: Implicit, setting: Setting, fixed: _Fixed, c: Tree) -> Tre
     x, system = fixed.x, fixed.system()
     flat, unravel = tree.ravel(fixed.scaled(c, 0.5))
     free = jax.lax.stop_gradient(system.J(tree.probe(flat, 0))) != 0
-    sizes = _routes.working_sets(fixed.problem, x, setting)
+    sizes = routes.working_sets(fixed.problem, x, setting)
     most = options.max_iter or usual_limit(flat)
 
     def symmetric(request: Request, rhs: Array) -> Correction:
@@ -112,7 +113,7 @@ def _respond(options: Implicit, setting: Setting, fixed: _Fixed, c: Tree) -> Tre
         if not sizes:
             return whole()
         # The solve is cheaper on a working set that holds the support, if that fits in one.
-        support = _support.occupied(free.reshape(x.shape)) | _support.occupied(x)
+        support = occupied(free.reshape(x.shape)) | occupied(x)
         fits, solve = jnp.sum(support) < sizes[-1], functools.partial(_on_set, sizes[-1], most)
         blank = Correction(rhs, jnp.bool_(True), request.tol, rhs)
         data = fixed, support, rhs, request
@@ -175,8 +176,8 @@ def _checked(
 
 def _on_set(size: int, most: int, data: tuple[_Fixed, Array, Array, Request], _: Any) -> Correction:
     fixed, support, rhs, request = data
-    x, rows = fixed.x, _support.top_rows(support, size)
-    small = _Fixed(_support.restricted(fixed.problem, rows, x), x[rows])
+    x, rows = fixed.x, top_rows(support, size)
+    small = _Fixed(restricted(fixed.problem, rows, x), x[rows])
     own = rhs.reshape(x.shape)[rows].ravel()
     found = solve_semidefinite(small.system().symmetric, own, request, most)
     step, flat = (

@@ -20,7 +20,7 @@ from jaxfista._jax import tree
 from jaxfista._jax.batching import when, while_loop
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.sharding import varying_like
-from jaxfista._problem import ProxProblem
+from jaxfista._problem.problem import ProxProblem
 from jaxfista.smooth._base import gradient
 
 # Entries of x and p, up to which a factorisation is as quick as MINRES, is quick enough for a

@@ -17,7 +17,7 @@ from jaxfista._jax import tree
 from jaxfista._jax.closure import is_transparent
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import inverse, weighted
-from jaxfista._problem import ProxProblem
+from jaxfista._problem.problem import ProxProblem
 from jaxfista.smooth._base import gradient
 from jaxfista.smooth._curvature import hessian
 

@@ -6,16 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista._driver import Report, conclude
-from jaxfista._fista.step import descend
-from jaxfista._input import as_count
+from jaxfista._base.input import as_count
+from jaxfista._base.solution import Solution, Trace, Warmth
+from jaxfista._base.status import RUNNING, Status, first_of
+from jaxfista._driver.drive import conclude
 from jaxfista._jax.node import Node, assign, replace, static
 from jaxfista._jax.tree import Tree
-from jaxfista._problem import Limits, ProxProblem, objective
-from jaxfista._solution import Solution, Trace, Warmth
-from jaxfista._status import RUNNING, Status, first_of
-from jaxfista._stepping import State, first_state, next_state
-from jaxfista._verdict.optimality import Evidence, measure
+from jaxfista._methods.step import descend
+from jaxfista._methods.stepping import State, first_state, next_state
+from jaxfista._optimality.base import Report
+from jaxfista._optimality.residual import Evidence, measure
+from jaxfista._problem.problem import Limits, ProxProblem, objective
 
 
 class Unrolled(Node):

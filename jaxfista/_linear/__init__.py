@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import scipy.sparse
 from jax.experimental.sparse import JAXSparse
 
-from jaxfista._input import as_array
+from jaxfista._base.input import as_array
 from jaxfista._jax.closure import Closure
 from jaxfista._linear.maps import Dense, LinearMap, Matrix, by_row
 from jaxfista._linear.operator import Operator

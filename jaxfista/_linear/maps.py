@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista._input import Checks, cast
+from jaxfista._base.input import Checks, cast
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.tree import Tree, contract, matmul, product
 from jaxfista._linear import blocks

@@ -9,7 +9,7 @@ import optax
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxfista._input import Checks, with_precision
+from jaxfista._base.input import Checks, with_precision
 from jaxfista._jax import jaxprs, tree
 from jaxfista._jax.closure import Closure, is_transparent
 from jaxfista._jax.node import replace

@@ -10,7 +10,7 @@ import scipy.sparse
 from jax import Array
 from jax.experimental import sparse
 
-from jaxfista._input import cast, is_traced, owned
+from jaxfista._base.input import cast, is_traced, owned
 from jaxfista._jax.node import Node, replace, static
 from jaxfista._jax.tree import matmul, only
 from jaxfista._linear.maps import Dense, LinearMap, Matrix, by_row, square

@@ -1,1 +1,1 @@
-"""The methods for a penalty with an exact prox, and the easier problems that they pose."""
+"""The ways to improve a point: FISTA, working sets, Newton steps and the method of multipliers."""

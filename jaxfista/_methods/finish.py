@@ -10,7 +10,7 @@ from jaxfista._jax.node import Node
 from jaxfista._jax.tree import only
 from jaxfista._linear.inverse import Inverse
 from jaxfista._methods.expansion import Expansion
-from jaxfista._problem import ProxProblem
+from jaxfista._problem.problem import ProxProblem
 from jaxfista.prox._piecewise import Piece, Piecewise
 from jaxfista.smooth._quadratic import Quadratic
 

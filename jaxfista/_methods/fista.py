@@ -5,16 +5,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista._driver import LONGEST_ROUND, Attempt, Method, Turn
-from jaxfista._fista.loop import Goal, ProxTask, Search, is_running, run
-from jaxfista._fista.step import cached_anew
 from jaxfista._jax import tree
 from jaxfista._jax.batching import when, while_loop
 from jaxfista._jax.node import replace, static
 from jaxfista._jax.slices import where_needed
+from jaxfista._methods.base import LONGEST_ROUND, Attempt, Method, Turn
 from jaxfista._methods.expansion import Expansion, Hessian
 from jaxfista._methods.finish import finish
-from jaxfista._problem import ProxProblem
+from jaxfista._methods.loop import Goal, ProxTask, Search, is_running, run
+from jaxfista._methods.step import cached_anew
+from jaxfista._problem.problem import ProxProblem
 from jaxfista.smooth._base import Point
 
 # Each round is as long as all before it, so that reviews stay a small share of the work. Where the

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxfista._fista.scaling import DAMPING
 from jaxfista._jax import tree
 from jaxfista._jax.batching import while_loop
 from jaxfista._jax.node import Node
 from jaxfista._linear import by_row
 from jaxfista._methods.expansion import Hessian
+from jaxfista._methods.scaling import DAMPING
 from jaxfista.smooth._base import Point, Smooth
 
 FIRST_DAMPING = 0.01  # enough to keep the first step finite where the loss is flat

@@ -11,20 +11,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista._driver import Attempt, Method, Tally, Turn
-from jaxfista._fista.loop import Goal, Halt, Observed, ProxTask, Search
-from jaxfista._fista.scaling import choose_metric
-from jaxfista._fista.step import Move, lengths
+from jaxfista._base.status import first_of
 from jaxfista._jax import tree
 from jaxfista._jax.batching import while_loop
 from jaxfista._jax.node import Node, replace, static
 from jaxfista._jax.scalars import one_kernel
+from jaxfista._methods.base import Attempt, Method, Tally, Turn
 from jaxfista._methods.expansion import Expansion, Hessian
 from jaxfista._methods.fista import FIRST_ROUND, SHORT_ROUND, Fista
+from jaxfista._methods.loop import Goal, Halt, Observed, ProxTask, Search
 from jaxfista._methods.newton import FIRST_DAMPING, damped_hessian, line_search, next_damping
-from jaxfista._problem import ProxProblem
-from jaxfista._status import first_of
-from jaxfista._support import occupied, restricted, top_rows
+from jaxfista._methods.scaling import choose_metric
+from jaxfista._methods.step import Move, lengths
+from jaxfista._problem.problem import ProxProblem
+from jaxfista._problem.support import occupied, restricted, top_rows
 from jaxfista.smooth._base import Point
 
 # The most of the residual that a subproblem may leave. A rougher one fills its set with non-zeros.

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfista._base.tolerances import REACH
 from jaxfista._jax.tree import epsilon, moduli, peak, probe, totals
 from jaxfista._programs.program import Program
-from jaxfista._tolerances import REACH
 
 INFINITE = 1e19  # Other solvers' users write a missing bound as 1e20 or 1e30.
 _ROUNDINGS = 100  # of x, by which a row of it may be off

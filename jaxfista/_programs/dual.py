@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista._driver import Attempt, Method, Turn
 from jaxfista._jax import tree
 from jaxfista._jax.batching import highest, while_loop
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.scalars import one_kernel
 from jaxfista._jax.slices import where_needed
 from jaxfista._linear.power import largest_eigenvalue
+from jaxfista._methods.base import Attempt, Method, Turn
 from jaxfista._programs.matrices import Explicit, Matrices
 from jaxfista._programs.program import Bounds, PrimalDual
 

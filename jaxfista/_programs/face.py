@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfista._base.tolerances import derivative_aim, derivative_guarantee
 from jaxfista._jax import tree
 from jaxfista._jax.batching import highest, while_loop
 from jaxfista._jax.node import Node, replace
@@ -20,7 +21,6 @@ from jaxfista._linear.compensated import GAIN, residual
 from jaxfista._programs.conditions import NEARLY_LINEAR, Factors, factorise
 from jaxfista._programs.matrices import Explicit
 from jaxfista._programs.program import Bounds, PrimalDual, Program
-from jaxfista._tolerances import derivative_aim, derivative_guarantee
 
 _MOST_STEPS = 20
 _PROBES = 3  # right-hand sides as large as the rounding, whose solutions show what that can move

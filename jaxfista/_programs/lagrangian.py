@@ -9,17 +9,19 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista._driver import Attempt, Method, Report, Setting, Tally, Verdict, drive
+from jaxfista._base.status import RUNNING, Status, first_of
+from jaxfista._base.tolerances import NEWTON_AIM
+from jaxfista._driver.drive import drive
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.scalars import one_kernel
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.slices import where_needed
 from jaxfista._jax.tree import epsilon, peak, select, totals
-from jaxfista._multipliers import FIRST_RHO, GROWTH, Claim, Descent, Lagrangian, Offset
+from jaxfista._methods.base import Attempt, Method, Setting, Tally
+from jaxfista._methods.multipliers import FIRST_RHO, GROWTH, Claim, Descent, Lagrangian, Offset
+from jaxfista._optimality.base import Report, Verdict
 from jaxfista._programs.certificates import is_ray, margin, proves_infeasible
 from jaxfista._programs.program import PrimalDual, Program, Standing
-from jaxfista._status import RUNNING, Status, first_of
-from jaxfista._tolerances import NEWTON_AIM
 
 _FIRST_SIGMA = 0.01  # With a cost of about 1, a flat direction may then move x a hundredfold.
 _WIDEST = 0.01  # over ε: ρ over the least curvature, at which a factorisation is still of use

@@ -5,7 +5,7 @@ from typing import Any, Literal
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxfista._input import as_count, as_real, as_scalar, is_traced, refuse_invalid
+from jaxfista._base.input import as_count, as_real, as_scalar, is_traced, refuse_invalid
 from jaxfista.mpc._problem import Arguments, Problem, Rows, factorised
 
 _LONGEST, _MOST_NUMBERS = 100_000, 10**8

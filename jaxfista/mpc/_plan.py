@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista import _routes
-from jaxfista._driver import Attempt, Setting
+from jaxfista._base.status import Status, first_of
+from jaxfista._base.tolerances import least_guarantee
+from jaxfista._driver import routes
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.tree import epsilon, peak
+from jaxfista._methods.base import Attempt, Setting
+from jaxfista._optimality.residual import share
 from jaxfista._programs.dual import DualFista, ascend
 from jaxfista._programs.lagrangian import ProgramReview, ProgramVerdict
 from jaxfista._programs.program import PrimalDual, Program, Standing
-from jaxfista._status import Status, first_of
-from jaxfista._tolerances import least_guarantee
-from jaxfista._verdict.optimality import share
 from jaxfista.mpc._plant import Trajectory
 from jaxfista.mpc._problem import Problem
 from jaxfista.mpc._riccati import each
@@ -160,4 +160,4 @@ def search(
     verdict = _PlanVerdict(max_iter, program, size, margin, None, plan, tol)
     first = Standing(status, PrimalDual(program.q, y), jnp.int32(0))
     room = sum(leaf.size for leaf in jax.tree.leaves(plan))
-    return verdict.run(_routes.for_program(_PlanDual()), setting, first, room)
+    return verdict.run(routes.for_program(_PlanDual()), setting, first, room)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfista._base.input import Checks, all_hold, cast, working_dtype
 from jaxfista._derivatives.masking import masked
-from jaxfista._input import Checks, all_hold, cast, working_dtype
 from jaxfista._jax import tree
 from jaxfista._jax.differentiated import is_differentiated
 from jaxfista._jax.node import Node, replace, static

@@ -8,18 +8,21 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxfista._api.solve import MAX_ITER, as_limit
+from jaxfista._base.input import as_real, as_scalar, cast
+from jaxfista._base.solution import Summarised
+from jaxfista._base.status import RUNNING, Status, announce, first_of, has_point, has_status
 from jaxfista._derivatives.masking import masked, zero_unless
-from jaxfista._driver import Report, Setting, conclude, in_setting, lazily
-from jaxfista._input import as_real, as_scalar, cast
+from jaxfista._driver.dispatch import in_setting, lazily
+from jaxfista._driver.drive import conclude
 from jaxfista._jax import closure, tree
 from jaxfista._jax.differentiated import is_differentiated
 from jaxfista._jax.node import replace
 from jaxfista._jax.sharding import varying_like
+from jaxfista._methods.base import Setting
+from jaxfista._optimality.base import Report
 from jaxfista._programs.derivative import differentiable
 from jaxfista._programs.program import PrimalDual
-from jaxfista._solution import Summarised
-from jaxfista._solve import MAX_ITER, as_limit
-from jaxfista._status import RUNNING, Status, announce, first_of, has_point, has_status
 from jaxfista.mpc._linear import per_step
 from jaxfista.mpc._plan import Plan, search
 from jaxfista.mpc._plant import Trajectory

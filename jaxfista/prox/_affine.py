@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfista._input import Checks, as_real, cast
+from jaxfista._base.input import Checks, as_real, cast
 from jaxfista._jax.node import assign
 from jaxfista._jax.precision import full_precision
 from jaxfista._jax.tree import Tree, epsilon, finite_part, matmul

@@ -10,7 +10,7 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfista._input import Checks, as_factor, cast, multiplied, owned
+from jaxfista._base.input import Checks, as_factor, cast, multiplied, owned
 from jaxfista._jax import tree
 from jaxfista._jax.closure import Closure
 from jaxfista._jax.leaves import hide, reveal

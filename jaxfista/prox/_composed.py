@@ -9,7 +9,7 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfista._input import (
+from jaxfista._base.input import (
     Checks,
     all_hold,
     as_array,
@@ -19,13 +19,13 @@ from jaxfista._input import (
     refuse_invalid,
     working_dtype,
 )
+from jaxfista._base.tolerances import guarantee
 from jaxfista._jax import tree
 from jaxfista._jax.differentiated import is_differentiated
 from jaxfista._jax.node import assign, replace, static
 from jaxfista._jax.precision import full_precision
 from jaxfista._jax.tree import Tree
 from jaxfista._linear import LinearMap, Matrix, Operator, as_map
-from jaxfista._tolerances import guarantee
 from jaxfista.prox._base import Penalty, no_exact_prox
 from jaxfista.prox._block import Affine, Block
 from jaxfista.prox._checks import one_array

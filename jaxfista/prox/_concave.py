@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfista._input import Checks, as_scalar, as_tree, cast, multiplied, spread, working_dtype
+from jaxfista._base.input import Checks, as_scalar, as_tree, cast, multiplied, spread, working_dtype
 from jaxfista._jax import tree
 from jaxfista._jax.node import assign, replace
 from jaxfista._jax.tree import Tree, multiple

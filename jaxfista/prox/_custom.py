@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from jax import Array
 
-from jaxfista._input import cast, owned
+from jaxfista._base.input import cast, owned
 from jaxfista._jax import tree
 from jaxfista._jax.closure import Closure
 from jaxfista._jax.leaves import hide

@@ -10,7 +10,7 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfista._input import Checks, as_axes, as_scalar, as_tree, cast
+from jaxfista._base.input import Checks, as_axes, as_scalar, as_tree, cast
 from jaxfista._jax import tree
 from jaxfista._jax.node import assign, replace, static
 from jaxfista._jax.tree import Tree

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfista._input import Checks, as_real, cast
+from jaxfista._base.input import Checks, as_real, cast
 from jaxfista._jax.batching import while_loop
 from jaxfista._jax.node import Node, assign, replace
 from jaxfista._jax.slices import by_platform

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfista._input import Checks, as_scalar
+from jaxfista._base.input import Checks, as_scalar
 from jaxfista._jax.node import assign
 from jaxfista._jax.tree import Tree, dot, matmul, times
 from jaxfista._linear import factor

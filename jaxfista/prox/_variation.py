@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfista._input import Checks, as_axes, as_real, cast, spread, working_dtype
+from jaxfista._base.input import Checks, as_axes, as_real, cast, spread, working_dtype
 from jaxfista._jax import tree
 from jaxfista._jax.node import Node, assign, static
 from jaxfista._jax.slices import mapped

@@ -6,17 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista import _routes
-from jaxfista._driver import Attempt, Setting
+from jaxfista._base.tolerances import guarantee, least_guarantee
+from jaxfista._driver import routes
 from jaxfista._jax.node import replace
 from jaxfista._jax.tree import epsilon, matmul, peak, select, totals
 from jaxfista._linear.factor import cholesky, solve_lower
-from jaxfista._problem import Limits
+from jaxfista._methods.base import Attempt, Setting
+from jaxfista._problem.problem import Limits
 from jaxfista._programs.dual import Dual, DualFista, ascend
 from jaxfista._programs.lagrangian import ProgramReview, ProgramVerdict
 from jaxfista._programs.matrices import Explicit, Scaling
 from jaxfista._programs.program import PrimalDual, Program, Standing
-from jaxfista._tolerances import guarantee, least_guarantee
 from jaxfista.qp._units import NEGLIGIBLE, arrays, equilibrated, inverse, natural, scaling_for
 
 _DUAL_AIM = 1e-3  # of the tolerance: the dual's residual is in other units than the verdict's
@@ -30,7 +30,7 @@ def solve_rows(setting: Setting, program: Program, first: Standing, limits: Limi
     """Go on if the status is RUNNING. The point comes with units that suit the program."""
     (P, A), start, one = arrays(program), first.point, jnp.ones((), program.q.dtype)
     variables = len(P) if setting.batch == 1 else None
-    methods = _routes.for_program(_WhitenedDual(), variables)
+    methods = routes.for_program(_WhitenedDual(), variables)
     verdict = _RowsVerdict(limits.max_iter, program, one, jnp.asarray(limits.tol), None)
     start = replace(start, scaling=Scaling(jnp.ones_like(start.x), jnp.ones_like(start.y), one))
     return verdict.run(methods, setting, replace(first, point=start), 4 * (P.size + A.size))

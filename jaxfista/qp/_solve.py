@@ -8,22 +8,23 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxfista._api.solve import MAX_ITER, as_limit, make_options, solve_gathered
+from jaxfista._base.input import Checks, all_hold, as_real, as_scalar, cast, working_dtype
+from jaxfista._base.solution import Summarised
+from jaxfista._base.status import RUNNING, Status, announce, first_of, has_point, has_status
+from jaxfista._base.tolerances import guarantee
 from jaxfista._derivatives.masking import zero_unless
-from jaxfista._driver import Setting, in_setting, lazily
-from jaxfista._input import Checks, all_hold, as_real, as_scalar, cast, working_dtype
+from jaxfista._driver.dispatch import in_setting, lazily
 from jaxfista._jax import closure, tree
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import peak
 from jaxfista._linear.factor import is_semidefinite, is_symmetric
-from jaxfista._problem import Limits, gather
+from jaxfista._methods.base import Setting
+from jaxfista._problem.problem import Limits, gather
 from jaxfista._programs.derivative import differentiable
 from jaxfista._programs.matrices import Explicit
 from jaxfista._programs.program import Bounds, PrimalDual, Program, Standing
-from jaxfista._solution import Summarised
-from jaxfista._solve import MAX_ITER, as_limit, make_options, solve_gathered
-from jaxfista._status import RUNNING, Status, announce, first_of, has_point, has_status
-from jaxfista._tolerances import guarantee
 from jaxfista.prox import Box
 from jaxfista.prox._piecewise import box_checks
 from jaxfista.qp._rows import solve_rows

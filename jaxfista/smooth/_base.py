@@ -11,7 +11,7 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfista._input import Checks, as_factor, cast, multiplied, owned
+from jaxfista._base.input import Checks, as_factor, cast, multiplied, owned
 from jaxfista._jax import tree
 from jaxfista._jax.closure import Closure, TracedFunction
 from jaxfista._jax.node import Node, assign, replace, static

@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy.special import xlogy
 from jax.typing import ArrayLike
 
-from jaxfista._input import Checks, as_count, as_real, is_traced
+from jaxfista._base.input import Checks, as_count, as_real, is_traced
 from jaxfista._jax.tree import Tree, totals
 from jaxfista.smooth import _remainders
 from jaxfista.smooth._data import DataTerm

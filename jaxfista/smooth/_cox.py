@@ -15,7 +15,7 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfista._input import Checks, as_real, is_traced
+from jaxfista._base.input import Checks, as_real, is_traced
 from jaxfista._jax import tree
 from jaxfista._jax.node import Node, assign, replace, static
 from jaxfista._jax.tree import Tree

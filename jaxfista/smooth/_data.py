@@ -11,7 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfista._input import Checks, as_array, as_real, as_tree, cast, with_precision, working_dtype
+from jaxfista._base.input import (
+    Checks,
+    as_array,
+    as_real,
+    as_tree,
+    cast,
+    with_precision,
+    working_dtype,
+)
 from jaxfista._jax import tree
 from jaxfista._jax.node import assign, replace, static
 from jaxfista._jax.tree import Tree

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfista._input import Checks, as_real, cast, working_dtype
+from jaxfista._base.input import Checks, as_real, cast, working_dtype
 from jaxfista._jax import tree
 from jaxfista._jax.node import assign, replace
 from jaxfista._jax.precision import full_precision

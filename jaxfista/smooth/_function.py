@@ -5,7 +5,7 @@ from typing import Any
 
 from jax import Array
 
-from jaxfista._input import owned
+from jaxfista._base.input import owned
 from jaxfista._jax.closure import Closure
 from jaxfista._jax.leaves import hide
 from jaxfista._jax.node import assign

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfista._input import Checks, as_real, as_scalar, cast
+from jaxfista._base.input import Checks, as_real, as_scalar, cast
 from jaxfista._jax import jaxprs, tree
 from jaxfista._jax.closure import Closure
 from jaxfista._jax.node import assign, replace, static

@@ -9,7 +9,7 @@ from jax import Array
 from jax.scipy.special import xlogy
 from jax.typing import ArrayLike
 
-from jaxfista._input import Checks, as_real, as_scalar
+from jaxfista._base.input import Checks, as_real, as_scalar
 from jaxfista._jax.node import assign, static
 from jaxfista._jax.tree import Tree
 from jaxfista.smooth import _remainders

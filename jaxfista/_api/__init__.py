@@ -1,0 +1,1 @@
+"""The functions that `jaxfista` exports. They check input, solve, and attach derivatives."""

@@ -1,0 +1,1 @@
+"""What every layer shares: checked input, tolerances, statuses and results."""

@@ -1,0 +1,1 @@
+"""The choice of methods, and the loop that alternates them with the stopping test."""

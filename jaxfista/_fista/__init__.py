@@ -1,1 +1,0 @@
-"""The paper's iteration: the step, the loop around it, and the choice of metric."""
