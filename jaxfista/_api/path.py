@@ -19,7 +19,7 @@ from jaxfista._api.solve import (
     split_aux,
 )
 from jaxfista._base.input import Checks, as_real
-from jaxfista._base.solution import Solution, Warmth
+from jaxfista._base.solution import Solution, WarmStart
 from jaxfista._base.status import announce, has_point
 from jaxfista._derivatives.implicit import Implicit
 from jaxfista._derivatives.unrolled import Unrolled
@@ -95,10 +95,10 @@ def _scaled(problem: ProxProblem, scale: Any) -> ProxProblem:
 def _path(
     setting: Setting, problem: ProxProblem, x0: Tree, scales: Array, options: Options
 ) -> Solution:
-    def one(start: tuple[Tree, Warmth], scale: Array) -> tuple[tuple[Tree, Warmth], Solution]:
+    def one(start: tuple[Tree, WarmStart], scale: Array) -> tuple[tuple[Tree, WarmStart], Solution]:
         solution = solve_gathered(setting, _scaled(problem, scale), start[0], options, start[1])
         return tree.select(
-            has_point(solution.status), (solution.x, solution._warmth), start
+            has_point(solution.status), (solution.x, solution._warm_start), start
         ), solution
 
     return jax.lax.scan(one, (x0, fitted(None, problem, x0)), scales)[1]

@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxfista._base.input import Checks, all_hold, as_count, as_flag, as_scalar, is_traced
-from jaxfista._base.solution import Solution, Warmth
+from jaxfista._base.solution import Solution, WarmStart
 from jaxfista._base.status import Status, announce, has_point
 from jaxfista._derivatives.implicit import Implicit, ProxStep
 from jaxfista._derivatives.masking import masked
@@ -101,7 +101,7 @@ def solve(
         ([0.0, 0.5], True)
     """
     smooth, aux = split_aux(smooth, has_aux)
-    x0, warmth = (x0, None) if warm is None else (start_of(warm, x0), warm._warmth)
+    x0, warm_start = (x0, None) if warm is None else (start_of(warm, x0), warm._warm_start)
     problem, x0 = gather(
         smooth, penalty, x0, restart, metric, tol if is_traced(tol) else (), convex
     )
@@ -109,7 +109,7 @@ def solve(
         tol, as_count(max_iter, "max_iter") if as_flag(trace, "trace") else max_iter, adjoint
     )
     setting = make_setting(problem, shortcuts, progress, _trace_length(options) if trace else None)
-    solution: Solution = lazily(solve_gathered, setting, problem, x0, options, warmth)
+    solution: Solution = lazily(solve_gathered, setting, problem, x0, options, warm_start)
     announce(solution.status, lambda: checked(problem, x0, options)[2], expected_ending(adjoint))
     return replace(solution, x=reveal(solution.x), aux=reveal(aux(solution.x)))
 
@@ -185,25 +185,29 @@ def checked(problem: ProxProblem, x0: Tree, options: Options) -> tuple[ProxProbl
 
 @closure.jit
 def solve_gathered(
-    setting: Setting, problem: ProxProblem, x0: Tree, options: Options, warmth: Warmth | None = None
+    setting: Setting,
+    problem: ProxProblem,
+    x0: Tree,
+    options: Options,
+    warm_start: WarmStart | None = None,
 ) -> Solution:
     """Solve a problem that is all arrays, and say nothing of how it went."""
     problem, limits, checks = checked(problem, x0, options)
-    warmth, cold = fitted(warmth, problem, x0), tree.every(lambda a: a == 0, x0)
+    warm_start, cold = fitted(warm_start, problem, x0), tree.every(lambda a: a == 0, x0)
     problem, variables = centre(problem, x0)
     x0, valid, adjoint = variables.enter(x0), all_hold(checks), options.adjoint
     if isinstance(adjoint, Unrolled):
         problem = exactly(problem, "`adjoint=Unrolled`")
         solution = unroll(problem, x0, limits, valid, adjoint.steps, bool(setting.trace))
     elif problem.blocks and problem.adaptive:
-        solution, metrics = with_multipliers(setting, problem, x0, warmth, limits, valid)
-        warmth, refines = solution._warmth, solution.converged & (limits.tol is None)
-        rule = SaddleStep(adjoint, metrics, warmth.stiff, refines)
-        solution = rule.attach(problem, solution, warmth.multipliers)
+        solution, metrics = with_multipliers(setting, problem, x0, warm_start, limits, valid)
+        warm_start, refines = solution._warm_start, solution.converged & (limits.tol is None)
+        rule = SaddleStep(adjoint, metrics, warm_start.stiff, refines)
+        solution = rule.attach(problem, solution, warm_start.multipliers)
     else:
         problem = exactly(problem, "a given `metric`")
         solution, metric = in_setting(
-            with_exact_prox, setting, problem, x0, warmth, limits, valid, cold
+            with_exact_prox, setting, problem, x0, warm_start, limits, valid, cold
         )
         problem = replace(problem, metric=metric)
         solution = ProxStep(adjoint, setting).attach(problem, solution)

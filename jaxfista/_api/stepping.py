@@ -93,7 +93,7 @@ def step(smooth: Any, penalty: Any, state: State, x: Tree = None) -> State:
         last if x is None else x,
         state._restart,
         None,
-        convex=state._iterate.pace.convex,
+        convex=state._iterate.control.convex,
     )
     if jax.tree.map(np.shape, given) != jax.tree.map(np.shape, last):
         raise ValueError("`x` must have the structure and the shapes of `state.x`.")
@@ -126,7 +126,7 @@ def _step_from(problem: ProxProblem, state: State, x: Tree) -> tuple[State, Arra
         x = optax.tree.cast_like(x, last)
         moved = ~tree.every(operator.eq, x, last)
         start = project(problem.penalty, x) if problem.adaptive else x
-        fresh = _step.start(problem, Point(start, None), iterate.pace.scale, iterate.memory)
+        fresh = _step.start(problem, Point(start, None), iterate.control.scale, iterate.memory)
         iterate = replace(iterate, now=replace(iterate.now, point=Point(x, None)))
         iterate, usable = tree.select(moved, fresh, iterate), usable | moved
 
@@ -150,11 +150,11 @@ def _without_caches(state: State) -> State:
 def _reviewed(problem: ProxProblem, state: State) -> State:
     """Add f(x) and the verdict, and renew a metric that the curvature has left far behind."""
     iterate = state._iterate
-    fixed, point, pace = jax.lax.stop_gradient((problem, iterate.now.point, iterate.pace))
+    fixed, point, control = jax.lax.stop_gradient((problem, iterate.now.point, iterate.control))
 
     def examine(_: Any) -> tuple[Array, Tree]:
         evidence = Evidence.at(fixed.smooth, point)
-        miss, _ = measure(fixed, evidence, pace.last_scale, None).misses(None, pace.scale)
+        miss, _ = measure(fixed, evidence, control.last_scale, None).misses(None, control.scale)
         if not problem.adaptive:
             return miss <= 1, fixed.metric
         fresh = choose_metric(fixed, point, evidence.gradient, evidence.diagonal)
@@ -163,7 +163,7 @@ def _reviewed(problem: ProxProblem, state: State) -> State:
         )
 
     # The curvature is costly. It is measured after a short step, and otherwise ever more seldom.
-    size = tree.norm(point.x, fixed.metric) * jnp.sqrt(pace.last_scale)
+    size = tree.norm(point.x, fixed.metric) * jnp.sqrt(control.last_scale)
     short = jax.lax.stop_gradient(state.residual) <= _NEARLY * guarantee(size) * size
     due = (state.iterations & (state.iterations - 1) == 0) | (state.iterations % _SELDOM == 0)
     converged, fresh = when(short | due, examine, (jnp.bool_(False), fixed.metric))

@@ -68,7 +68,7 @@ def _brief(name: str, value: Any) -> str:
     )
 
 
-class Warmth(Node):
+class WarmStart(Node):
     """What a solve has learnt beside x, to speed up the next solve and its own derivative."""
 
     scale: Array  # of the metric
@@ -103,5 +103,5 @@ class Solution(Summarised):
     iterations: Array
     restarts: Array
     trace: Trace | None
-    _warmth: Warmth
+    _warm_start: WarmStart
     aux: Any = None

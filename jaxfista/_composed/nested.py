@@ -19,7 +19,7 @@ from jaxfista._jax.batching import while_loop
 from jaxfista._jax.node import Node, replace, static
 from jaxfista._jax.scalars import one_kernel
 from jaxfista._methods.base import LONGEST_ROUND, Attempt, Method, Tally, Turn
-from jaxfista._methods.multipliers import Claim
+from jaxfista._methods.multipliers import MultiplierNotes
 from jaxfista._methods.step import next_t
 from jaxfista.smooth._base import Point
 
@@ -95,12 +95,12 @@ class NestedFista(Method):
         )
         stuck = ~jnp.isfinite(state.control.scale)
         hopeless = stuck & (tally.iterations >= self.patience)
-        claim = Claim(
+        notes = MultiplierNotes(
             jnp.where(hopeless, jnp.inf, aim_after(task, tally, state.polishes)), jnp.int32(RUNNING)
         )
         control = replace(state.control, scale=jnp.where(stuck, 1, state.control.scale))
         state = replace(state, control=control)
-        return Turn(state, Attempt(Pair(state.point.x, state.dual.p), tally, claim))
+        return Turn(state, Attempt(Pair(state.point.x, state.dual.p), tally, notes))
 
 
 def aim_after(task: Any, tally: Tally, polishes: Any = True) -> Array:
@@ -113,7 +113,7 @@ class _Measured(Node):
 
     length: Array
     slack: Array
-    bend: Array
+    divergence: Array
     uphill: Array
     square: Array  # of x
     share: Array  # of the length, which was the prox's tolerance
@@ -129,12 +129,14 @@ def _step(task: Any, state: _Outer, tally: Tally, until: Array) -> tuple[_Outer,
 
     point = smooth._at(found.x)
     stride = optax.tree.sub(point, state.point)
-    bend, uphill, square = tree.totals(
+    divergence, uphill, square = tree.totals(
         smooth._divergence(point, y),
         tree.products(tree.weighted(metrics.R, optax.tree.sub(y.x, found.x)), stride.x),
         tree.squares(found.x, metrics.R),
     )
-    step = _Measured(found.length, found.slack, bend, uphill, square, accuracy.share, found.steps)
+    step = _Measured(
+        found.length, found.slack, divergence, uphill, square, accuracy.share, found.steps
+    )
     control, accepted, restarts = _controlled(control, step)
     tally = Tally(
         tally.iterations + found.steps, tally.restarts + restarts.astype("i4"), tally.trace
@@ -163,7 +165,8 @@ def _controlled(last: _Control, step: _Measured) -> tuple[_Control, Array, Array
     """Return the scalars after a step, whether it stands, and whether it ends the run."""
     length, root, eps = step.length, jnp.sqrt(last.scale), tree.epsilon(step.length)
     rounding = 4 * eps * jnp.sqrt(step.square)
-    used = jnp.where(step.bend == 0, 0, 2 * step.bend / (length + rounding) ** 2)  # of the metric
+    # The share of the metric that the curvature used.
+    used = jnp.where(step.divergence == 0, 0, 2 * step.divergence / (length + rounding) ** 2)
     finite, has_momentum = jnp.isfinite(used + step.slack + length), last.t > 1
     accepted, relapsed = finite & (used <= 1.01), length > RELAPSE * last.shortest
     restarts = has_momentum & jnp.where(accepted, (step.uphill > 0) | relapsed, ~(used < 4))
@@ -179,7 +182,7 @@ def _controlled(last: _Control, step: _Measured) -> tuple[_Control, Array, Array
     unexplained = jnp.sqrt(jnp.clip(1 - used, 1e-4, 1))
     residual = jnp.maximum(unexplained * length * root, step.slack * jnp.maximum(root, 1 / root))
     halved = jnp.maximum(last.tightening / 2, _TIGHTEST)
-    concave = 2 * step.bend < -length * (length / 1000 + rounding / eps**0.5)
+    concave = 2 * step.divergence < -length * (length / 1000 + rounding / eps**0.5)
     control = _Control(
         t=jnp.where(restarts, 1, jnp.where(accepted, next_t(last.t), last.t)),
         shortest=jnp.where(restarts | ~accepted, jnp.inf, jnp.minimum(last.shortest, length)),

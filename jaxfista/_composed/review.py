@@ -19,7 +19,7 @@ from jaxfista._jax.scalars import one_kernel
 from jaxfista._jax.tree import Tree
 from jaxfista._methods.base import Attempt
 from jaxfista._methods.loop import CLEAR_FALL
-from jaxfista._methods.multipliers import Claim
+from jaxfista._methods.multipliers import MultiplierNotes
 from jaxfista._methods.scaling import choose_metric
 from jaxfista._optimality.base import Report, Verdict
 from jaxfista._optimality.residual import Evidence
@@ -169,7 +169,12 @@ class ComposedVerdict(Verdict):
 
 @one_kernel
 def _reported(
-    last: _Record, misses: Misses, claim: Claim, done: Array, finite: Array, *proofs: Array
+    last: _Record,
+    misses: Misses,
+    notes: MultiplierNotes,
+    done: Array,
+    finite: Array,
+    *proofs: Array,
 ) -> tuple[Report, _Record]:
     miss, residual, (unbounded, infeasible) = misses.worst, misses.residual, proofs
     fell = residual < CLEAR_FALL * last.least
@@ -181,5 +186,5 @@ def _reported(
         Status.UNBOUNDED: (done > 0) & unbounded,
         Status.INFEASIBLE: infeasible & ~(miss <= 1),
     }
-    report = Report(miss, claim.is_met(miss) | exact | stalled, first_of(failures, claim.failure))
+    report = Report(miss, notes.is_met(miss) | exact | stalled, first_of(failures, notes.failure))
     return report, _Record(residual, least, least_at)

@@ -21,7 +21,7 @@ _ROUNDINGS = 4  # by which the derivative of a prox may differ from zero
 class DenseSaddle(Node):
     """Such a matrix, formed and factorised."""
 
-    hard: Array  # the multipliers of constraints. The others are those of springs.
+    hard: Array  # the multipliers of constraints. The others are those of penalties.
     rest: Array  # the matrix without them
     split: NullSpace
 

@@ -43,7 +43,7 @@ class SaddleSystem(StepSystem):
             balance = optax.tree.add(curve(dx), adjoint(problem, dp, x))
             return tree.ravel(weighted(self.units, (balance, rows)))[0]
 
-        # Moreau's identity gives a constraint exactly 1, where rounding would make it a spring.
+        # Moreau's identity gives a constraint exactly 1, where rounding would make it a penalty.
         # The metrics are constant on what a prox couples, so they commute with it.
         total = optax.tree.add(gradient(problem.smooth, x), adjoint(problem, p, x))
         rows = optax.tree.add(images(problem, x), weighted(inverse(W), p))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfista._base.input import as_count
-from jaxfista._base.solution import Solution, Trace, Warmth
+from jaxfista._base.solution import Solution, Trace, WarmStart
 from jaxfista._base.status import RUNNING, Status, first_of
 from jaxfista._driver.drive import conclude
 from jaxfista._jax.node import Node, assign, replace, static
@@ -60,17 +60,24 @@ def unroll(
         series = jax.tree.map(jnp.append, series, rest)
 
     status, residual = _judge(*jax.lax.stop_gradient((problem, state, limits, valid)))
-    x, warmth = (
+    x, warm_start = (
         state._iterate.now.point.x,
-        Warmth.of(jax.lax.stop_gradient(state._iterate.pace.last_scale)),
+        WarmStart.of(jax.lax.stop_gradient(state._iterate.control.last_scale)),
     )
     return Solution(
-        status, x, objective(problem, x), residual, jnp.int32(steps), state.restarts, series, warmth
+        status,
+        x,
+        objective(problem, x),
+        residual,
+        jnp.int32(steps),
+        state.restarts,
+        series,
+        warm_start,
     )
 
 
 def _judge(problem: ProxProblem, state: State, limits: Limits, valid: Array) -> tuple[Array, Array]:
-    now, scale = state._iterate.now, state._iterate.pace.last_scale
+    now, scale = state._iterate.now, state._iterate.control.last_scale
     residual = descend(problem, now.point, now, scale)[1].residual
     evidence = Evidence.at(problem.smooth, now.point)
     miss, _ = measure(problem, evidence, scale, limits.tol).misses(limits.tol, residual)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxfista._base.solution import Solution, Warmth
+from jaxfista._base.solution import Solution, WarmStart
 from jaxfista._base.status import RUNNING
 from jaxfista._jax import tree
 from jaxfista._jax.batching import while_loop
@@ -19,7 +19,7 @@ from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import Tree
 from jaxfista._methods.base import Tally
 from jaxfista._problem.problem import ProxProblem, objective
-from jaxfista.prox._base import Easing
+from jaxfista.prox._base import ContinuationStage
 from jaxfista.smooth._base import at_origin
 from jaxfista.smooth._curvature import diagonal
 
@@ -48,18 +48,18 @@ def in_stages(
         x, done = last.solution.x, last.solution.iterations
         spare = (max_iter >> 1) - done  # The last stage keeps half of the steps.
         left = jnp.where(spare > 0, last.left - 1, 0)
-        stage = Easing(left.astype(one.dtype) / _STAGES, one / _STAGES, *measured)
-        eased = replace(problem, penalty=problem.penalty._eased(stage))
-        x = tree.select(objective(eased, x) <= objective(eased, x0), x, x0)
+        stage = ContinuationStage(left.astype(one.dtype) / _STAGES, one / _STAGES, *measured)
+        relaxed = replace(problem, penalty=problem.penalty._at_stage(stage))
+        x = tree.select(objective(relaxed, x) <= objective(relaxed, x0), x, x0)
         most = jnp.where(left > 0, done + jnp.minimum(spare, _STAGE_STEPS), max_iter)
         solution, metric = solve(
-            eased, x, Tally(done, last.solution.restarts, last.solution.trace), most
+            relaxed, x, Tally(done, last.solution.restarts, last.solution.trace), most
         )
         # An eager call that has reached a fallback starts again.
         return _Staged(jnp.where(solution.status == RUNNING, 0, left), solution, metric)
 
     work = tally.iterations, tally.restarts, tally.trace
-    blank = Solution(jnp.int32(RUNNING), x0, one, one, *work, Warmth.of(one))
+    blank = Solution(jnp.int32(RUNNING), x0, one, one, *work, WarmStart.of(one))
     metric = optax.tree.real(optax.tree.zeros_like(x0))
     first = _Staged(jnp.where(cold, jnp.int32(_STAGES), 1), blank, metric)
     last = while_loop(lambda last: last.left > 0, advance, varying_like(first, lambda: problem))

@@ -90,9 +90,9 @@ def drive(
 
 
 def _take(wanted: Array, data: tuple[Method, Any, Array], turn: Turn) -> Turn:
-    if (room := data[0].room) is None:
+    if (workspace := data[0].workspace) is None:
         return when(wanted, functools.partial(_advance, data), turn)
-    return where_needed(wanted, _advance, data, turn, numbers=room)
+    return where_needed(wanted, _advance, data, turn, numbers=workspace)
 
 
 def _advance(data: tuple[Method, Any, Array], turn: Turn) -> Turn:

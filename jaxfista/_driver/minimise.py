@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista._base.solution import Solution, Trace, Warmth
+from jaxfista._base.solution import Solution, Trace, WarmStart
 from jaxfista._base.status import RUNNING, Status, first_of, has_status
 from jaxfista._composed.nested import aim_after
 from jaxfista._composed.review import ComposedVerdict
@@ -19,7 +19,7 @@ from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import Tree
 from jaxfista._methods.base import Attempt, Setting, Tally
 from jaxfista._methods.loop import Observed
-from jaxfista._methods.multipliers import Claim
+from jaxfista._methods.multipliers import MultiplierNotes
 from jaxfista._optimality.residual import without_jumps
 from jaxfista._optimality.review import ProxVerdict
 from jaxfista._problem.problem import Limits, ProxProblem, objective
@@ -32,7 +32,7 @@ def with_exact_prox(
     setting: Setting,
     problem: ProxProblem,
     x0: Tree,
-    warmth: Warmth,
+    warm_start: WarmStart,
     limits: Limits,
     valid: Array,
     cold: Array,
@@ -41,7 +41,7 @@ def with_exact_prox(
     status, dtype = _first_status(x0, valid), tree.real_dtype(x0)
     x0 = project(problem.penalty, x0) if problem.adaptive else x0
     notes, tally = Observed.blank(dtype), Tally.blank(setting.trace, dtype)
-    notes = replace(notes, scale=warmth.scale) if problem.adaptive else notes
+    notes = replace(notes, scale=warm_start.scale) if problem.adaptive else notes
 
     def solve(
         problem: ProxProblem, x: Tree, tally: Tally, max_iter: Array
@@ -70,7 +70,7 @@ def _from(
 
     review, notes = last.review, last.attempt.notes
     concave = notes.concave | review.concave
-    solution = _solution(problem, last, notes.residual, concave, Warmth.of(notes.scale))
+    solution = _solution(problem, last, notes.residual, concave, WarmStart.of(notes.scale))
     too_small = notes.overshot & has_status(last.status, Status.STALLED, Status.MAX_ITER)
     status = first_of({Status.METRIC_TOO_SMALL: too_small}, solution.status)
     metric = verdict.natural if review.fitting is None else review.fitting
@@ -81,27 +81,36 @@ def _from(
 
 
 def with_multipliers(
-    setting: Setting, problem: ProxProblem, x0: Tree, warmth: Warmth, limits: Limits, valid: Array
+    setting: Setting,
+    problem: ProxProblem,
+    x0: Tree,
+    warm_start: WarmStart,
+    limits: Limits,
+    valid: Array,
 ) -> tuple[Solution, Metrics]:
     """Return a solution, and the metrics there."""
     differentiated = is_differentiated(problem)
     problem, x0, limits = jax.lax.stop_gradient((problem, x0, limits))
     status, x0 = _first_status(x0, valid), project(problem.penalty, x0)
     verdict = ComposedVerdict.of(problem, x0, limits, differentiated, setting.progress)
-    methods, blank = routes.for_composed(problem, x0, setting, warmth.scale), verdict.blank(x0)
+    methods, blank = routes.for_composed(problem, x0, setting, warm_start.scale), verdict.blank(x0)
     tally = Tally.blank(setting.trace, tree.real_dtype(x0))
     # A start that is about as good as it was when it was returned needs no more polish.
-    enough = jnp.where(differentiated, 0, jnp.minimum(2 * warmth.miss, 1))
-    claim = Claim(jnp.maximum(aim_after(verdict.task(blank), tally), enough), jnp.int32(RUNNING))
-    start = Attempt(Pair(x0, warmth.multipliers), tally, claim)
+    enough = jnp.where(differentiated, 0, jnp.minimum(2 * warm_start.miss, 1))
+    notes = MultiplierNotes(
+        jnp.maximum(aim_after(verdict.task(blank), tally), enough), jnp.int32(RUNNING)
+    )
+    start = Attempt(Pair(x0, warm_start.multipliers), tally, notes)
     start = varying_like(start, lambda: problem)
     last = drive(verdict, methods, setting, status, blank, start, reviews_first=True)
 
     curvature, (nested, *newton) = verdict.measured(last.review), last.states
     concave = nested.control.concave | curvature.concave
-    stiff = warmth.stiff | (newton[0].progress.factorised if newton else False)
-    warmth = Warmth(nested.control.scale, last.attempt.point.p, last.review.report.miss, stiff)
-    solution = _solution(problem, last, last.review.record.residual, concave, warmth)
+    stiff = warm_start.stiff | (newton[0].progress.factorised if newton else False)
+    warm_start = WarmStart(
+        nested.control.scale, last.attempt.point.p, last.review.report.miss, stiff
+    )
+    solution = _solution(problem, last, last.review.record.residual, concave, warm_start)
     solution = replace(
         solution, trace=solution.trace and _filled(solution.trace, solution.iterations)
     )
@@ -114,7 +123,7 @@ def _first_status(x0: Tree, valid: Array) -> Array:
 
 
 def _solution(
-    problem: ProxProblem, last: Round, residual: Array, concave: Array, warmth: Warmth
+    problem: ProxProblem, last: Round, residual: Array, concave: Array, warm_start: WarmStart
 ) -> Solution:
     """Report on the last round, given whether h was seen to be `concave` on the way."""
     point, tally, smooth = last.review.point, last.attempt.tally, problem.smooth
@@ -123,7 +132,7 @@ def _solution(
     status = first_of({Status.NOT_CONVEX: concave & stationary & problem.convex}, last.status)
     value = problem.value(point)
     return Solution(
-        status, point.x, value, residual, tally.iterations, tally.restarts, tally.trace, warmth
+        status, point.x, value, residual, tally.iterations, tally.restarts, tally.trace, warm_start
     )
 
 

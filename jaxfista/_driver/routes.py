@@ -79,7 +79,7 @@ def for_exact_prox(problem: ProxProblem, x: Tree, setting: Setting) -> tuple[Met
 
     def kind(size: int | None) -> Subproblem:
         # A mere bound on the Hessian takes many Newton steps, and each set costs a pass over A.
-        exact = term._has_exact_bends or size is None
+        exact = term._has_exact_hessian or size is None
         form = _hessian(problem, x, size or width, dense=True) if exact else None
         finished = _with_finish(plain, problem, x, size or width, 1)
         return Subproblem(size, form, finished if form is Hessian else plain)
@@ -87,7 +87,7 @@ def for_exact_prox(problem: ProxProblem, x: Tree, setting: Setting) -> tuple[Met
     (height, width), dense = term.A.shape, isinstance(term.A, Dense)
     sharing = setting.batch if setting.shares_matrix else 1
     if sizes := working_sets(problem, x, setting):
-        sets = Subproblems(tuple(map(kind, sizes)), room=height * sizes[-1])
+        sets = Subproblems(tuple(map(kind, sizes)), workspace=height * sizes[-1])
         if sharing >= _SET_BATCH and width <= _SET_BATCH_WIDTH:
             return plain, replace(sets, patience=_SET_BATCH_STEPS)
         return sets, plain
@@ -96,7 +96,7 @@ def for_exact_prox(problem: ProxProblem, x: Tree, setting: Setting) -> tuple[Met
         # Plain steps of a batch that shares A are one fast product, and its Hessians are not.
         if not _hessian(problem, x, width, dense and sharing == 1):
             return (plain,)
-        newton = Subproblems((kind(None),), room=height * x.size)
+        newton = Subproblems((kind(None),), workspace=height * x.size)
         if _CHEAP_HESSIAN < x.size < term.target.size // 2:  # Plain steps may well be done sooner.
             return plain, replace(newton, patience=x.size // 2)
         return (newton,)
@@ -163,7 +163,7 @@ def for_composed(problem: ProxProblem, x: Tree, setting: Setting, scale: Any) ->
     if not (usable and is_twice_differentiable(problem.smooth, x)):
         return (NestedFista(scale),)
     patience = min(_TRY_STEPS[0] + size**2 // _TRY_ENTRIES, _TRY_STEPS[1])
-    newton = MultiplierNewton(patience, _NEWTON_TRIES, forms, room=4 * size**2)
+    newton = MultiplierNewton(patience, _NEWTON_TRIES, forms, workspace=4 * size**2)
     return NestedFista(scale, 2 * patience), newton
 
 

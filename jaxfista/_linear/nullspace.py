@@ -15,7 +15,7 @@ from jaxfista._jax.tree import epsilon, matmul, peak
 from jaxfista._linear import factor
 
 _ROUNDINGS = 8  # A singular value or a curvature within so many of them is zero.
-_STIFFEST = 1e-9  # No solution is exact enough to tell a stiffer spring from a constraint.
+_STIFFEST = 1e-9  # No solution is exact enough to tell a stiffer penalty from a constraint.
 _LEAK = 1.6  # ε to this power, of the largest curvature, is what rounding adds to a flat direction.
 
 
@@ -30,8 +30,8 @@ class NullSpace(Node):
     def of(cls, P: Array, A: Array) -> Self:
         """Factorise by singular values and eigenvalues.
 
-        Any entries of u beyond the columns of A are the multipliers of springs. Their entries of P
-        are differences of numbers near 1.
+        Any entries of u beyond the columns of A are the multipliers of quadratic penalties. Their
+        entries of P are differences of numbers near 1.
         """
         (height, width), eps, size = A.shape, epsilon(A), peak(P)
         left, values, right = factor.svd(jnp.pad(A, ((0, max(width - height, 0)), (0, 0))))
@@ -49,17 +49,17 @@ class NullSpace(Node):
             jnp.sum(v * matmul(matrix, v), axis=0)
             for matrix, v in ((P, directions), (jnp.abs(P), jnp.abs(directions)))
         )
-        springs = max(_ROUNDINGS * eps, _STIFFEST) * jnp.sum(directions[width:] ** 2, axis=0)
-        curved = jnp.abs(curvatures) > _ROUNDINGS * eps * terms + springs + eps**_LEAK * size
+        cancelled = max(_ROUNDINGS * eps, _STIFFEST) * jnp.sum(directions[width:] ** 2, axis=0)
+        curved = jnp.abs(curvatures) > _ROUNDINGS * eps * terms + cancelled + eps**_LEAK * size
         inverse = jnp.pad(inverse, ((0, len(others)), (0, 0)))
         return cls(inverse, directions, jnp.where(curved, 1 / curvatures, 0))
 
     @classmethod
-    def by_springs(cls, P: Array, A: Array, stiffness: float) -> tuple[Self, Array]:
+    def by_penalty(cls, P: Array, A: Array, stiffness: float) -> tuple[Self, Array]:
         """Approximate the factors from those of P + stiffness·AᵀA, which is far quicker.
 
         Return also a bound on the share of an error that they leave: the sum of those shares over
-        the rows, which the springs let stretch, and over x, where rounding hides curvature.
+        the rows, which the penalty leaves inexact, and over x, where rounding hides curvature.
         """
         identity, normal = jnp.eye(len(P), dtype=P.dtype), P + stiffness * matmul(A.T, A)
         half = factor.solve_lower(factor.cholesky(normal), identity)

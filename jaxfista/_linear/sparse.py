@@ -19,7 +19,8 @@ from jaxfista._linear.maps import Dense, LinearMap, Matrix, by_row, square
 # scatter. Padding every row to the longest would waste far more on text, where a few are full.
 _CHUNK = 8
 _GATHER_COST = 8  # how many entries of a dense matrix multiply in the time of one that is gathered
-_ROOM_BITS, _LEAST_ROOM = 4, 64  # The room for entries wastes under an eighth, or next to nothing.
+# The capacity for entries wastes under an eighth, or next to nothing.
+_CAPACITY_BITS, _LEAST_CAPACITY = 4, 64
 # A column with more than the first share of zeros is within 32 deviations of zero, and with more
 # than the second, within two.
 _FEW, _MANY = 1e-3, 0.2
@@ -35,8 +36,8 @@ class _Chunks(Node):
     height: int = static()
 
     @classmethod
-    def cut(cls, values: Any, rows: Any, columns: Any, height: int, room: int) -> Self:
-        """Lay out at most `room` entries, in arrays whose shape depends on nothing else."""
+    def cut(cls, values: Any, rows: Any, columns: Any, height: int, capacity: int) -> Self:
+        """Lay out at most `capacity` entries, in arrays whose shape depends on nothing else."""
         if is_traced(rows):  # The pattern is unknown while tracing: one entry in each chunk.
             return cls(values[None], columns[None], rows, height)
         # Converting to CSR is a counting sort.
@@ -46,10 +47,10 @@ class _Chunks(Node):
         owners = np.repeat(np.arange(height, dtype=np.int32), counts)
         shifts = order.indptr[:-1] - (np.cumsum(counts, dtype=counts.dtype) - counts) * _CHUNK
         starts = shifts[owners] + _CHUNK * np.arange(len(owners), dtype=np.int32)
-        most = (room + (_CHUNK - 1) * min(height, room)) // _CHUNK
+        most = (capacity + (_CHUNK - 1) * min(height, capacity)) // _CHUNK
         values, columns = _laid_out(
-            (values, _padded(columns, room)),
-            _padded(order.indices, room),
+            (values, _padded(columns, capacity)),
+            _padded(order.indices, capacity),
             _padded(starts, most),
             _padded(order.indptr[1:][owners], most),
         )
@@ -95,12 +96,12 @@ class Sparse(Matrix):
             values, rows, columns = owned(A.data), A.row, A.col
         else:
             values, rows, columns = _jax_entries(A)
-        room = _rounded_up(len(values))
+        capacity = _rounded_up(len(values))
         if not is_traced(rows):
-            values, rows, columns = _without_duplicates(values, rows, columns, width, room)
+            values, rows, columns = _without_duplicates(values, rows, columns, width, capacity)
         return cls(
-            _Chunks.cut(values, rows, columns, height, room),
-            _Chunks.cut(values, columns, rows, width, room),
+            _Chunks.cut(values, rows, columns, height, capacity),
+            _Chunks.cut(values, columns, rows, width, capacity),
         )
 
     @property
@@ -234,22 +235,22 @@ class _Shifted(Matrix):
 
 
 def _rounded_up(count: int) -> int:
-    """Return the room for so many entries. Each size compiles, so there are only a few."""
-    step = 2 ** max(count.bit_length() - _ROOM_BITS, 0)
-    return max(-(-count // step) * step, _LEAST_ROOM)
+    """Return the capacity for so many entries. Each size compiles, so there are only a few."""
+    step = 2 ** max(count.bit_length() - _CAPACITY_BITS, 0)
+    return max(-(-count // step) * step, _LEAST_CAPACITY)
 
 
-def _without_duplicates(values: Any, rows: Any, columns: Any, width: int, room: int) -> Any:
-    """Sum the entries that share a place. The values are a copy, padded to the length `room`."""
+def _without_duplicates(values: Any, rows: Any, columns: Any, width: int, capacity: int) -> Any:
+    """Sum the entries that share a place. The values are a copy, padded to `capacity`."""
     places = rows.astype(np.int64) * width + columns
     by_columns = columns.astype(np.int64) * (rows.max(initial=0) + 1) + rows
     if any((np.diff(order) > 0).all() for order in (places, by_columns)):
         pad: Any = jnp.pad if is_traced(values) else np.pad
-        return pad(values, (0, room - len(values))), rows, columns
+        return pad(values, (0, capacity - len(values))), rows, columns
     places, owners = np.unique(places, return_inverse=True)
     if is_traced(values):
-        return jax.ops.segment_sum(values, owners, room), *np.divmod(places, width)
-    sums = np.zeros(room, np.int64 if values.dtype.kind in "iu" else values.dtype)
+        return jax.ops.segment_sum(values, owners, capacity), *np.divmod(places, width)
+    sums = np.zeros(capacity, np.int64 if values.dtype.kind in "iu" else values.dtype)
     np.add.at(sums, owners, values)
     return owned(sums), *np.divmod(places, width)
 

@@ -68,7 +68,7 @@ class Method(Node):
     """A way to improve a point."""
 
     # The numbers that each member of a batch needs, if they should be taken a few at a time.
-    room: int | None = static(default=None, kw_only=True)
+    workspace: int | None = static(default=None, kw_only=True)
 
     has_one_turn = False  # Such a route, on its own, needs neither a loop nor a branch.
 

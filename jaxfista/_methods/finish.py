@@ -46,9 +46,9 @@ def finish(problem: ProxProblem, x: Array) -> Array:
         inverse, (slope, low, high) = face.inverse.settled(), face.piece
         step = units * inverse.times(units * -(face.gradient + slope))
         wall = jnp.where(step > 0, high, low)
-        room = jnp.where(step == 0, jnp.inf, (wall - face.x) / step)
-        nearest = jax.lax.argmin(room, 0, jnp.int32)
-        blocked, step = room[nearest] < 1, step * jnp.minimum(room[nearest], 1)
+        ratios = jnp.where(step == 0, jnp.inf, (wall - face.x) / step)
+        nearest = jax.lax.argmin(ratios, 0, jnp.int32)
+        blocked, step = ratios[nearest] < 1, step * jnp.minimum(ratios[nearest], 1)
         x = jnp.where(blocked & only(nearest, step), wall, jnp.clip(face.x + step, low, high))
         gradient = face.gradient + tree.matmul(hessian, step / units) / units
 

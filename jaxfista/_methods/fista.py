@@ -64,7 +64,7 @@ class Fista(Method):
             search, best = last.state, last.attempt.point
             due = warm | (search.steps >= patience)
             x = where_needed(due, finish, problem, best, numbers=best.size**2)
-            carried = search.iterate.pace.scale, search.iterate.memory
+            carried = search.iterate.control.scale, search.iterate.memory
             moved = Search.at_rest(problem, problem.smooth._at(x), *carried, steps=search.steps)
             last = Turn(
                 tree.select(jnp.any(x != best), moved, search), replace(last.attempt, point=x)

@@ -15,7 +15,16 @@ from jaxfista._jax.node import Node, replace
 from jaxfista._jax.scalars import one_kernel
 from jaxfista._jax.tree import Tree
 from jaxfista._methods.base import Attempt, Tally, Turn
-from jaxfista._methods.step import Iterate, Move, Pace, Step, attempt_stretch, paced, settle, start
+from jaxfista._methods.step import (
+    Iterate,
+    Move,
+    Step,
+    StepControl,
+    accept_or_reject,
+    attempt_stretch,
+    settle,
+    start,
+)
 from jaxfista._problem.problem import ProxProblem
 from jaxfista.prox._base import has_value
 from jaxfista.smooth._base import Point
@@ -114,7 +123,7 @@ class Search(Node):
     def at_rest(cls, problem: ProxProblem, point: Point, *carried: Any, steps: Any = 0) -> Self:
         """Return the state before a run, with any scale and memory that are `carried` over."""
         iterate, steps = start(problem, point, *carried), jnp.int32(steps)
-        infinity = jnp.full_like(iterate.pace.t, jnp.inf)
+        infinity = jnp.full_like(iterate.control.t, jnp.inf)
         return cls(iterate, steps, -infinity, _Low(infinity, steps))
 
 
@@ -129,9 +138,11 @@ def run(problem: ProxProblem, goal: Goal, turn: Turn, until: Array, show: bool) 
         if not has_value(problem.penalty):  # Then the last point is taken for the best.
             search = replace(search, excess=jnp.full_like(search.excess, -jnp.inf))
         reached, move, exits = attempt_stretch(problem, search.iterate)
-        old = _Log(reached.pace, notes, replace(tally, trace=None), replace(search, iterate=None))
+        old = _Log(
+            reached.control, notes, replace(tally, trace=None), replace(search, iterate=None)
+        )
         new, step, improved = _logged(old, goal, move, exits, is_running(last, until))
-        iterate = settle(problem, search.iterate, reached, new.pace, step.accepted)
+        iterate = settle(problem, search.iterate, reached, new.control, step.accepted)
 
         tally = replace(new.tally, trace=tally.trace)
         if tally.trace is not None:
@@ -154,7 +165,7 @@ def is_running(turn: Turn, until: Array) -> Array:
 class _Log(Node):
     """The scalars that a stretch updates."""
 
-    pace: Pace
+    control: StepControl
     notes: Observed
     tally: Tally
     search: Search  # without its iterate
@@ -168,10 +179,10 @@ def _logged(
 
     In a batch, a member that is no longer `running` takes stretches too, and they are ignored.
     """
-    pace, step = paced(log.pace, move, exits)
+    control, step = accept_or_reject(log.control, move, exits)
     notes, taken, iterations = log.notes, step.accepted, log.tally.iterations + step.iterations
     settled, failed = taken & goal.is_met(move, notes.passes == 0), ~taken & ~step.ends_run
-    steps, low = log.search.steps + log.pace.steps, log.search.low
+    steps, low = log.search.steps + log.control.steps, log.search.low
     noisy = move.residual <= _NOISY * move.rounding
     # Noise also sets new lows, but f then gains less than a single exact step would give it.
     by_chance = noisy & (2 * move.change > -(move.residual**2))
@@ -185,11 +196,11 @@ def _logged(
         Halt.SETTLED: settled,
         Halt.MAX_ITER: taken & (iterations >= goal.max_iter),
         # An adaptive metric has no shorter step left to try; a fixed one had only the one.
-        Halt.STUCK: failed & ~jnp.isfinite(pace.scale) if pace.adaptive else failed,
+        Halt.STUCK: failed & ~jnp.isfinite(control.scale) if control.adaptive else failed,
         Halt.MODEL_SPENT: taken & (move.residual < move.model_error),
         Halt.LEVEL: level,
     }
-    halt, tried = first_of(halts, Halt.NONE), log.pace.steps
+    halt, tried = first_of(halts, Halt.NONE), log.control.steps
     restarted = step.ends_run & replace(notes, halt=halt).would_go_on()
 
     excess = log.search.excess + jnp.where(taken, move.change, 0)
@@ -202,12 +213,12 @@ def _logged(
         least=jnp.where(taken, jnp.minimum(notes.least, move.residual), notes.least),
         rounding=jnp.where(taken, move.rounding, notes.rounding),
         scale=jnp.where(taken, move.scale, notes.scale),
-        concave=notes.concave | (taken & (2 * move.bend < -move.residual * margin)),
-        overshot=notes.overshot | ((failed | (taken & ~move.descends)) & (not pace.adaptive)),
+        concave=notes.concave | (taken & (2 * move.divergence < -move.residual * margin)),
+        overshot=notes.overshot | ((failed | (taken & ~move.descends)) & (not control.adaptive)),
     )
     tally = Tally(iterations, log.tally.restarts + restarted.astype(jnp.int32), None)
-    pace = replace(pace, steps=jnp.clip(goal.max_iter - iterations, 1, pace.steps))
+    control = replace(control, steps=jnp.clip(goal.max_iter - iterations, 1, control.steps))
     search = replace(log.search, steps=steps, excess=jnp.where(improved, 0, excess), low=low)
-    new = _Log(pace, notes, tally, search)
+    new = _Log(control, notes, tally, search)
     ignored = log, optax.tree.zeros_like(step), jnp.bool_(False)
     return tree.select(running, (new, step, improved), ignored)

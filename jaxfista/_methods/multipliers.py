@@ -28,7 +28,7 @@ _LEVEL = 1e-4  # A line search ends once the slope has fallen to this share.
 _LATER = 4  # Each try waits this many times as long as the last.
 
 
-class Claim(Node):
+class MultiplierNotes(Node):
     """The notes of an attempt that has multipliers."""
 
     aim: Array  # the miss at which its method would stop; infinite if it can do no better
@@ -177,10 +177,10 @@ class MultiplierNewton(Method):
         progress = replace(progress, rho=rho, sigma=sigma, solved=end.solved, factorised=factorised)
         # As the only try it has the last word. Otherwise the route goes on, unless this passes.
         aim = jnp.where(ends, jnp.inf if self.tries == 1 else 1, task.aim)
-        claim = Claim(aim, jnp.where(ends | (progress.miss <= 1), RUNNING, failure))
+        notes = MultiplierNotes(aim, jnp.where(ends | (progress.miss <= 1), RUNNING, failure))
         tally = replace(tally, iterations=tally.iterations + end.steps)
         return Turn(
-            _Try(centre, best, progress), Attempt(tree.select(ends, best, point), tally, claim)
+            _Try(centre, best, progress), Attempt(tree.select(ends, best, point), tally, notes)
         )
 
 

@@ -29,7 +29,7 @@ _SHORTEST, _CUTS = 1e-30, (2, 16)  # the step at which to give up; how much each
 
 def damped_hessian(term: Any, point: Point, damping: Array) -> Hessian:
     """Return the Hessian by the flattened x, plus `damping` times one that is nowhere flat."""
-    z, change = term._image(point), term._bends(point)
+    z, change = term._image(point), term._loss_hessian(point)
     usual = by_row(term._weights(), z) * term._usual_curvature(point)
     floor = damping * (term._curvatures(point) + DAMPING * usual)
     if z.ndim == 1:
@@ -55,10 +55,10 @@ class _Trial(Node):
     excess: Array  # the remainder over what is allowed
 
 
-def line_search(term: Smooth, start: Point, end: Point, bend: Array) -> tuple[Point, Array]:
+def line_search(term: Smooth, start: Point, end: Point, curvature: Array) -> tuple[Point, Array]:
     """Return a point towards `end` at which f has fallen, and the share of the way to it.
 
-    At the quadratic's minimiser, Ψ and the linear part have fallen by at least `bend`, the step's
+    At the quadratic's minimiser, Ψ and the linear part have fallen by at least `curvature`, the step's
     curvature. So it is enough that the loss's remainder stays below that, which needs no product.
     """
     stride = optax.tree.sub(end, start)
@@ -66,10 +66,11 @@ def line_search(term: Smooth, start: Point, end: Point, bend: Array) -> tuple[Po
     def shorten(last: _Trial) -> _Trial:
         length = last.length / jnp.fmin(jnp.maximum(last.excess, _CUTS[0]), _CUTS[1])
         (remainder,) = tree.totals(term._divergence(term._beyond(start, stride, length), start))
-        excess = jnp.where(remainder <= 0, 0, remainder / (_ARMIJO * length * jnp.abs(bend)))
+        excess = jnp.where(remainder <= 0, 0, remainder / (_ARMIJO * length * jnp.abs(curvature)))
         return _Trial(length, excess)
 
-    first = _Trial(jnp.full_like(bend, 2), jnp.full_like(bend, 2))  # so that the first trial is 1
+    two = jnp.full_like(curvature, 2)
+    first = _Trial(two, two)  # so that the first trial is 1
     length = while_loop(lambda t: ~(t.excess <= 1) & (t.length > _SHORTEST), shorten, first).length
     length = jnp.where(length > _SHORTEST, length, 0)
     shorter = tree.select(length > 0, term._beyond(start, stride, length), start)

@@ -45,14 +45,14 @@ class Move(Node):
     length: Array  # ‖y − y⁺‖² at scale 1, as the next two are
     terms: Array  # the same of what makes up the step: y⁺, and ∇h(y) where an entry moved
     error: Array  # the same of the step's error, if h stands in for another term
-    bend: Array  # h(y⁺) − h(y) − ⟨∇h(y), y⁺ − y⟩
+    divergence: Array  # h(y⁺) − h(y) − ⟨∇h(y), y⁺ − y⟩
     rest: Array  # of `change`
     alignment: Array  # ⟨g(y), x − y⁺⟩ at scale 1
 
     @property
     def change(self) -> Array:
         """f(y⁺) − f(x), for the last measured iterate x."""
-        return self.rest + self.bend
+        return self.rest + self.divergence
 
     @property
     def residual(self) -> Array:
@@ -78,13 +78,13 @@ class Move(Node):
     @property
     def finite(self) -> Array:
         """Whether the step stayed where h and its gradient are finite."""
-        return jnp.isfinite(self.residual + self.bend + self.change + self.size)
+        return jnp.isfinite(self.residual + self.divergence + self.change + self.size)
 
     @property
     def descends(self) -> Array:
         """Whether the descent inequality holds, to within rounding."""
         allowed = self.residual + 4 * self.rounding + self.model_error
-        return self.finite & (2 * self.bend <= allowed**2)
+        return self.finite & (2 * self.divergence <= allowed**2)
 
 
 def position(problem: ProxProblem, point: Point) -> Position:
@@ -135,7 +135,7 @@ def describe(problem: ProxProblem, to: Position, move: Move, k: Array, offset: A
     return Run(k, value, move.change, offset, move.scale * move.alignment, move.residual)
 
 
-class Pace(Node):
+class StepControl(Node):
     """The scalars of restarted FISTA between two stretches."""
 
     t: Array  # 0 until the run has momentum
@@ -170,7 +170,7 @@ class Iterate(Node):
 
     now: Position
     before: Point  # x_{k−1}; with no cache in stretches, which evaluate y itself
-    pace: Pace
+    control: StepControl
     memory: Any  # the scheme's
 
 
@@ -189,7 +189,7 @@ def start(problem: ProxProblem, point: Point, scale: Any = 1.0, memory: Any = No
     return Iterate(
         position(problem, point),
         Point(point.x, None) if stretched else point,
-        Pace(
+        StepControl(
             zero,
             k,
             zero,
@@ -218,86 +218,86 @@ class _Momentum(Node):
 
 def _bare_steps(problem: ProxProblem, state: Iterate) -> _Momentum:
     """Take all the steps of a stretch but the last."""
-    pace, x = state.pace, state.now.point.x
+    control, x = state.control, state.now.point.x
 
     def bare(i: Array, last: _Momentum) -> _Momentum:
         # The barrier keeps XLA from storing each member's thresholds, only to read them each step.
-        scale, i = jax.lax.optimization_barrier((pace.scale, i))
+        scale, i = jax.lax.optimization_barrier((control.scale, i))
         slope = gradient(problem.smooth, last.y)
         x, _ = problem.forward_backward(last.y, slope, tree.inverse(problem.metric, scale))
         return only_where(
-            i < pace.steps, _Momentum(x, tree.beyond(x, last.x, pace.momentum(i)[1])), last
+            i < control.steps, _Momentum(x, tree.beyond(x, last.x, control.momentum(i)[1])), last
         )
 
-    first = _Momentum(x, tree.beyond(x, state.before.x, pace.momentum()[1]))
-    return repeat_at_most(pace.stretch, highest(pace.steps), bare, first, start=1)
+    first = _Momentum(x, tree.beyond(x, state.before.x, control.momentum()[1]))
+    return repeat_at_most(control.stretch, highest(control.steps), bare, first, start=1)
 
 
 def attempt_stretch(problem: ProxProblem, state: Iterate) -> tuple[Iterate, Move, Array]:
     """Return where a stretch would lead, its last move, and whether the scheme ends the run."""
-    now, pace = state.now, state.pace
+    now, control = state.now, state.control
     if problem.stretch > 1:
         last = _bare_steps(problem, state)
         before, y = Point(last.x, None), problem.smooth._at(last.y)
     else:
         before, stride = now.point, optax.tree.sub(now.point, state.before)
-        y = problem.smooth._beyond(now.point, stride, pace.momentum()[1])
-    to, move = descend(problem, y, now, pace.scale)
-    run = describe(problem, to, move, pace.k, pace.offset)
+        y = problem.smooth._beyond(now.point, stride, control.momentum()[1])
+    to, move = descend(problem, y, now, control.scale)
+    run = describe(problem, to, move, control.k, control.offset)
     exits, memory = problem.restart.update(state.memory, run)
-    return Iterate(to, before, pace, memory), move, jnp.asarray(exits)
+    return Iterate(to, before, control, memory), move, jnp.asarray(exits)
 
 
 def settle(
-    problem: ProxProblem, old: Iterate, new: Iterate, pace: Pace, accepted: Array
+    problem: ProxProblem, old: Iterate, new: Iterate, control: StepControl, accepted: Array
 ) -> Iterate:
     """Return the state after a stretch. If that is rejected, x stays and the next is safer."""
     now, before = tree.select(accepted, (new.now, new.before), (old.now, old.before))
-    return Iterate(now, before, pace, problem.restart._keep(accepted, new.memory, old.memory))
+    return Iterate(now, before, control, problem.restart._keep(accepted, new.memory, old.memory))
 
 
-def paced(pace: Pace, move: Move, exits: Array) -> tuple[Pace, Step]:
+def accept_or_reject(control: StepControl, move: Move, exits: Array) -> tuple[StepControl, Step]:
     """Decide whether a stretch stands, and set up the next."""
-    offset, single = jnp.where(pace.k == 0, 0, pace.offset + move.change), pace.steps == 1
-    accepted, scale = move.finite, pace.scale
-    if pace.adaptive:
+    offset, single = jnp.where(control.k == 0, 0, control.offset + move.change), control.steps == 1
+    accepted, scale = move.finite, control.scale
+    if control.adaptive:
         # Nothing has tested the bare steps, so f must show that they did no harm.
         harmless = jnp.where(move.descends, offset <= 0, move.finite & (move.change < 0))
         accepted = jnp.where(single, move.descends, harmless)
-        scale *= _adaptation(move, pace)
+        scale *= _adaptation(move, control)
     # Momentum can carry y out of h's domain, or to quite another curvature. Then single steps or a
     # new run are the remedy, and not a larger metric.
-    has_momentum = ~single | (pace.t > 1)
-    strayed = has_momentum & (~move.finite | (scale > _STRAYED * pace.last_scale))
-    if pace.adaptive and not pace.convex:  # There it can also carry x over a hill.
+    has_momentum = ~single | (control.t > 1)
+    strayed = has_momentum & (~move.finite | (scale > _STRAYED * control.last_scale))
+    if control.adaptive and not control.convex:  # There it can also carry x over a hill.
         rises = has_momentum & move.descends & (move.change > 0)
         accepted, strayed = accepted & ~rises, strayed | rises
-    ends = jnp.where(accepted, exits & (pace.k > 0), strayed & single)
+    ends = jnp.where(accepted, exits & (control.k > 0), strayed & single)
 
     advanced = replace(
-        pace,
-        t=jnp.where(pace.k == 0, 0, pace.momentum(pace.steps - 1)[0]),
-        k=pace.k + 1,
+        control,
+        t=jnp.where(control.k == 0, 0, control.momentum(control.steps - 1)[0]),
+        k=control.k + 1,
         offset=offset,
-        last_scale=pace.scale,
-        steps=jnp.minimum(2 * pace.steps, pace.stretch),
+        last_scale=control.scale,
+        steps=jnp.minimum(2 * control.steps, control.stretch),
     )
     # A metric that proved too small has now grown. Any other harm calls for single steps.
-    again = replace(pace, steps=jnp.where(strayed | move.descends, 1, pace.steps))
+    again = replace(control, steps=jnp.where(strayed | move.descends, 1, control.steps))
     new = tree.select(accepted, advanced, again)
-    new = tree.select(ends, replace(new, t=0, k=pace.first_k, offset=0), new)
-    opened = (pace.k == pace.first_k).astype(jnp.int32)
-    outcome = Step(accepted, ends, jnp.where(accepted, pace.steps - opened, 0))
-    return replace(new, scale=jnp.where(strayed, pace.scale, scale)), outcome
+    new = tree.select(ends, replace(new, t=0, k=control.first_k, offset=0), new)
+    opened = (control.k == control.first_k).astype(jnp.int32)
+    outcome = Step(accepted, ends, jnp.where(accepted, control.steps - opened, 0))
+    return replace(new, scale=jnp.where(strayed, control.scale, scale)), outcome
 
 
-def _adaptation(move: Move, pace: Pace) -> Array:
+def _adaptation(move: Move, control: StepControl) -> Array:
     """Return the factor by which the metric changes after a stretch that ended in a move."""
-    excess = jnp.where(move.finite, 2 * move.bend / move.residual**2, jnp.inf)
+    excess = jnp.where(move.finite, 2 * move.divergence / move.residual**2, jnp.inf)
     growth = jnp.clip(excess * math.sqrt(_GROW), _GROW, _MOST_GROWTH)
-    flat = (move.bend == 0) & (move.residual > _CLEAR * move.rounding)
-    steps = pace.steps.astype(excess.dtype)
-    shrunk = 1 - (1 - _SHRINK) * jnp.maximum(steps * jnp.minimum(_YOUNG / pace.t, 1), 1)
+    flat = (move.divergence == 0) & (move.residual > _CLEAR * move.rounding)
+    steps = control.steps.astype(excess.dtype)
+    shrunk = 1 - (1 - _SHRINK) * jnp.maximum(steps * jnp.minimum(_YOUNG / control.t, 1), 1)
     # A step that passes only by its rounding is no reason to try a longer one.
     relief = jnp.where(flat, 0.5, jnp.where(excess > 1, 1 / shrunk, shrunk))
     return jnp.where(move.descends, relief, growth)

@@ -14,7 +14,7 @@ from jaxfista._problem.problem import ProxProblem
 from jaxfista.prox._base import project
 from jaxfista.restart import Scheme
 
-_paced = one_kernel(_step.paced)
+_accept_or_reject = one_kernel(_step.accept_or_reject)
 
 
 class State(Node):
@@ -53,7 +53,7 @@ def first_state(problem: ProxProblem, x0: Tree, valid: Array) -> State:
     usable &= tree.every(
         jnp.isfinite, (problem.smooth._value(point), problem.smooth._gradient(point))
     )
-    zero, infinity = jnp.int32(0), jnp.full_like(iterate.pace.t, jnp.inf)
+    zero, infinity = jnp.int32(0), jnp.full_like(iterate.control.t, jnp.inf)
     x = tree.nan_unless(usable, point.x)
     value, no = tree.nan_unless(usable, problem.value(point)), jnp.bool_(False)
     state = State(
@@ -75,8 +75,8 @@ def first_state(problem: ProxProblem, x0: Tree, valid: Array) -> State:
 def next_state(problem: ProxProblem, state: State) -> State:
     """Return the state one step on."""
     new, move, exits = _step.attempt_stretch(problem, state._iterate)
-    pace, outcome = _paced(new.pace, move, exits)
-    iterate = _step.settle(problem, state._iterate, new, pace, outcome.accepted)
+    control, outcome = _accept_or_reject(new.control, move, exits)
+    iterate = _step.settle(problem, state._iterate, new, control, outcome.accepted)
     # With a fixed metric, nothing can rescue a plain step that is not finite.
     usable = state._usable & (outcome.accepted | outcome.ends_run | problem.adaptive)
     return replace(

@@ -126,19 +126,19 @@ def _solve_one(kind: Subproblem, task: ProxTask, state: _Survey) -> _Survey:
     end, damping = term._at(last.attempt.point), carried.damping
     stuck = last.attempt.notes.halted(Halt.STUCK)
     if kind.hessian and not term._is_quadratic:
-        bend = tree.dot(end.x - point.x, posed.smooth._at(end.x).cache)
-        end, length = line_search(term, point, end, bend)
+        curvature = tree.dot(end.x - point.x, posed.smooth._at(end.x).cache)
+        end, length = line_search(term, point, end, curvature)
         damping, stuck = next_damping(damping, length), length == 0
 
     # The whole problem's metric takes the level of the one that the steps were taken in.
     iterate, tally = last.state.iterate, last.attempt.tally
     # Where f is not convex, a longer step than those could jump from a stationary point.
     level = jnp.mean if posed.convex else jnp.max
-    scale = iterate.pace.last_scale * level(posed.metric / small.metric)
+    scale = iterate.control.last_scale * level(posed.metric / small.metric)
     end = replace(end, x=jnp.zeros_like(x).at[rows].set(end.x))
     notes = replace(state.attempt.notes, scale=scale, concave=last.attempt.notes.concave)
     turn = Turn(
-        _Carried(carried.count + 1, damping, iterate.pace.last_scale, iterate.memory),
+        _Carried(carried.count + 1, damping, iterate.control.last_scale, iterate.memory),
         Attempt(end.x, replace(tally, iterations=tally.iterations + 1), notes),
     )
     return _surveyed(task, turn, end.cache, task.problem.smooth._gradient(end), stuck)

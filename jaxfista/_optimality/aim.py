@@ -20,23 +20,23 @@ class Aim(Node):
     """How far the first aim has been lowered, and why."""
 
     strictness: Array  # because the verdict asked for more
-    evenness: Array  # because a few entries make up nearly all of x
+    mean_ratio: Array  # because a few entries make up nearly all of x
     retries: Array  # how often a method was sent back after it had stopped
 
     def lowered(self, shortfall: Array) -> Self:
         """Return the aim after a residual was this many times too large."""
         lowering = jnp.clip(_OVERSHOOT * shortfall, _OVERSHOOT, _MOST_LOWERING)
         strictness = jnp.fmax(self.strictness / lowering, tree.epsilon(shortfall) ** 2)
-        return type(self)(strictness, self.evenness, self.retries)
+        return type(self)(strictness, self.mean_ratio, self.retries)
 
     def goal(self, limits: Limits, start: Array, slope: Array) -> Goal:
         """Return the goal. `start` stands in for ‖x‖, and `slope` is the size of ∇h's terms."""
         info = jnp.finfo(self.strictness.dtype)
         eps, noise = float(info.eps), jnp.full_like(self.strictness, 4 * float(info.tiny) ** 0.5)
-        rounding = eps / 2 * self.evenness
+        rounding = eps / 2 * self.mean_ratio
         if limits.tol is not None:
             return Goal(rounding, self.strictness * limits.tol, noise, limits.max_iter)
-        relative = jnp.maximum(first_aim(noise) * self.strictness * self.evenness, rounding)
+        relative = jnp.maximum(first_aim(noise) * self.strictness * self.mean_ratio, rounding)
         noise += first_aim(noise) * start + rounding * slope
         return Goal(relative, jnp.zeros_like(noise), noise, limits.max_iter)
 
@@ -56,7 +56,7 @@ class Spread(Node):
         return cls(*tree.totals(jax.tree.map(jnp.log, shares), counted)[::-1])
 
     @property
-    def evenness(self) -> Array:
+    def mean_ratio(self) -> Array:
         """Their geometric mean over their root mean square.
 
         It is tiny if one entry, such as an offset, is so large as to leave the others inexact.

@@ -28,10 +28,10 @@ from jaxfista.smooth._curvature import diagonal
 _MOST_RETRIES = 200  # far more than lowering an aim to the rounding takes
 _NOISE = 16  # A residual within this factor of its rounding may be nothing else.
 _STEEPEST = 16  # times the diagonal's product with x: a generous bound on the Hessian's
-_UNEVEN = 100  # An x whose evenness is this much below that aimed for needs a lower aim.
+_UNEVEN = 100  # An x whose `mean_ratio` is this much below that aimed for needs a lower aim.
 
 
-class _Course(Node):
+class _History(Node):
     """The scalars that one review hands to the next."""
 
     aim: Aim
@@ -40,7 +40,7 @@ class _Course(Node):
 
     def floor(self, notes: Observed) -> Array:
         """Return the least residual that a goal can ask for."""
-        return self.aim.evenness * notes.rounding + self.goal.noise / jnp.sqrt(notes.scale)
+        return self.aim.mean_ratio * notes.rounding + self.goal.noise / jnp.sqrt(notes.scale)
 
     def noise(self, notes: Observed) -> Array:
         """Return the residual below which it may be nothing but rounding."""
@@ -51,7 +51,7 @@ class ProxReview(Node):
     """What was found at a point, and what the coming round is to do."""
 
     report: Report
-    course: _Course
+    history: _History
     point: Point
     gradient: Tree
     metric: Tree  # None while it cannot change, so that a batch need not hold a copy each
@@ -104,14 +104,14 @@ class ProxVerdict(Verdict):
         """Return what stands before the first review, of which only the shapes matter."""
         one, zero, no = jnp.ones((), tree.real_dtype(self.x0)), jnp.int32(0), jnp.bool_(False)
         goal, metric = Goal(one, one, one, self.max_iter), None if self.curvature else self.natural
-        course = _Course(Aim(one, one, zero), goal, Milestone(jnp.inf * one, zero))
+        history = _History(Aim(one, one, zero), goal, Milestone(jnp.inf * one, zero))
         renewed = no if self._follows_curvature else None
         point = replace(optax.tree.zeros_like(self.origin), x=self.x0)
         report = Report(one, no, zero)
-        return ProxReview(report, course, point, self.x0, metric, metric, renewed, self.x0, no)
+        return ProxReview(report, history, point, self.x0, metric, metric, renewed, self.x0, no)
 
     def task(self, review: ProxReview) -> ProxTask:
-        goal = replace(review.course.goal, max_iter=self.max_iter)
+        goal = replace(review.history.goal, max_iter=self.max_iter)
         return ProxTask(
             self._posed(review.metric), review.point, review.gradient, goal, review.renewed
         )
@@ -134,16 +134,16 @@ class ProxVerdict(Verdict):
             smooth._is_convex and problem.convex
         ):  # The origin may be a saddle that the search has left.
             solves &= ~(problem.value(self.origin) > problem.value(point))
-        optimality, spread = self._examined(problem, evidence, size, last.course, notes)
+        optimality, spread = self._examined(problem, evidence, size, last.history, notes)
         unbounded = _falls_for_ever(problem, evidence, last, notes)
         found = _Findings(
             optimality, spread, distance, start, slope, faults, unbounded, solves, renewed
         )
         limits = Limits(self.tol, self.max_iter)
-        report, course, at_zero, passed = _decided(last.course, notes, found, limits)
+        report, history, at_zero, passed = _decided(last.history, notes, found, limits)
         return ProxReview(
             report,
-            course,
+            history,
             tree.select(at_zero, self.origin, point),
             evidence.gradient,
             metric,
@@ -158,7 +158,7 @@ class ProxVerdict(Verdict):
         problem: ProxProblem,
         evidence: Evidence,
         size: Array,
-        course: _Course,
+        history: _History,
         notes: Observed,
     ) -> tuple[Any, Spread | None]:
         """Measure optimality, which is costly, only if a method has stopped or makes no headway."""
@@ -169,7 +169,7 @@ class ProxVerdict(Verdict):
             return measure(problem, evidence, notes.scale, self.tol), spread
 
         stopped = ~notes.halted(Halt.NONE) & ~notes.halted(Halt.MODEL_SPENT)
-        level = (notes.passes > 0) & ~course.milestone.is_passed(notes)
+        level = (notes.passes > 0) & ~history.milestone.is_passed(notes)
         return when(
             stopped | level, examine, jax.tree.map(jnp.zeros_like, examine.eval_shape(None))
         )
@@ -213,7 +213,7 @@ def _falls_for_ever(
 ) -> Array:
     if problem.smooth._has_minimum:
         return jnp.bool_(False)
-    clear = ~notes.halted(Halt.SETTLED) & (notes.residual > last.course.noise(notes))
+    clear = ~notes.halted(Halt.SETTLED) & (notes.residual > last.history.noise(notes))
     residual = jnp.where(clear, notes.residual * jnp.sqrt(notes.scale), 0)
     ray = evidence, last.point.x, residual, notes.scale
     return when(notes.passes > 0, lambda _: is_unbounded(problem, *ray), jnp.bool_(False))
@@ -221,25 +221,25 @@ def _falls_for_ever(
 
 @one_kernel
 def _decided(
-    course: _Course, notes: Observed, found: _Findings, limits: Limits
-) -> tuple[Report, _Course, Array, Array]:
-    """Return the report, the next course, whether 0 replaces x, and whether x is a milestone.
+    history: _History, notes: Observed, found: _Findings, limits: Limits
+) -> tuple[Report, _History, Array, Array]:
+    """Return the report, the next history, whether 0 replaces x, and whether x is a milestone.
 
     A method that has stopped short is sent back if a lower aim or a new metric could help it.
     """
-    aim, settled, renewed = course.aim, notes.halted(Halt.SETTLED), found.renewed
+    aim, settled, renewed = history.aim, notes.halted(Halt.SETTLED), found.renewed
     start, slope = (jnp.nan_to_num(jnp.sqrt(a), posinf=0) for a in (found.start, found.slope))
-    course = tree.select(renewed, course, replace(course, goal=aim.goal(limits, start, slope)))
-    stalled = course.milestone.has_stalled(notes, jnp.sqrt(found.distance), course.noise(notes))
+    history = tree.select(renewed, history, replace(history, goal=aim.goal(limits, start, slope)))
+    stalled = history.milestone.has_stalled(notes, jnp.sqrt(found.distance), history.noise(notes))
     miss, shortfall = found.optimality.misses(limits.tol, notes.residual)
     stalled |= notes.halted(Halt.LEVEL) & (shortfall <= 1) & (miss <= 1)
     fails = ~(miss <= 1) | ~(settled | stalled | notes.halted(Halt.MAX_ITER))
     at_zero = (settled | stalled) & fails & found.origin_solves
 
     short = settled & (fails | (shortfall > 1))
-    above_floor = (notes.residual > 2 * course.floor(notes)) | jnp.isinf(shortfall)
-    evenness = aim.evenness if found.spread is None else found.spread.evenness
-    uneven = settled & (evenness < aim.evenness / _UNEVEN)
+    above_floor = (notes.residual > 2 * history.floor(notes)) | jnp.isinf(shortfall)
+    mean_ratio = aim.mean_ratio if found.spread is None else found.spread.mean_ratio
+    uneven = settled & (mean_ratio < aim.mean_ratio / _UNEVEN)
     retry = (short & (above_floor | renewed)) | uneven | (stalled & fails & renewed)
     retry &= (aim.retries < _MOST_RETRIES) & ~at_zero
     failures = {
@@ -251,9 +251,11 @@ def _decided(
 
     aim = tree.select(short & ~renewed, aim.lowered(shortfall), aim)
     aim = Aim(
-        aim.strictness, jnp.where(uneven, evenness, aim.evenness), aim.retries + retry.astype("i4")
+        aim.strictness,
+        jnp.where(uneven, mean_ratio, aim.mean_ratio),
+        aim.retries + retry.astype("i4"),
     )
-    passed = course.milestone.is_passed(notes) | renewed
+    passed = history.milestone.is_passed(notes) | renewed
     here = Milestone(jnp.where(renewed, jnp.inf, notes.least), notes.passes)
-    milestone = tree.select(passed, here, course.milestone)
-    return report, _Course(aim, aim.goal(limits, start, slope), milestone), at_zero, passed
+    milestone = tree.select(passed, here, history.milestone)
+    return report, _History(aim, aim.goal(limits, start, slope), milestone), at_zero, passed

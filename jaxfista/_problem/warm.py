@@ -8,7 +8,7 @@ import numpy as np
 import optax
 
 from jaxfista._base.input import as_tree, cast
-from jaxfista._base.solution import Solution, Warmth
+from jaxfista._base.solution import Solution, WarmStart
 from jaxfista._jax import closure, tree
 from jaxfista._jax.leaves import hide
 from jaxfista._jax.sharding import varying_like
@@ -35,16 +35,18 @@ def _finite_or(x: Tree, other: Tree) -> Tree:
     return tree.select(tree.every(jnp.isfinite, x), x, other)
 
 
-def fitted(warmth: Warmth | None, problem: ProxProblem, x0: Tree) -> Warmth:
+def fitted(warm_start: WarmStart | None, problem: ProxProblem, x0: Tree) -> WarmStart:
     """Return as much of it as is finite and fits the problem, and a cold start for the rest."""
     dtype, rows = tree.real_dtype(x0), [block.like_image(x0) for block in problem.blocks]
-    cold = varying_like(Warmth.of(jnp.ones((), dtype), rows), lambda: x0)
-    if warmth is None or _types(warmth.multipliers) != _types(rows):
+    cold = varying_like(WarmStart.of(jnp.ones((), dtype), rows), lambda: x0)
+    if warm_start is None or _types(warm_start.multipliers) != _types(rows):
         return cold
-    scale, multipliers, miss = cast((warmth.scale, warmth.multipliers, warmth.miss), dtype)
+    scale, multipliers, miss = cast(
+        (warm_start.scale, warm_start.multipliers, warm_start.miss), dtype
+    )
     usable = tree.every(jnp.isfinite, (jnp.log(scale), multipliers, miss))
     return jax.lax.stop_gradient(
-        tree.select(usable, Warmth(scale, multipliers, miss, warmth.stiff), cold)
+        tree.select(usable, WarmStart(scale, multipliers, miss, warm_start.stiff), cold)
     )
 
 

@@ -2,8 +2,8 @@
 
     P·dx + Aᵀdy = b,    A·dx = c on the active rows,    dy = −c on the others.
 
-Stiff springs in place of the active rows solve it with one Cholesky or Riccati factorisation. Where
-they converge slowly, as on nearly parallel rows, a dense program gets singular values instead.
+A quadratic penalty on the active rows solves it with one Cholesky or Riccati factorisation. Where
+that converges slowly, as on nearly parallel rows, a dense program gets singular values instead.
 """
 
 from typing import Any
@@ -20,12 +20,13 @@ from jaxfista._jax.tree import epsilon, totals
 from jaxfista._linear.nullspace import NullSpace
 from jaxfista._programs.matrices import Explicit, Matrices
 
-# A spring's stiffness is 1/ε to this power, which shares the digits between the rows and the cost.
+# The penalty's weight is 1/ε to this power, which shares the digits between the rows and the cost.
 # A long plan has no other method, and a cost that is perfectly conditioned.
 _STIFFNESS, _STAGED_STIFFNESS = 0.55, 0.7
-_RATE = 0.5  # Springs are kept if a step leaves at most this share of any error.
-# A slope magnifies any rounding of dx by its size over the curvature's. Up to this ratio springs
-# can be made that much more exact, and beyond it only singular values give a vertex its zero.
+_RATE = 0.5  # The penalty is kept if a step leaves at most this share of any error.
+# A slope magnifies any rounding of dx by its size over the curvature's. Up to this ratio the
+# penalty can be made that much more exact, and beyond it only singular values give a vertex
+# its zero.
 NEARLY_LINEAR = 1e3
 _ROUNDINGS = 16  # of its terms, that a residual may be
 
@@ -73,11 +74,11 @@ def factorise(matrices: Matrices, active: Array, x: Array, nearly_linear: Array)
     eps, zero = epsilon(x), jnp.zeros((), x.dtype)
     if not isinstance(matrices, Explicit):
         weights = jnp.where(active, eps**-_STAGED_STIFFNESS, zero)
-        return _Springs(active, matrices.factorised(weights, zero))
+        return _PenaltyFactors(active, matrices.factorised(weights, zero))
     P, A = matrices.hessian(), jnp.where(active[:, None], matrices.A, 0)
-    springs, rate = NullSpace.by_springs(P, A, eps**-_STIFFNESS)
-    slow, room = nearly_linear | ~(rate <= _RATE), (len(x) + len(active)) ** 2
-    return _Dense(active, where_needed(slow, _by_values, (P, A), springs, numbers=room, few=1))
+    factors, rate = NullSpace.by_penalty(P, A, eps**-_STIFFNESS)
+    slow, workspace = nearly_linear | ~(rate <= _RATE), (len(x) + len(active)) ** 2
+    return _Dense(active, where_needed(slow, _by_values, (P, A), factors, numbers=workspace, few=1))
 
 
 def _by_values(data: tuple[Array, Array], _: NullSpace) -> NullSpace:
@@ -92,7 +93,7 @@ class _Dense(Factors):
         return dx, jnp.where(self.active, dy, -slack)
 
 
-class _Springs(Factors):
+class _PenaltyFactors(Factors):
     factors: Any
 
     def nearly(self, matrices: Matrices, balance: Array, slack: Array) -> tuple[Array, Array]:
@@ -102,8 +103,8 @@ class _Springs(Factors):
         return dx, jnp.where(self.active, rho * (matrices.rows(dx) - slack), -slack)
 
     def misses_nothing(self, last: Refinement, of_x: Any) -> Array:
-        # Slow springs hide an error, unless they leave no residual. Large multipliers are no excuse
-        # for one in the rows.
+        # Slow convergence hides an error, unless it leaves no residual. Large multipliers are no
+        # excuse for one in the rows.
         vectors = jnp.abs(last.residual), jnp.abs(last.answer)
         balance, dx, slack, dy = totals(
             peaks=[jnp.where(part, v, 0) for part in (of_x, ~of_x) for v in vectors]

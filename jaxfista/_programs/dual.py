@@ -68,9 +68,9 @@ class DualFista(Method):
 
     def advance(self, task: Any, turn: Turn, resumes: Array) -> Turn:
         point, iterations, settled = self.ascend(task, turn.attempt.point)
-        claim = replace(turn.attempt.notes, aim=settled.astype(point.x.dtype))
+        notes = replace(turn.attempt.notes, aim=settled.astype(point.x.dtype))
         tally = replace(turn.attempt.tally, iterations=iterations)
-        return Turn(jnp.bool_(True), Attempt(point, tally, claim))
+        return Turn(jnp.bool_(True), Attempt(point, tally, notes))
 
 
 class Ascent(Node):

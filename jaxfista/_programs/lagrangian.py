@@ -18,10 +18,17 @@ from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.slices import where_needed
 from jaxfista._jax.tree import epsilon, peak, select, totals
 from jaxfista._methods.base import Attempt, Method, Setting, Tally
-from jaxfista._methods.multipliers import FIRST_RHO, GROWTH, Claim, Descent, Lagrangian, Offset
+from jaxfista._methods.multipliers import (
+    FIRST_RHO,
+    GROWTH,
+    Descent,
+    Lagrangian,
+    MultiplierNotes,
+    Offset,
+)
 from jaxfista._optimality.base import Report, Verdict
 from jaxfista._programs.certificates import is_ray, margin, proves_infeasible
-from jaxfista._programs.program import PrimalDual, Program, Standing
+from jaxfista._programs.program import PrimalDual, Program, ProgramState
 
 _FIRST_SIGMA = 0.01  # With a cost of about 1, a flat direction may then move x a hundredfold.
 _WIDEST = 0.01  # over ε: ρ over the least curvature, at which a factorisation is still of use
@@ -35,11 +42,11 @@ class ProgramReview(Node):
     rows_lag: Array  # The rows miss by more than stationarity does.
 
     @classmethod
-    def of(cls, of_rows: Array, of_balance: Array, claim: Claim) -> "ProgramReview":
+    def of(cls, of_rows: Array, of_balance: Array, notes: MultiplierNotes) -> "ProgramReview":
         """Return the review of a point with these two misses."""
         miss = jnp.maximum(of_rows, of_balance)
-        failure = jnp.where(miss <= 1, RUNNING, claim.failure)
-        return cls(Report(miss, claim.is_met(miss), failure), of_rows > of_balance)
+        failure = jnp.where(miss <= 1, RUNNING, notes.failure)
+        return cls(Report(miss, notes.is_met(miss), failure), of_rows > of_balance)
 
 
 class ProgramVerdict(Verdict):
@@ -64,26 +71,28 @@ class ProgramVerdict(Verdict):
         return ProgramLagrangian(self.last.report.miss, aim, self.max_iter, None, None, None, self)
 
     def run(
-        self, methods: tuple[Method, ...], setting: Setting, first: Standing, room: int
-    ) -> Standing:
-        """Drive the route and any fallback, for which a member of a batch needs such `room`."""
+        self, methods: tuple[Method, ...], setting: Setting, first: ProgramState, workspace: int
+    ) -> ProgramState:
+        """Drive the route and any fallback, for which each member needs `workspace` numbers."""
 
-        def driven(data: tuple[ProgramVerdict, tuple[Method, ...]], last: Standing) -> Standing:
+        def driven(
+            data: tuple[ProgramVerdict, tuple[Method, ...]], last: ProgramState
+        ) -> ProgramState:
             (verdict, own), unknown = data, jnp.full_like(data[0].length, jnp.inf)
-            claim = Claim(jnp.zeros_like(unknown), last.status)
+            notes = MultiplierNotes(jnp.zeros_like(unknown), last.status)
             tally = Tally(last.iterations, jnp.int32(0), None)
-            start = varying_like(Attempt(last.point, tally, claim), lambda: verdict)
-            blank = ProgramReview.of(unknown, unknown, claim)
+            start = varying_like(Attempt(last.point, tally, notes), lambda: verdict)
+            blank = ProgramReview.of(unknown, unknown, notes)
             end = drive(verdict, own, setting, last.status, blank, start)
             done = jnp.where(last.status == RUNNING, end.attempt.tally.iterations, last.iterations)
-            return Standing(end.status, end.attempt.point, done)
+            return ProgramState(end.status, end.attempt.point, done)
 
         if setting.batch == 1:
             return driven((self, methods), first)
         # The fallback never hands back, so each member that needs it goes to the end by itself.
         last = driven((self, methods[:1]), first)
         return where_needed(
-            last.status == RUNNING, driven, (self, methods[1:]), last, numbers=room, few=1
+            last.status == RUNNING, driven, (self, methods[1:]), last, numbers=workspace, few=1
         )
 
 

@@ -93,7 +93,7 @@ class PrimalDual(Node):
         return PrimalDual(x, y, self.scaling)
 
 
-class Standing(Node):
+class ProgramState(Node):
     """Where the work on a program stands."""
 
     status: Array

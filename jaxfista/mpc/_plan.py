@@ -15,7 +15,7 @@ from jaxfista._methods.base import Attempt, Setting
 from jaxfista._optimality.residual import share
 from jaxfista._programs.dual import DualFista, ascend
 from jaxfista._programs.lagrangian import ProgramReview, ProgramVerdict
-from jaxfista._programs.program import PrimalDual, Program, Standing
+from jaxfista._programs.program import PrimalDual, Program, ProgramState
 from jaxfista.mpc._plant import Trajectory
 from jaxfista.mpc._problem import Problem
 from jaxfista.mpc._riccati import each
@@ -131,13 +131,13 @@ class _PlanVerdict(ProgramVerdict):
     tol: Array | None
 
     def review(self, last: ProgramReview, attempt: Attempt) -> ProgramReview:
-        plan, w, y, claim = self.plan, attempt.point.x, attempt.point.y, attempt.notes
+        plan, w, y, notes = self.plan, attempt.point.x, attempt.point.y, attempt.notes
         # Rough multipliers would hold inputs at the wrong bounds, and lead the path astray.
-        path = plan.follow(w, jnp.where(claim.aim > 0, y, 0))
+        path = plan.follow(w, jnp.where(notes.aim > 0, y, 0))
         of_rows, of_inputs = plan.misses(path, w, y, self.tol)
         beyond_reach = jnp.any((plan.problem._lengths == 0) & (of_rows > 1))
-        claim = replace(claim, failure=first_of({Status.INFEASIBLE: beyond_reach}, claim.failure))
-        return ProgramReview.of(peak(of_rows), peak(of_inputs), claim)
+        notes = replace(notes, failure=first_of({Status.INFEASIBLE: beyond_reach}, notes.failure))
+        return ProgramReview.of(peak(of_rows), peak(of_inputs), notes)
 
 
 class _PlanDual(DualFista):
@@ -151,13 +151,13 @@ class _PlanDual(DualFista):
 
 def search(
     setting: Setting, plan: Plan, y: Array, status: Array, tol: Array | None, max_iter: Array
-) -> Standing:
+) -> ProgramState:
     """Go on from the multipliers y, if the status is RUNNING."""
     program, lengths = plan.program(), plan.problem._lengths
     rows = jnp.where(lengths > 0, plan.rows(plan.free) * plan.units, 0).ravel()
     size = jnp.linalg.norm(jnp.abs(rows) + jnp.abs(program.bounds.slack(0 * rows, 0 * rows)))
     margin = jnp.full_like(size, _MARGIN * least_guarantee(size))
     verdict = _PlanVerdict(max_iter, program, size, margin, None, plan, tol)
-    first = Standing(status, PrimalDual(program.q, y), jnp.int32(0))
-    room = sum(leaf.size for leaf in jax.tree.leaves(plan))
-    return verdict.run(routes.for_program(_PlanDual()), setting, first, room)
+    first = ProgramState(status, PrimalDual(program.q, y), jnp.int32(0))
+    workspace = sum(leaf.size for leaf in jax.tree.leaves(plan))
+    return verdict.run(routes.for_program(_PlanDual()), setting, first, workspace)

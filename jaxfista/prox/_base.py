@@ -24,8 +24,8 @@ from jaxfista.prox._checks import non_negative
 T = TypeVar("T")
 
 
-class Easing(Node):
-    """How far a penalty that is not convex is eased, at one stage of the way from x = 0."""
+class ContinuationStage(Node):
+    """One stage of the way from x = 0, at which a penalty that is not convex is relaxed."""
 
     left: Array  # the share of the way that is left after it
     stride: Array  # the share that each stage takes
@@ -129,7 +129,7 @@ class Penalty(Node):
 
     _is_convex = True
 
-    def _eased(self, stage: Easing) -> "Penalty":
+    def _at_stage(self, stage: ContinuationStage) -> "Penalty":
         """Return a bound penalty as it is at a stage. It is itself at the last, or if convex."""
         return self
 

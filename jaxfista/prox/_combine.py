@@ -13,7 +13,7 @@ from jaxfista._jax import tree
 from jaxfista._jax.node import replace
 from jaxfista._jax.tree import Tree
 from jaxfista._linear.structured import Part
-from jaxfista.prox._base import Easing, Penalty
+from jaxfista.prox._base import ContinuationStage, Penalty
 from jaxfista.prox._block import Affine, Block
 from jaxfista.prox._piecewise import Piecewise
 
@@ -87,11 +87,11 @@ class ByPart(Penalty):
     def _at_scale(self, scale: Array) -> Self:
         return replace(self, parts=self._map(lambda part: part._at_scale(scale)))
 
-    def _eased(self, stage: Easing) -> Self:
-        def eased(part: Penalty, slope: Tree, diagonal: Tree) -> Penalty:
-            return part._eased(replace(stage, slope=slope, diagonal=diagonal))
+    def _at_stage(self, stage: ContinuationStage) -> Self:
+        def relaxed(part: Penalty, slope: Tree, diagonal: Tree) -> Penalty:
+            return part._at_stage(replace(stage, slope=slope, diagonal=diagonal))
 
-        return replace(self, parts=self._map(eased, stage.slope, stage.diagonal))
+        return replace(self, parts=self._map(relaxed, stage.slope, stage.diagonal))
 
     def _traced(self, x: Tree) -> Self:
         return replace(self, parts=self._map(lambda part, own: part._traced(own), x))
@@ -192,9 +192,9 @@ class _AllButLast(Wrapped):
     def _change(self, x: Tree, memo: Any, before: Tree, memo_before: Any) -> Tree:
         return self.penalty._change(x[:-1], memo, before[:-1], memo_before)
 
-    def _eased(self, stage: Easing) -> Penalty:
+    def _at_stage(self, stage: ContinuationStage) -> Penalty:
         stage = replace(stage, slope=stage.slope[:-1], diagonal=stage.diagonal[:-1])
-        return _AllButLast(self.penalty._eased(stage))
+        return _AllButLast(self.penalty._at_stage(stage))
 
     def _rows(self, indices: Array, x: Array) -> Penalty:
         return _AllButLast(self.penalty._rows(indices[:-1], x[:-1]))

@@ -12,7 +12,7 @@ from jaxfista._base.input import Checks, as_scalar, as_tree, cast, multiplied, s
 from jaxfista._jax import tree
 from jaxfista._jax.node import assign, replace
 from jaxfista._jax.tree import Tree, multiple
-from jaxfista.prox._base import Easing, Penalty, on_rows
+from jaxfista.prox._base import ContinuationStage, Penalty, on_rows
 from jaxfista.prox._checks import non_negative, require_real
 
 
@@ -97,7 +97,7 @@ class Concave(Penalty):
     def _at_scale(self, scale: Array) -> Self:
         return replace(self, weight=jax.tree.map(lambda w: multiple(scale, w), self.weight))
 
-    def _eased(self, stage: Easing) -> Self:
+    def _at_stage(self, stage: ContinuationStage) -> Self:
         # γ falls from where the penalty is all but L1, as in Mazumder, Friedman and Hastie (2011).
         return replace(self, gamma=jax.tree.map(lambda g: g / (1 - stage.left) ** 2, self.gamma))
 
@@ -215,7 +215,7 @@ class L0(Concave):
         own = jnp.where(self.weight == 0, size, 0), size
         return tree.select(early, relaxed._minimisers(size, step), own)
 
-    def _eased(self, stage: Easing) -> Self:
+    def _at_stage(self, stage: ContinuationStage) -> Self:
         gamma = jax.tree.map(lambda d: jnp.where(d > 0, self._factor / d, 0), stage.diagonal)
         gains = jax.tree.map(
             lambda g, c, w: jnp.where(w > 0, c * (g / self._factor) ** 2 / (2 * w), 0),

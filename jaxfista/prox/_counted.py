@@ -10,7 +10,7 @@ from jaxfista._base.input import Checks, as_count
 from jaxfista._jax import tree
 from jaxfista._jax.node import assign, replace
 from jaxfista._jax.tree import Tree
-from jaxfista.prox._base import Easing, Set
+from jaxfista.prox._base import ContinuationStage, Set
 from jaxfista.prox._checks import one_array
 from jaxfista.prox._spectral import truncated
 
@@ -33,7 +33,7 @@ class _Limited(Set):
         """Say which of so many places are kept."""
         return jnp.arange(size, dtype=jnp.int32) < jnp.asarray(self.count).astype(jnp.int32)
 
-    def _eased(self, stage: Easing) -> Self:
+    def _at_stage(self, stage: ContinuationStage) -> Self:
         # The count grows, so that what enters is chosen by what the others leave unexplained.
         count = jnp.asarray(self.count).astype(stage.left.dtype)
         return replace(self, count=jnp.ceil(count * (1 - stage.left)).astype(jnp.int32))

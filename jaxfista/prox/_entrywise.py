@@ -12,7 +12,7 @@ from jaxfista._base.input import Checks, as_tree, cast, spread
 from jaxfista._jax import tree
 from jaxfista._jax.node import assign, replace
 from jaxfista._jax.tree import Tree
-from jaxfista.prox._base import Easing, InexactSum, Penalty, Weighted, on_rows
+from jaxfista.prox._base import ContinuationStage, InexactSum, Penalty, Weighted, on_rows
 from jaxfista.prox._block import Block
 from jaxfista.prox._checks import non_negative, require_real
 from jaxfista.prox._piecewise import Piecewise
@@ -249,8 +249,8 @@ class _Chained(Penalty):
     def _at_scale(self, scale: Array) -> Self:
         return replace(self._times(scale), core=self.core._at_scale(scale))
 
-    def _eased(self, stage: Easing) -> Self:
-        return replace(self, core=self.core._eased(stage))
+    def _at_stage(self, stage: ContinuationStage) -> Self:
+        return replace(self, core=self.core._at_stage(stage))
 
     def _traced(self, x: Tree) -> Self:
         return replace(self, core=self.core._traced(x))

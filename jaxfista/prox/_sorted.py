@@ -16,7 +16,7 @@ from jaxfista._jax.tree import Tree
 from jaxfista.prox._base import Penalty, Weighted
 from jaxfista.prox._checks import non_negative, one_array
 
-_LEAST_ROOM = 256
+_LEAST_CAPACITY = 256
 
 
 class SortedL1(Weighted):
@@ -40,18 +40,18 @@ class SortedL1(Weighted):
 
     def prox(self, v: Tree, step: Tree) -> Tree:
         v = jnp.asarray(v)
-        thresholds, room = step * cast(self.weight, v.dtype), len(v) // 8
-        if room < _LEAST_ROOM:
+        thresholds, capacity = step * cast(self.weight, v.dtype), len(v) // 8
+        if capacity < _LEAST_CAPACITY:
             return _shrink(v, thresholds)
         # Only an entry above the last threshold can survive, and those face the first thresholds.
         alive = ~(jnp.abs(v) <= thresholds[-1])
 
         def on_few() -> Array:
-            (places,) = jnp.nonzero(alive, size=room, fill_value=len(v))
-            few = _shrink(v.at[places].get(mode="fill", fill_value=0), thresholds[:room])
+            (places,) = jnp.nonzero(alive, size=capacity, fill_value=len(v))
+            few = _shrink(v.at[places].get(mode="fill", fill_value=0), thresholds[:capacity])
             return jnp.zeros_like(v).at[places].set(few, mode="drop")
 
-        return jax.lax.cond(jnp.sum(alive) <= room, on_few, lambda: _shrink(v, thresholds))
+        return jax.lax.cond(jnp.sum(alive) <= capacity, on_few, lambda: _shrink(v, thresholds))
 
     def value(self, x: Tree) -> Array:
         return jnp.sum(cast(self.weight, x.dtype) * jnp.sort(jnp.abs(x))[::-1])

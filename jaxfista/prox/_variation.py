@@ -169,8 +169,8 @@ def _taut_string(v: Array, reach: Array) -> Array:
 
     def advance(walk: _Walk) -> _Walk:
         end, total = walk.end + 1, walk.total + v[walk.end]
-        length, room = (end - walk.start).astype(v.dtype), reach[end]
-        low, high = (total - room) / length, (total + room) / length
+        length, radius = (end - walk.start).astype(v.dtype), reach[end]
+        low, high = (total - radius) / length, (total + radius) / length
         falls, rises = high < walk.low, low > walk.high
         breaks, corner = falls | rises, jnp.where(falls, walk.low_end, walk.high_end)
         sign = jnp.where(falls, -1, 1).astype(v.dtype)

@@ -16,7 +16,7 @@ from jaxfista._problem.problem import Limits
 from jaxfista._programs.dual import Dual, DualFista, ascend
 from jaxfista._programs.lagrangian import ProgramReview, ProgramVerdict
 from jaxfista._programs.matrices import Explicit, Scaling
-from jaxfista._programs.program import PrimalDual, Program, Standing
+from jaxfista._programs.program import PrimalDual, Program, ProgramState
 from jaxfista.qp._units import NEGLIGIBLE, arrays, equilibrated, inverse, natural, scaling_for
 
 _DUAL_AIM = 1e-3  # of the tolerance: the dual's residual is in other units than the verdict's
@@ -26,7 +26,9 @@ _SMALL_BOUND = 16  # A bound below its row's typical size is held to so many tim
 _LEAST_LENGTH = 0.25  # An x that is shorter than ε to this power counts as that long.
 
 
-def solve_rows(setting: Setting, program: Program, first: Standing, limits: Limits) -> Standing:
+def solve_rows(
+    setting: Setting, program: Program, first: ProgramState, limits: Limits
+) -> ProgramState:
     """Go on if the status is RUNNING. The point comes with units that suit the program."""
     (P, A), start, one = arrays(program), first.point, jnp.ones((), program.q.dtype)
     variables = len(P) if setting.batch == 1 else None

@@ -24,7 +24,7 @@ from jaxfista._methods.base import Setting
 from jaxfista._problem.problem import Limits, gather
 from jaxfista._programs.derivative import differentiable
 from jaxfista._programs.matrices import Explicit
-from jaxfista._programs.program import Bounds, PrimalDual, Program, Standing
+from jaxfista._programs.program import Bounds, PrimalDual, Program, ProgramState
 from jaxfista.prox import Box
 from jaxfista.prox._piecewise import box_checks
 from jaxfista.qp._rows import solve_rows
@@ -176,7 +176,7 @@ def _solve(setting: Setting, data: _Data, start: Any, tol: Any, max_iter: Array)
     P, q, A = tree.finite_part((data.P, data.q, data.A))
     program = Program(Explicit(P, A), q, Bounds(data.lower, data.upper))
     route = _with_bounds if A is None or not len(A) else _with_rows
-    first = Standing(status, PrimalDual(*start), jnp.int32(0))
+    first = ProgramState(status, PrimalDual(*start), jnp.int32(0))
     last = route(setting, program, first, Limits(jax.lax.stop_gradient(tol), max_iter))
 
     x, y = last.point.x, last.point.y
@@ -188,7 +188,9 @@ def _solve(setting: Setting, data: _Data, start: Any, tol: Any, max_iter: Array)
     return Solution(last.status, *results, last.iterations)
 
 
-def _with_bounds(setting: Setting, program: Program, first: Standing, limits: Limits) -> Standing:
+def _with_bounds(
+    setting: Setting, program: Program, first: ProgramState, limits: Limits
+) -> ProgramState:
     """Solve the primal, whose prox is a clip."""
     lower, upper, start = program.bounds.lower, program.bounds.upper, first.point
     box = Box(lower, upper) if len(lower) else None
@@ -208,10 +210,12 @@ def _with_bounds(setting: Setting, program: Program, first: Standing, limits: Li
     )
     ending = jnp.where(missed, Status.STALLED.value, inner.status)
     status = jnp.where(first.status == RUNNING, ending, first.status)
-    return Standing(status, PrimalDual(x, y), inner.iterations)
+    return ProgramState(status, PrimalDual(x, y), inner.iterations)
 
 
-def _with_rows(setting: Setting, program: Program, first: Standing, limits: Limits) -> Standing:
+def _with_rows(
+    setting: Setting, program: Program, first: ProgramState, limits: Limits
+) -> ProgramState:
     """Solve with no derivatives, and attach those of the optimality conditions."""
     A, lower, upper = arrays(program)[1], program.bounds.lower, program.bounds.upper
     # A row of zeros binds nothing, so long as its bounds allow zero to within the tolerance.

@@ -88,7 +88,7 @@ class Cox(DataTerm):
     _events: _Events | None
     ties: str = static()
 
-    _is_entrywise = _has_exact_bends = _has_linear_cache = False
+    _is_entrywise = _has_exact_hessian = _has_linear_cache = False
 
     def __init__(
         self,
@@ -190,7 +190,7 @@ class Cox(DataTerm):
         # The Hessian in z is their diagonal, less a positive semidefinite matrix.
         return point.cache.expected
 
-    def _bends(self, point: Point) -> Callable[[Array], Array]:
+    def _loss_hessian(self, point: Point) -> Callable[[Array], Array]:
         return lambda change: point.cache.expected * change
 
     def _divergence(self, point: Point, base: Point) -> Tree:

@@ -65,9 +65,9 @@ class DataTerm(Composite):
     def _remainder(self, z: Array, step: Array) -> Array:
         """Return loss(z + step) − loss(z) − slope(z)·step, free of cancellation."""
         end, slope = z + step, self._slope(z)
-        bend = (self._slope(end) - slope) * step
+        secant = (self._slope(end) - slope) * step
         return _remainders.of_any(
-            self._loss(end), self._loss(z), slope * step, bend, convex=not self._may_be_concave
+            self._loss(end), self._loss(z), slope * step, secant, convex=not self._may_be_concave
         )
 
     def _conjugate(self, slope: Array) -> Array:
@@ -199,7 +199,7 @@ class DataTerm(Composite):
         return checks
 
     _is_convex = True
-    _has_exact_bends = True  # If not, `_bends` gives only a bound.
+    _has_exact_hessian = True  # If not, `_loss_hessian` gives only a bound.
     _is_entrywise = True  # The loss of a row is a sum over its outputs.
 
     @property
@@ -272,7 +272,7 @@ class DataTerm(Composite):
         """Return the gradient in z."""
         return self._weighted(type(self)._slope, self._image(point))
 
-    def _bends(self, point: Point) -> Callable[[Array], Array]:
+    def _loss_hessian(self, point: Point) -> Callable[[Array], Array]:
         """Return the product with the Hessian in z, or with a bound that couples no two rows."""
         pullback = jax.vjp(
             functools.partial(self._weighted, type(self)._slope), self._image(point)

@@ -214,9 +214,9 @@ class Loss(DataTerm):
             step = tree.epsilon(z) ** (1 / 3) * (1 + jnp.abs(z))
             return (self._slope(z + step) - self._slope(z - step)) / (2 * step)
 
-    def _bends(self, point: Point) -> Callable[[Array], Array]:
-        bends = self._weighted(Loss._second_derivative, self._image(point))
-        return lambda change: bends * change
+    def _loss_hessian(self, point: Point) -> Callable[[Array], Array]:
+        curvatures = self._weighted(Loss._second_derivative, self._image(point))
+        return lambda change: curvatures * change
 
     def _fails_convexity(self, x: Tree) -> Array:
         rows = self._weighted(Loss._second_derivative, self._image(self._at(x)))

@@ -10,18 +10,18 @@ from jaxfista._jax.tree import epsilon
 
 
 def of_any(
-    value: Array, base_value: Array, linear: Array, bend: Array, *, convex: bool = True
+    value: Array, base_value: Array, linear: Array, secant: Array, *, convex: bool = True
 ) -> Array:
-    """Return the remainder of any f, where `bend` is (f′(z + step) − f′(z))·step."""
+    """Return the remainder of any f, where `secant` is (f′(z + step) − f′(z))·step."""
     measured = value - base_value - linear
-    # Convexity puts the answer between 0 and `bend`. Half of it, the trapezoid rule, is exact
+    # Convexity puts the answer between 0 and `secant`. Half of it, the trapezoid rule, is exact
     # to second order and stands in once the values differ by little more than their rounding.
-    rounding = 16 * epsilon(bend) * (jnp.abs(value) + jnp.abs(base_value))
-    clipped = jnp.clip(measured, jnp.minimum(bend, 0), jnp.maximum(bend, 0))
+    rounding = 16 * epsilon(secant) * (jnp.abs(value) + jnp.abs(base_value))
+    clipped = jnp.clip(measured, jnp.minimum(secant, 0), jnp.maximum(secant, 0))
     result = jnp.where(
-        jnp.abs(measured - bend / 2) <= rounding, bend / 2, clipped if convex else measured
+        jnp.abs(measured - secant / 2) <= rounding, secant / 2, clipped if convex else measured
     )
-    return jnp.where(jnp.isfinite(measured + bend), result, jnp.inf)
+    return jnp.where(jnp.isfinite(measured + secant), result, jnp.inf)
 
 
 def of_exp(z: Array, step: Array) -> Array:
