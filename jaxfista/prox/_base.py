@@ -96,10 +96,7 @@ class Penalty(Node):
 
     def _traced(self, x: Tree) -> "Penalty":
         """Return the penalty with nothing hidden in Python, where a method may read anything."""
-        if (
-            type(self).prox.__module__.startswith("jaxfista.")
-            or type(self)._checks is not Penalty._checks
-        ):
+        if type(self)._checks is not Penalty._checks:  # Only the terms of the catalogue have any.
             return self
         return self._as_functions()._traced(x)
 
@@ -191,8 +188,8 @@ class Penalty(Node):
 
     # Sums: the entrywise penalties whose prox may be applied before, or after, this one's.
 
-    _exact_after: ClassVar[frozenset[str]] = frozenset()
-    _exact_before: ClassVar[frozenset[str]] = frozenset()
+    _exact_after: ClassVar[tuple[type["Penalty"], ...]] = ()
+    _exact_before: ClassVar[tuple[type["Penalty"], ...]] = ()
     # Of a sum with no exact prox, the first terms of least rank keep theirs: sets, and then L1.
     _rank: ClassVar[int] = 2
 

@@ -14,6 +14,7 @@ from jaxfista._jax.node import assign, replace
 from jaxfista._jax.tree import Tree, multiple
 from jaxfista.prox._base import ContinuationStage, Penalty, on_rows
 from jaxfista.prox._checks import non_negative, require_real
+from jaxfista.prox._entrywise import NonNegative
 
 
 class Concave(Penalty):
@@ -28,7 +29,7 @@ class Concave(Penalty):
 
     separable = _empties_rows = True
     _is_convex = _constrains = False
-    _exact_after = frozenset({"NonNegative"})
+    _exact_after = (NonNegative,)
     _least_gamma = 0
 
     def _rise(self, size: Array, before: Array) -> Array:

@@ -12,6 +12,7 @@ from jaxfista._jax.node import assign, replace
 from jaxfista._jax.tree import Tree
 from jaxfista.prox._base import ContinuationStage, Set
 from jaxfista.prox._checks import one_array
+from jaxfista.prox._entrywise import NonNegative
 from jaxfista.prox._spectral import truncated
 
 
@@ -49,7 +50,7 @@ class TopK(_Limited):
 
     _name = "k"
 
-    _exact_after = frozenset({"NonNegative"})
+    _exact_after = (NonNegative,)
 
     def __init__(self, k: int) -> None:
         self._assign(k)

@@ -281,9 +281,9 @@ def _chain(core: Penalty, terms: tuple[_Entrywise, ...]) -> Penalty:
         )
         if isinstance(term, SquaredL2) and uniform:
             ridge.append(term)
-        elif type(term).__name__ in core._exact_after:
+        elif type(term) in core._exact_after:
             before.append(term)
-        elif (type(term).__name__ in core._exact_before and uniform) or (
+        elif (type(term) in core._exact_before and uniform) or (
             isinstance(term, Box) and core.separable
         ):
             after.append(term)

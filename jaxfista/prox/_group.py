@@ -15,6 +15,7 @@ from jaxfista._jax.tree import Tree
 from jaxfista._linear import by_row
 from jaxfista.prox._base import Penalty, Weighted
 from jaxfista.prox._checks import non_negative, one_array
+from jaxfista.prox._entrywise import L1, NonNegative
 
 
 class GroupL2(Weighted):
@@ -34,7 +35,7 @@ class GroupL2(Weighted):
     groups: Array | None
 
     _constrains = False
-    _exact_after = frozenset({"L1", "NonNegative"})
+    _exact_after = (L1, NonNegative)
 
     def __init__(self, weight: ArrayLike, groups: ArrayLike | None = None) -> None:
         weight = as_real(weight, "weight")

@@ -17,6 +17,7 @@ from jaxfista._jax.tree import Tree
 from jaxfista.prox._base import Penalty, Set
 from jaxfista.prox._block import Block
 from jaxfista.prox._checks import fitted_axes, non_negative, one_array, require_real
+from jaxfista.prox._entrywise import L1, NonNegative
 
 
 class _Sliced(Set):
@@ -78,7 +79,7 @@ class L1Ball(_Sliced):
 
     radius: Array
 
-    _exact_after = frozenset({"NonNegative"})
+    _exact_after = (NonNegative,)
 
     def __init__(self, radius: ArrayLike, axis: int | Sequence[int] | None = None) -> None:
         assign(self, radius=as_scalar(radius, "radius"), axis=as_axes(axis, "axis"))
@@ -107,7 +108,7 @@ class L2Ball(_Sliced):
 
     radius: Array
 
-    _exact_after = frozenset({"L1", "NonNegative"})
+    _exact_after = (L1, NonNegative)
 
     def __init__(self, radius: ArrayLike, axis: int | Sequence[int] | None = None) -> None:
         assign(self, radius=as_scalar(radius, "radius"), axis=as_axes(axis, "axis"))

@@ -15,6 +15,7 @@ from jaxfista._jax.slices import by_platform
 from jaxfista._jax.tree import Tree
 from jaxfista.prox._base import Penalty, Weighted
 from jaxfista.prox._checks import non_negative, one_array
+from jaxfista.prox._entrywise import NonNegative
 
 _LEAST_CAPACITY = 256
 
@@ -33,7 +34,7 @@ class SortedL1(Weighted):
     weight: Array
 
     _constrains = False
-    _exact_after = frozenset({"NonNegative"})
+    _exact_after = (NonNegative,)
 
     def __init__(self, weight: ArrayLike) -> None:
         assign(self, weight=as_real(weight, "weight"))

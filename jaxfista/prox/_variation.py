@@ -18,6 +18,7 @@ from jaxfista.prox._base import Penalty, Weighted, no_exact_prox
 from jaxfista.prox._block import Affine, Block
 from jaxfista.prox._checks import fitted_axes, non_negative, one_array
 from jaxfista.prox._combine import Wrapped
+from jaxfista.prox._entrywise import L1, Box, NonNegative
 from jaxfista.prox._piecewise import Piecewise
 from jaxfista.prox._sorted import block_means
 
@@ -44,7 +45,7 @@ class TotalVariation(Weighted):
     isotropic: bool = static(default=True, kw_only=True)
 
     _constrains = False
-    _exact_before = frozenset({"L1", "Box", "NonNegative"})
+    _exact_before = (L1, Box, NonNegative)
 
     def __init__(
         self, weight: ArrayLike, *, axes: int | Sequence[int] | None = None, isotropic: bool = True
