@@ -15,12 +15,14 @@ from jaxfista._methods.base import Setting
 from jaxfista._optimality.base import Report
 from jaxfista._optimality.residual import Evidence, measure
 from jaxfista._optimality.review import ProxVerdict
+from jaxfista._problem.intercept import centre
 from jaxfista._problem.problem import Limits, gather, prepare
 from jaxfista._programs import certificates
 from jaxfista._programs.matrices import Explicit
 from jaxfista._programs.program import Bounds, Program
 from jaxfista.prox import L1, Composed, NonNegative
 from jaxfista.smooth import LeastSquares, Logistic
+from jaxfista.smooth._traits import Traits
 
 pytestmark = pytest.mark.x64
 
@@ -183,3 +185,15 @@ def test_a_route_of_one_turn_keeps_the_status_of_bad_input():
     assert status_of(sol) == Status.NON_FINITE and np.isnan(sol.inputs).all()
     sol = quietly(jf.qp.solve, np.eye(65), np.full(65, np.nan), np.ones((1, 65)), None, 1.0)
     assert status_of(sol) == Status.NON_FINITE and np.isnan(sol.x).all()
+
+
+def test_a_sum_has_the_traits_of_all_its_terms_even_once_it_is_centred():
+    def traits(other, convex=True):
+        h = as_term(intercept=True) + other
+        problem, x, _ = prepare(*gather(h, None, None, jf.restart.LCR(), None, convex=convex))
+        return centre(problem, x)[0].smooth._traits
+
+    wavy = lambda x: jnp.sum(jnp.cos(x.coef))
+    assert traits(2 * as_term(intercept=True)) == Traits(True, True, True, linear_cache=False)
+    assert traits(wavy) == Traits()
+    assert traits(wavy, convex=False) == Traits(taken_as_convex=False)

@@ -86,7 +86,7 @@ class ComposedLagrangian(Lagrangian):
     def slope(self, dx: Tree) -> Tree:
         smooth, point = self.problem.smooth, self.problem.smooth._at(self._x(dx))
         slope = _scaled(self.metrics.R, smooth._gradient(point), -0.5)
-        if smooth._is_quadratic:
+        if smooth._traits.quadratic:
             return slope
         return tree.nan_unless(jnp.isfinite(smooth._value(point)), slope)
 

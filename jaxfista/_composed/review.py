@@ -112,7 +112,7 @@ class ComposedVerdict(Verdict):
     ) -> Self:
         """Measure the problem at the origin, and at x0 if that tells its curvature everywhere."""
         smooth = problem.smooth
-        fixed = smooth._is_quadratic and smooth._has_minimum
+        fixed = smooth._traits.quadratic and smooth._traits.has_minimum
         curvature = _Curvature.at(problem, smooth._at(x0)) if fixed else None
         slope = smooth._gradient(at_origin(smooth, x0))
         return cls(limits.max_iter, problem, limits.tol, slope, curvature, differentiated, show)

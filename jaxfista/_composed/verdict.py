@@ -54,7 +54,9 @@ def judge(
         *(tree.squares(*pair) for v in (slack, z) for pair in zip(v, W, strict=True)),
     )
     tau = composed_guarantee(x)
-    clear = problem.smooth._is_quadratic or clear_of_poles(evidence, step, weighted(R, step), tau)
+    clear = problem.smooth._traits.quadratic or clear_of_poles(
+        evidence, step, weighted(R, step), tau
+    )
     clear &= problem.smooth._is_near_minimiser(x, weighted(R, step))
     return _misses(squares, tol, jnp.asarray(clear))
 
@@ -144,7 +146,7 @@ def proves_unbounded(
     problem: ProxProblem, metrics: Metrics, evidence: Evidence, previous: Tree, residual: Array
 ) -> Array:
     """Say whether f keeps falling along the way from `previous`, and no set stops it."""
-    if problem.smooth._has_minimum:
+    if problem.smooth._traits.has_minimum:
         return jnp.bool_(False)
     whole = replace(problem, penalty=_Whole(problem, metrics), metric=metrics.R, blocks=())
     falls = is_unbounded(whole, evidence, previous, residual, jnp.ones_like(residual))

@@ -127,7 +127,7 @@ def _solution(
 ) -> Solution:
     """Report on the last round, given whether h was seen to be `concave` on the way."""
     point, tally, smooth = last.review.point, last.attempt.tally, problem.smooth
-    concave = (concave & (not smooth._is_convex)) | smooth._fails_convexity(point.x)
+    concave = (concave & (not smooth._traits.convex)) | smooth._fails_convexity(point.x)
     stationary = has_status(last.status, Status.CONVERGED, Status.STALLED)
     status = first_of({Status.NOT_CONVEX: concave & stationary & problem.convex}, last.status)
     value = problem.value(point)

@@ -92,7 +92,7 @@ def for_exact_prox(problem: ProxProblem, x: Tree, setting: Setting) -> tuple[Met
             return plain, replace(sets, patience=_SET_BATCH_STEPS)
         return sets, plain
 
-    if not term._is_quadratic:
+    if not term._traits.quadratic:
         # Plain steps of a batch that shares A are one fast product, and its Hessians are not.
         if not _hessian(problem, x, width, dense and sharing == 1):
             return (plain,)
@@ -117,13 +117,13 @@ def _hessian(
     """Return the kind of Hessian that pays on so many columns, if any does."""
     term: Any = problem.smooth
     # Outputs with their own weights share no Gram matrix, and a line search relies on convexity.
-    if term._weighs_entries if term._is_quadratic else not problem.convex:
+    if term._weighs_entries if term._traits.quadratic else not problem.convex:
         return None
-    height, outputs = term.A.shape[0], 1 if term._is_quadratic else x.size // len(x)
+    height, outputs = term.A.shape[0], 1 if term._traits.quadratic else x.size // len(x)
     if columns * outputs <= max(_CHEAP_HESSIAN, min(2 * height * outputs - 1, most * dense)):
         return Hessian
     large = dense and height * columns >= _CACHED_MATRIX and x.dtype == np.float64
-    return Float32Hessian if large and term._is_quadratic else None
+    return Float32Hessian if large and term._traits.quadratic else None
 
 
 def _with_finish(method: Fista, problem: ProxProblem, x: Any, size: int, batch: int) -> Fista:

@@ -16,6 +16,7 @@ from jaxfista._jax.slices import where_needed
 from jaxfista._jax.tree import Tree
 from jaxfista._linear import Dense, by_row
 from jaxfista.smooth._base import Composite, Point, Smooth
+from jaxfista.smooth._traits import Traits
 
 _FLOAT32_ERROR = 16 * float(jnp.finfo(jnp.float32).eps)  # of a product with a long row
 
@@ -86,7 +87,7 @@ class Expansion(Composite):
     value: Array
     gradient: Array
 
-    _is_quadratic = _is_convex = _has_minimum = True
+    _traits = Traits(quadratic=True, convex=True, has_minimum=True, linear_cache=True)
 
     @classmethod
     def at(

@@ -48,7 +48,7 @@ class Fista(Method):
         search = when(
             ~resumes if task.renewed is None else ~resumes | task.renewed, from_rest, search
         )
-        shortest = FIRST_ROUND if problem.smooth._is_quadratic else SHORT_ROUND
+        shortest = FIRST_ROUND if problem.smooth._traits.quadratic else SHORT_ROUND
         until = search.steps + jnp.clip(search.steps, shortest, LONGEST_ROUND)
         turn = Turn(search, replace(turn.attempt, notes=notes.reopened()))
         return self.minimise(problem, task.goal, turn, until)

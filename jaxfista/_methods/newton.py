@@ -58,8 +58,8 @@ class _Trial(Node):
 def line_search(term: Smooth, start: Point, end: Point, curvature: Array) -> tuple[Point, Array]:
     """Return a point towards `end` at which f has fallen, and the share of the way to it.
 
-    At the quadratic's minimiser, Ψ and the linear part have fallen by at least `curvature`, the step's
-    curvature. So it is enough that the loss's remainder stays below that, which needs no product.
+    At the quadratic's minimiser, Ψ and the linear part have fallen by at least the step's
+    `curvature`. So it is enough that the loss's remainder stays below that, which needs no product.
     """
     stride = optax.tree.sub(end, start)
 

@@ -27,13 +27,13 @@ def choose_metric(
     """
     smooth, guess = problem.smooth, jnp.ones((), tree.real_dtype(point.x))
     entries = diagonal(smooth, point)[0] if measured is None else measured
-    if not smooth._is_quadratic:
+    if not smooth._traits.quadratic:
         # Otherwise a column whose rows are all flat here would get an endless step.
         entries = jax.tree.map(_damped, entries, smooth._usual_diagonal(point), gradient, point.x)
     entries = jax.tree.map(lambda d: jnp.where(jnp.isfinite(d), jnp.abs(d), 0), entries)
     if not problem.convex:  # Equal steps would keep equal columns level, on a saddle of f.
         entries = jax.tree.map(lambda d, u: d * (1 + _JITTER * u), entries, tree.probe(entries, 0))
-    if smooth._has_minimum:
+    if smooth._traits.has_minimum:
         (top,) = tree.totals(peaks=[entries])
     else:  # With no curvature at all, aim for a first step about as long as x.
         top, slope, size = tree.totals(peaks=[entries, *tree.moduli([gradient, point.x])])

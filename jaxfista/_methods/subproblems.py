@@ -111,7 +111,7 @@ def _solve_one(kind: Subproblem, task: ProxTask, state: _Survey) -> _Survey:
     posed, start = _posed(kind, small, point, state.gradient[rows], carried.damping)
 
     goal, tally, aim = task.goal, state.attempt.tally, state.aim
-    if term._is_quadratic and kind.solver.patience is not None:
+    if term._traits.quadratic and kind.solver.patience is not None:
         aim = jnp.zeros_like(aim)  # With a finish, an exact answer costs no more than a rough one.
     goal = replace(goal, noise=jnp.maximum(goal.noise, aim), max_iter=goal.max_iter - 1)
     search = Search.at_rest(posed, start, carried.scale, carried.memory)
@@ -120,12 +120,12 @@ def _solve_one(kind: Subproblem, task: ProxTask, state: _Survey) -> _Survey:
         tally.iterations < goal.max_iter, jnp.maximum(tally.iterations, FIRST_ROUND), 0
     )
     last = kind.solver.minimise(
-        posed, goal, first, steps, warm=jnp.any(x != 0) | (not term._is_quadratic)
+        posed, goal, first, steps, warm=jnp.any(x != 0) | (not term._traits.quadratic)
     )
 
     end, damping = term._at(last.attempt.point), carried.damping
     stuck = last.attempt.notes.halted(Halt.STUCK)
-    if kind.hessian and not term._is_quadratic:
+    if kind.hessian and not term._traits.quadratic:
         curvature = tree.dot(end.x - point.x, posed.smooth._at(end.x).cache)
         end, length = line_search(term, point, end, curvature)
         damping, stuck = next_damping(damping, length), length == 0
@@ -150,11 +150,11 @@ def _posed(
     """Return the problem for FISTA, and the point as its smooth term caches it."""
     term, problem = problem.smooth, replace(problem, stretch=min(problem.stretch, _STRETCH))
     if kind.hessian is not None:
-        exact = term._is_quadratic
+        exact = term._traits.quadratic
         hessian = kind.hessian.of(problem) if exact else damped_hessian(term, point, damping)
         smooth, point = Expansion.at(point, term, gradient, hessian)
         problem = replace(problem, smooth=smooth)
-    if not term._is_quadratic:
+    if not term._traits.quadratic:
         problem = replace(problem, metric=choose_metric(problem, point, gradient))
     return problem, point
 

@@ -172,11 +172,11 @@ def _relative(problem: ProxProblem, evidence: Evidence, own: Tree, scale: Array)
     slopes = [tree.squares(v, _steps(pooled)) for v in _slopes(problem, evidence, stepping, step)]
     *sums, drift, size = tree.totals(*slopes, *both, peaks=tree.moduli([idle, x]))
     overall, each = _Norms(*sums[len(slopes) :][:5]), _Norms(*sums[-5:])
-    if not (problem.convex or problem.smooth._is_convex):  # The origin may be a saddle.
+    if not (problem.convex or problem.smooth._traits.convex):  # The origin may be a saddle.
         overall = replace(overall, origin=jnp.full_like(size, jnp.inf))
     balance = _Balance(sums[0], sums[1], problem.smooth._value(evidence.point)) if slopes else None
     rests = drift <= guarantee(x) * size
-    if not problem.smooth._is_quadratic:
+    if not problem.smooth._traits.quadratic:
         rests &= clear_of_poles(evidence, step, error, guarantee(x))
         rests &= problem.smooth._is_near_minimiser(x, mapping)
     resolved = resolution(problem.smooth, evidence.point, step, own, each.size)

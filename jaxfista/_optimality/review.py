@@ -93,7 +93,7 @@ class ProxVerdict(Verdict):
         smooth, tol = problem.smooth, limits.tol
         origin, curvature = at_origin(smooth, x0), None
         slope, natural = smooth._gradient(origin), jax.tree.map(lambda a: jnp.ones_like(a.real), x0)
-        if smooth._is_quadratic:
+        if smooth._traits.quadratic:
             curvature = diagonal(smooth, origin)
             natural = choose_metric(problem, origin, slope, curvature[0])
         solves = solved_at_origin(problem, slope, natural) & (tol is None)
@@ -129,9 +129,12 @@ class ProxVerdict(Verdict):
             jax.tree.map(lambda a: ~jnp.isfinite(a), (smooth._value(point), evidence.gradient)),
         )
 
-        slope, solves = slope if smooth._is_quadratic else jnp.fmin(slope, near), self.origin_solves
+        slope, solves = (
+            slope if smooth._traits.quadratic else jnp.fmin(slope, near),
+            self.origin_solves,
+        )
         if not (
-            smooth._is_convex and problem.convex
+            smooth._traits.convex and problem.convex
         ):  # The origin may be a saddle that the search has left.
             solves &= ~(problem.value(self.origin) > problem.value(point))
         optimality, spread = self._examined(problem, evidence, size, last.history, notes)
@@ -200,18 +203,18 @@ class ProxVerdict(Verdict):
         start = jax.tree.map(lambda a: jnp.where(self.origin_solves, a, 0), self.x0)
         start = tree.squares(start, metric)
         smooth, steps = self.problem.smooth, tree.inverse(metric)
-        if smooth._is_quadratic:
+        if smooth._traits.quadratic:
             return start, tree.squares(self.slope, steps), ()
         # Any other h may be far steeper at the origin than the curvature here would make it.
         reach = tree.weighted(evidence.diagonal, optax.tree.scale(_STEEPEST, evidence.point.x))
         near = [tree.squares(v, steps) for v in (evidence.gradient, reach)]
-        return start, tree.squares(self.slope, steps) if smooth._is_convex else (), near
+        return start, tree.squares(self.slope, steps) if smooth._traits.convex else (), near
 
 
 def _falls_for_ever(
     problem: ProxProblem, evidence: Evidence, last: ProxReview, notes: Observed
 ) -> Array:
-    if problem.smooth._has_minimum:
+    if problem.smooth._traits.has_minimum:
         return jnp.bool_(False)
     clear = ~notes.halted(Halt.SETTLED) & (notes.residual > last.history.noise(notes))
     residual = jnp.where(clear, notes.residual * jnp.sqrt(notes.scale), 0)

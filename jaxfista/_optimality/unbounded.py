@@ -27,7 +27,7 @@ def is_unbounded(
     direction = tree.select(faded, x, optax.tree.sub(x, previous))
     far = project(penalty, tree.along(x, 1 / eps, direction))
     ray, charged = optax.tree.scale(eps, optax.tree.sub(far, x)), penalty._increase(far, x)
-    if smooth._is_quadratic:
+    if smooth._traits.quadratic:
         # Along a flat ray the slope is the same from the origin, where no large x has rounded it.
         gradient = tree.select(residual > 0, gradient, evidence.at_origin)
         curved = smooth._divergence(smooth._at(ray), at_origin(smooth, x))
@@ -42,10 +42,10 @@ def is_unbounded(
         tree.squares(evidence.at_origin, tree.inverse(metric)),
     )
     slope, steepness = linear + eps * charged, residual / 4
-    if smooth._is_quadratic:
+    if smooth._traits.quadratic:
         steepness = jnp.where(residual > 0, steepness, 8 * jnp.sqrt(eps * first))
     falls = -slope > steepness * jnp.sqrt(square)
-    if smooth._is_quadratic:
+    if smooth._traits.quadratic:
         falls &= curved <= eps * jnp.maximum(scale, 1) * square
     else:
         change = eps * (curved + charged)
@@ -55,11 +55,11 @@ def is_unbounded(
 
 def _has_faded(problem: ProxProblem, evidence: Evidence) -> Array:
     """Say whether the gradient is next to nothing beside that at the origin, in the units of x."""
-    if problem.smooth._is_quadratic:
+    if problem.smooth._traits.quadratic:
         return jnp.bool_(False)
     eps, sizes = tree.epsilon(evidence.point.x), tree.moduli(evidence.point.x)
     slopes = tree.moduli([evidence.gradient, evidence.at_origin])
     now, at_first = tree.totals(*(tree.products(slope, sizes) for slope in slopes))
     # An arbitrary function may instead be nearing a flat floor, which it would then reach first.
-    faint = eps**0.5 if problem.smooth._is_convex else eps**2
+    faint = eps**0.5 if problem.smooth._traits.convex else eps**2
     return (now > 0) & (now < faint * at_first)

@@ -24,6 +24,7 @@ from jaxfista.prox._combine import ByPart, with_free_row
 from jaxfista.prox._piecewise import Piecewise
 from jaxfista.smooth._base import Smooth, Sum
 from jaxfista.smooth._data import Coefficients, DataTerm
+from jaxfista.smooth._traits import Traits
 
 _MOST_COPIED = 2**24  # numbers, over all members of a batch
 
@@ -87,6 +88,10 @@ class _Substituted(Smooth):
     def __call__(self, x: Tree) -> Array:
         return self.term(self.variables.leave(x))
 
+    @property
+    def _traits(self) -> Traits:  # type: ignore[override]
+        return self.term._traits._replace(linear_cache=False)
+
 
 def centre(problem: ProxProblem, x0: Tree) -> tuple[ProxProblem, Variables]:
     """Return the problem in centred variables if it has a free intercept, or else as it is."""
@@ -110,7 +115,7 @@ def centre(problem: ProxProblem, x0: Tree) -> tuple[ProxProblem, Variables]:
     variables: Variables
     if isinstance(term.A, Matrix):
         # An extreme entry rules a least-squares fit anyway, unless its row has no weight there.
-        robust = not term._is_quadratic or term.sample_weight is not None
+        robust = not term._traits.quadratic or term.sample_weight is not None
         A, means = term.A.centred(_common(shares, fixed.A), robust)
         centred, variables = replace(centred, A=A, intercept=False), _Stacked(means, location)
         penalty = with_free_row(penalty.parts.coef, x0.coef)

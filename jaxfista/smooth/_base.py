@@ -18,6 +18,7 @@ from jaxfista._jax.node import Node, assign, replace, static
 from jaxfista._jax.precision import platform_precision
 from jaxfista._jax.tree import Tree
 from jaxfista.smooth import _remainders
+from jaxfista.smooth._traits import Traits, of_sum
 
 
 class Point(Node):
@@ -93,11 +94,7 @@ class Smooth(Node):
 
     # What is known of h.
 
-    _is_quadratic = False  # The Hessian is the same everywhere.
-    _is_convex = False  # whatever its data
-    _has_minimum = False  # whatever its data
-
-    _may_be_concave = False  # The user has said so.
+    _traits = Traits()
 
     def _perhaps_concave(self) -> "Smooth":
         """Return a traced term that does not rely on being convex."""
@@ -112,8 +109,6 @@ class Smooth(Node):
         return jnp.bool_(False)
 
     # While solving.
-
-    _has_linear_cache = False
 
     def _at(self, x: Tree) -> Point:
         value, gradient = platform_precision(jax.value_and_grad(self._scalar))(x)
@@ -135,7 +130,7 @@ class Smooth(Node):
         step = optax.tree.sub(point.x, base.x)
         slopes = base_gradient, optax.tree.sub(gradient, base_gradient)
         sums = tree.totals(*(tree.products(slope, step) for slope in slopes))
-        return _remainders.of_any(value, base_value, *sums, convex=not self._may_be_concave)
+        return _remainders.of_any(value, base_value, *sums, convex=self._traits.taken_as_convex)
 
     def _model_error(self, point: Point) -> Tree:
         """Return a change of x as large as the gradient's error, if h stands in for another."""
@@ -162,7 +157,7 @@ class Smooth(Node):
 class Composite(Smooth):
     """A term whose cache is a linear image of x, and so extrapolates without a product."""
 
-    _has_linear_cache = True
+    _traits = Traits(linear_cache=True)
 
     def _traced(self, x: Tree) -> Smooth:
         return self
@@ -174,7 +169,7 @@ class Composite(Smooth):
 def at_origin(smooth: Smooth, like: Tree) -> Point:
     """Return the point x = 0, for which a linear image needs no product."""
     point = smooth._at(optax.tree.zeros_like(like))
-    return optax.tree.zeros_like(point) if smooth._has_linear_cache else point
+    return optax.tree.zeros_like(point) if smooth._traits.linear_cache else point
 
 
 def gradient(smooth: Smooth, x: Tree) -> Tree:
@@ -187,10 +182,10 @@ class Plain(Smooth):
 
     function: Closure
     _factor: Array | None = dataclasses.field(default=None, kw_only=True)
-    _may_be_concave: bool = static(default=False, kw_only=True)
+    _traits: Traits = static(default=Traits(), kw_only=True)
 
     def _perhaps_concave(self) -> Smooth:
-        return replace(self, _may_be_concave=True)
+        return replace(self, _traits=self._traits._replace(taken_as_convex=False))
 
     def __call__(self, x: Tree) -> Array:
         # Where JAX does not track what varies over an axis, each member would get its own gradient
@@ -219,7 +214,7 @@ def _shared(leaf: Array, axes: Any) -> Array:
 class Zero(Composite):
     """h = 0."""
 
-    _is_quadratic = _is_convex = True
+    _traits = Traits(quadratic=True, convex=True, linear_cache=True)
 
     def __call__(self, x: Tree) -> Array:
         return jnp.zeros((), tree.real_dtype(x))
@@ -324,16 +319,8 @@ class Sum(Smooth):
         return [check for term in self.terms for check in term._checks(x)]
 
     @property
-    def _is_quadratic(self) -> bool:  # type: ignore[override]
-        return all(term._is_quadratic for term in self.terms)
-
-    @property
-    def _is_convex(self) -> bool:  # type: ignore[override]
-        return all(term._is_convex for term in self.terms)
-
-    @property
-    def _has_minimum(self) -> bool:  # type: ignore[override]
-        return all(term._has_minimum for term in self.terms)
+    def _traits(self) -> Traits:  # type: ignore[override]
+        return of_sum(term._traits for term in self.terms)
 
     def _at(self, x: Tree) -> Point:
         return Point(x, [term._at(x).cache for term in self.terms])

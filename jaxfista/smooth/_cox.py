@@ -88,7 +88,8 @@ class Cox(DataTerm):
     _events: _Events | None
     ties: str = static()
 
-    _is_entrywise = _has_exact_hessian = _has_linear_cache = False
+    _is_entrywise = _has_exact_hessian = False
+    _traits = DataTerm._traits._replace(linear_cache=False)
 
     def __init__(
         self,

@@ -13,7 +13,7 @@ from jaxfista._jax.closure import is_transparent, programs
 from jaxfista._jax.node import Node
 from jaxfista._jax.tree import Tree
 from jaxfista._linear.factor import is_semidefinite
-from jaxfista.smooth._base import Point, Smooth, gradient, summands
+from jaxfista.smooth._base import Point, Smooth, gradient
 
 Product = Callable[[Tree], Tree]
 
@@ -43,11 +43,11 @@ def diagonal(smooth: Smooth, point: Point) -> tuple[Tree, Array]:
         # A callback need not work under `vmap`.
         together = size <= _LARGEST_TOGETHER and is_transparent(smooth)
         # The diagonal of an indefinite Hessian bounds nothing, but the norms of its rows do.
-        exact = size <= _LARGEST_EXACT and not any(t._may_be_concave for t in summands(smooth))
+        exact = size <= _LARGEST_EXACT and smooth._traits.taken_as_convex
         entries, concave = _exact(product, x) if exact else _estimate(product, x, together)
         concave &= automatic
     entries = jax.tree.map(lambda d: jnp.where(jnp.isfinite(d), jnp.abs(d), 0), entries)
-    return entries, concave & (not smooth._is_convex)
+    return entries, concave & (not smooth._traits.convex)
 
 
 def _differences(smooth: Smooth, point: Point) -> Product:

@@ -26,6 +26,7 @@ from jaxfista._jax.tree import Tree
 from jaxfista._linear import LinearMap, Matrix, as_map, by_row
 from jaxfista.smooth import _remainders
 from jaxfista.smooth._base import Composite, Point, Smooth
+from jaxfista.smooth._traits import Traits
 
 
 class Coefficients(NamedTuple):
@@ -67,7 +68,11 @@ class DataTerm(Composite):
         end, slope = z + step, self._slope(z)
         secant = (self._slope(end) - slope) * step
         return _remainders.of_any(
-            self._loss(end), self._loss(z), slope * step, secant, convex=not self._may_be_concave
+            self._loss(end),
+            self._loss(z),
+            slope * step,
+            secant,
+            convex=self._traits.taken_as_convex,
         )
 
     def _conjugate(self, slope: Array) -> Array:
@@ -177,7 +182,7 @@ class DataTerm(Composite):
                 f"`A` maps x to shape {image.shape}, but the targets `b` or `y` have shape "
                 f"{self.target.shape}. Reshape one to match the other."
             )
-        if jnp.iscomplexobj(image) and not self._is_quadratic:
+        if jnp.iscomplexobj(image) and not self._traits.quadratic:
             raise TypeError("`A` and `x0` must be real for this term; LeastSquares may be complex.")
         if term.offset is not None:
             term = replace(term, offset=jnp.broadcast_to(by_row(term.offset, image), image.shape))
@@ -198,7 +203,7 @@ class DataTerm(Composite):
             checks.append(("`sample_weight` must be non-negative, and not all zero.", usable))
         return checks
 
-    _is_convex = True
+    _traits = Traits(convex=True, linear_cache=True)
     _has_exact_hessian = True  # If not, `_loss_hessian` gives only a bound.
     _is_entrywise = True  # The loss of a row is a sum over its outputs.
 
@@ -292,7 +297,7 @@ class DataTerm(Composite):
 
     def _curvatures(self, point: Point) -> Array:
         """Return sᵢ times the loss's curvature, for each row, or each entry of the targets."""
-        if self._is_quadratic:
+        if self._traits.quadratic:
             return self._weights()
         return self._weighted(type(self)._curvature, self._image(point))
 
@@ -313,7 +318,7 @@ class DataTerm(Composite):
         )
 
     def _usual_diagonal(self, point: Point) -> Tree:
-        if self._is_quadratic or not isinstance(self.A, Matrix):
+        if self._traits.quadratic or not isinstance(self.A, Matrix):
             return super()._usual_diagonal(point)
         usual = self._usual_curvature(point)[0]
         sums = self._column_sums(self._weights(), point.x)

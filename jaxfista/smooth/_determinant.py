@@ -15,6 +15,7 @@ from jaxfista._jax.precision import full_precision
 from jaxfista._jax.tree import Tree
 from jaxfista._linear.factor import smooth_cholesky, solve_lower
 from jaxfista.smooth._base import Point, Smooth
+from jaxfista.smooth._traits import Traits
 
 _DECREMENT = 0.1  # It also bounds the relative error of X in every direction.
 
@@ -34,7 +35,7 @@ class LogDet(Smooth):
     S: Array
     _factor: Array = 1.0  # type: ignore[assignment]
 
-    _is_convex = True
+    _traits = Traits(convex=True)
 
     def __init__(self, S: ArrayLike) -> None:
         S = as_real(S, "S")

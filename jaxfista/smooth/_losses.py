@@ -17,12 +17,13 @@ from jaxfista._jax.tree import Tree, product
 from jaxfista._linear.maps import mean
 from jaxfista.smooth._base import Point, Smooth
 from jaxfista.smooth._data import DataTerm
+from jaxfista.smooth._traits import Traits
 
 
 class _Residual(DataTerm):
     """A loss of z − target alone, which is a parabola near zero."""
 
-    _has_minimum = True
+    _traits = DataTerm._traits._replace(has_minimum=True)
     _curvature_bound = 1.0
 
     def _bound(self, x: Tree) -> Self:
@@ -90,7 +91,7 @@ class LeastSquares(_Residual):
     ) -> None:
         self._assign(A, b, "b", offset, sample_weight, intercept, reduction)
 
-    _is_quadratic = True
+    _traits = Traits(quadratic=True, convex=True, has_minimum=True, linear_cache=True)
 
     def _loss(self, z: Array) -> Array:
         error = self._slope(z)
@@ -168,7 +169,7 @@ class Loss(DataTerm):
     """
 
     function: Closure
-    _may_be_concave: bool = static(default=False, kw_only=True)
+    _traits: Traits = static(default=Traits(linear_cache=True), kw_only=True)
 
     def __init__(
         self,
@@ -186,10 +187,8 @@ class Loss(DataTerm):
         self._assign(A, as_real(y, "y"), "y", offset, sample_weight, intercept, reduction)
         assign(self, function=Closure(fn))
 
-    _is_convex = False
-
     def _perhaps_concave(self) -> Smooth:
-        return replace(self, _may_be_concave=True)
+        return replace(self, _traits=self._traits._replace(taken_as_convex=False))
 
     def _traced(self, x: Tree) -> Smooth:
         rows = varying_like(cast(self.target, tree.real_dtype(x)), lambda: (x, self))

@@ -13,6 +13,7 @@ from jaxfista._jax.node import assign, replace
 from jaxfista._jax.tree import Tree
 from jaxfista._linear.factor import is_semidefinite
 from jaxfista.smooth._base import Composite, Point
+from jaxfista.smooth._traits import Traits
 
 # Above this size a factorisation would cost more than the solve; the steps are still watched.
 _LARGEST_FACTORISED = 512
@@ -34,7 +35,7 @@ class Quadratic(Composite):
     q: Array
     P: Array
 
-    _is_quadratic = True
+    _traits = Traits(quadratic=True, linear_cache=True)
 
     def __init__(self, P: ArrayLike, q: ArrayLike) -> None:
         P, q = as_real(P, "P"), as_real(q, "q")
@@ -91,7 +92,7 @@ class Quadratic(Composite):
 class Gram(Quadratic):
     """A quadratic that is convex by construction, however its matrix was rounded."""
 
-    _is_convex = True
+    _traits = Quadratic._traits._replace(convex=True)
 
     def _fails_convexity(self, x: Tree) -> Array:
         return jnp.bool_(False)
