@@ -49,8 +49,7 @@ AT_HAND := PYTHONPATH="$(CURDIR)$${PYTHONPATH:+:$$PYTHONPATH}" $(PYTHON)
 WORKERS = $(shell $(PYTHON) -c "import xdist" 2> /dev/null && echo "$(IN_PARALLEL)")
 
 device:
-	$(MAKE) device-test
-	$(MAKE) device-bench
+	$(MAKE) --keep-going --jobs=1 device-test device-bench
 
 device-test:
 	$(AT_HAND) -m pytest -q $(WORKERS) -m "not slow" $(ARGS)
