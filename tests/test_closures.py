@@ -45,6 +45,29 @@ def test_a_later_write_to_a_numpy_array_leaves_the_answer(offset):
         close([sol.x.max(1), sol.aux.max(1)], [[0.9, 0.8], [0.1, 0.2]], 1e-4)
 
 
+READERS = {
+    "an operand": lambda c: lambda x: x * c,
+    "in a loop": lambda c: lambda x: jax.lax.fori_loop(0, 1, lambda _, x: x * c, x),
+    "a branch": lambda c: lambda x: x * jax.lax.cond(x[0] > 0, lambda: c, lambda: x[0]),
+    "in a rule": lambda c: with_slope(jnp.sin, lambda x: c),
+}
+
+
+@pytest.mark.parametrize("name", READERS)
+def test_a_later_write_to_an_array_with_no_axes_does_not_reach_the_cache(name):
+    c, ones = np.array(7, jnp.float_), jnp.ones(2)
+    first = traced(READERS[name](c))
+    c[...] = 5
+    second = traced(READERS[name](np.array(7, jnp.float_)))
+    assert second.fn is first.fn
+    close(jax.jvp(second, (ones,), (ones,))[1], [7, 7])
+
+
+def test_a_python_number_stays_weakly_typed():
+    halved = Closure(lambda x: jnp.where(x > 0, x, 0.5) * 2).traced(x := jnp.ones(2, "float32"))
+    assert halved(x).dtype == "float32"
+
+
 @pytest.mark.slow
 def test_a_rule_that_jax_wrote_around_a_user_s_function_is_never_stale():
     for width in (1e-6, 25.0):

@@ -64,7 +64,7 @@ class Closure(Node):
         captured = tuple(map(snapshot, closed.consts))
         if program.jaxpr is None:
             # Traced once more, so that the cached program holds no data and no tracer.
-            precise = at_precision(closed, jax.lax.Precision.HIGHEST)
+            precise = at_precision(jaxprs.with_own_literals(closed), jax.lax.Precision.HIGHEST)
             evaluate = functools.partial(jax.core.eval_jaxpr, precise.jaxpr)
             program.jaxpr = jax.make_jaxpr(evaluate)(captured, *arguments)
         return replace(self, fn=program, args=((args, captured),), reveals=False)

@@ -1,5 +1,6 @@
 """Reading and rewriting the program that tracing a function gives."""
 
+import copy
 import functools
 import operator
 from collections.abc import Callable, Hashable, Iterator
@@ -15,6 +16,11 @@ NO_DERIVATIVE = TypeError, ValueError, NotImplementedError  # what JAX raises if
 def is_jaxpr(value: Any) -> bool:
     """Say whether the parameter of an equation is itself a program."""
     return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
+
+
+def bare(jaxpr: Any) -> core.Jaxpr:
+    """Return the program itself, where a version of JAX wraps it together with its constants."""
+    return jaxpr if isinstance(jaxpr, core.Jaxpr) else jaxpr.jaxpr
 
 
 def inner_jaxprs(eqn: core.JaxprEqn) -> list[Any]:
@@ -35,9 +41,13 @@ def with_equations(jaxpr: Any, change: Callable[[core.JaxprEqn], core.JaxprEqn])
     eqns = list(map(change, jaxpr.eqns))
     if all(map(operator.is_, eqns, jaxpr.eqns)):
         return jaxpr
+    return _replaced(jaxpr, eqns=eqns)
+
+
+def _replaced(jaxpr: Any, **fields: Any) -> Any:
     if isinstance(jaxpr, core.Jaxpr):
-        return jaxpr.replace(eqns=eqns)
-    return jaxpr.replace(jaxpr=jaxpr.jaxpr.replace(eqns=eqns))
+        return jaxpr.replace(**fields)
+    return jaxpr.replace(jaxpr=jaxpr.jaxpr.replace(**fields))
 
 
 def with_inner_jaxprs(eqn: core.JaxprEqn, change: Callable[[Any], Any]) -> core.JaxprEqn:
@@ -55,6 +65,22 @@ def rewritten(jaxpr: Any, change: Callable[[core.JaxprEqn], core.JaxprEqn]) -> A
     """Change every equation, at any depth, the innermost first."""
     inside = functools.partial(rewritten, change=change)
     return with_equations(jaxpr, lambda eqn: change(with_inner_jaxprs(eqn, inside)))
+
+
+def with_own_literals(jaxpr: Any) -> Any:
+    """Copy every literal. One that came from a NumPy array with no axes shares its memory."""
+
+    def copied(atoms: list[Any]) -> list[Any]:
+        return [
+            core.Literal(copy.deepcopy(a.val), a.aval) if isinstance(a, core.Literal) else a
+            for a in atoms
+        ]
+
+    def change(eqn: core.JaxprEqn) -> core.JaxprEqn:
+        return with_inner_jaxprs(eqn.replace(invars=copied(eqn.invars)), with_own_literals)
+
+    eqns = list(map(change, jaxpr.eqns))
+    return _replaced(jaxpr, eqns=eqns, outvars=copied(bare(jaxpr).outvars))
 
 
 def apply(eqn: core.JaxprEqn, *inputs: Any) -> list[Any]:

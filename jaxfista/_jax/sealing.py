@@ -60,6 +60,7 @@ def _sealed(jaxpr: Any, enclosing: dict[Hashable, core.JaxprEqn], rules: list[Ha
             return eqn.replace(params=enclosing[outline].params)
         if len(enclosing) == _DEEPEST:
             raise Opaque
+        body, rule = map(jaxprs.with_own_literals, (body, rule))
         call = _call(eqn, _with_rule(jaxprs.rewritten(body, _without_rule), lambda: rule))
         rule = _sealed(rule, enclosing | {outline: call}, rules)
         return call
@@ -140,7 +141,7 @@ def _outline(jaxpr: Any) -> Hashable:
         atoms = tuple(map(name, (*eqn.invars, *eqn.outvars)))
         return eqn.primitive, eqn.ctx, _describe(params), atoms
 
-    jaxpr = jaxpr if isinstance(jaxpr, core.Jaxpr) else jaxpr.jaxpr
+    jaxpr = jaxprs.bare(jaxpr)
     inputs = tuple(map(name, (*jaxpr.constvars, *jaxpr.invars)))
     return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
 
