@@ -4,12 +4,11 @@ from jaxfista import algorithms, metric, mpc, optim, plot, prox, qp, restart, sm
 from jaxfista._api.duality import duality_gap, lambda_max
 from jaxfista._api.path import path
 from jaxfista._api.solve import solve
-from jaxfista._api.stepping import init, prox_step, step
+from jaxfista._api.stepping import State, init, prox_step, step
 from jaxfista._base.solution import Solution, Trace
 from jaxfista._base.status import ConvergenceWarning, Status
 from jaxfista._derivatives.implicit import Implicit
 from jaxfista._derivatives.unrolled import Unrolled
-from jaxfista._methods.stepping import State
 
 __version__ = "0.1.0"
 

@@ -19,10 +19,13 @@ from jaxfista._jax.context import without_false_alarms
 from jaxfista._jax.leaves import reveal
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.tree import Tree, nan_unless, real_dtype
-from jaxfista._methods.step import Position, descend, describe, next_t, position
-from jaxfista._problem.problem import ProxProblem, gather, prepare, required
+from jaxfista._linear.layout import Layout
+from jaxfista._methods.momentum import inertia, next_t
+from jaxfista._methods.step import Position, descend, describe, position
+from jaxfista._problem.problem import ProxProblem, prepare
+from jaxfista._problem.terms import gather, required
 from jaxfista.restart import LCR, Never, Scheme
-from jaxfista.smooth._base import Point
+from jaxfista.smooth._oracle import Point
 
 __all__ = ["Result", "fista", "lcr_fista", "restart_fista"]
 
@@ -108,6 +111,7 @@ def lcr_fista(
 
 class _Task(Node):
     problem: ProxProblem
+    layout: Layout
     tol: Array
     max_iter: Array
     valid: Array
@@ -148,7 +152,7 @@ def _algorithm_1(task: _Task, runs: _Runs, k_min: Any) -> _Run:
         x, move = descend(problem, run.y, run.x)  # x_k = (y_{k−1})⁺
         t = next_t(run.t)  # t_k = (1 + √(1 + 4t²_{k−1})) / 2
         stride = optax.tree.sub(x.point, run.x.point)
-        y = problem.smooth._beyond(x.point, stride, jnp.maximum(run.t - 1, 0) / t)
+        y = problem.smooth.beyond(x.point, stride, inertia(run.t, t))  # y_k
         seen = describe(problem, x, move, k, run.offset)
         exits, memory = problem.restart.update(run.memory, seen)
         opening = jnp.where(k == 0, move.change, run.opening)
@@ -166,14 +170,14 @@ def _algorithm_1(task: _Task, runs: _Runs, k_min: Any) -> _Run:
 
 
 @closure.jit
-def _fista(task: _Task, z: Tree, k_min: Array) -> Result:
+def _fista(task: _Task, z: Array, k_min: Array) -> Result:
     runs = _first(task, z)
     run = _algorithm_1(task, runs, k_min)
     return _result(task, _after(runs, run, run.k))
 
 
 @closure.jit
-def _restart_fista(task: _Task, r0: Tree, k_min: Array) -> Result:
+def _restart_fista(task: _Task, r0: Array, k_min: Array) -> Result:
     def restart(runs: _Runs) -> _Runs:
         run = _algorithm_1(task, runs, k_min)  # r_j = FISTA(r_{j−1}, k_min, exit)
         return _after(runs, run, run.k)
@@ -182,7 +186,7 @@ def _restart_fista(task: _Task, r0: Tree, k_min: Array) -> Result:
 
 
 @closure.jit
-def _lcr_fista(task: _Task, r0: Tree) -> Result:
+def _lcr_fista(task: _Task, r0: Array) -> Result:
     assert isinstance(task.problem.restart, LCR)
     task = replace(task, problem=replace(task.problem, restart=task.problem.restart._exit))
 
@@ -195,7 +199,7 @@ def _lcr_fista(task: _Task, r0: Tree) -> Result:
     return _repeat(task, r0, restart)  # until ‖g(r_j)‖_* ≤ ε
 
 
-def _repeat(task: _Task, r0: Tree, restart: Any) -> Result:
+def _repeat(task: _Task, r0: Array, restart: Any) -> Result:
     runs = while_loop(
         lambda runs: _unfinished(task, runs, runs.iterations), restart, _first(task, r0)
     )
@@ -206,14 +210,14 @@ def _unfinished(task: _Task, state: _Run | _Runs, iterations: Array) -> Array:
     return (state.residual > task.tol) & (iterations < task.max_iter) & task.valid
 
 
-def _first(task: _Task, r0: Tree) -> _Runs:
+def _first(task: _Task, r0: Array) -> _Runs:
     zero, infinity = jnp.int32(0), jnp.full((), jnp.inf, real_dtype(r0))
     lengths, memory = (
         jnp.zeros(_RECORDED_RUNS, jnp.int32),
         task.problem.restart.init(infinity.dtype),
     )
     return _Runs(
-        position(task.problem, task.problem.smooth._at(r0)),
+        position(task.problem, task.problem.smooth.at(r0)),
         zero,
         zero,
         infinity,
@@ -241,15 +245,21 @@ def _result(task: _Task, runs: _Runs) -> Result:
     x = nan_unless(jnp.isfinite(runs.residual + runs.drop) & task.valid, runs.r.point.x)
     converged = (runs.residual <= task.tol) & jnp.isfinite(runs.drop)
     return Result(
-        x, runs.residual, converged, runs.iterations, jnp.maximum(runs.j - 1, 0), runs.lengths
+        task.layout.split(x),
+        runs.residual,
+        converged,
+        runs.iterations,
+        jnp.maximum(runs.j - 1, 0),
+        runs.lengths,
     )
 
 
 @without_false_alarms
 def _task(
     smooth: Any, penalty: Any, x0: Tree, restart: Scheme, metric: Tree, tol: Any, max_iter: int
-) -> tuple[_Task, Tree]:
-    problem, x0, valid = prepare(*gather(smooth, penalty, x0, restart, required(metric)))
+) -> tuple[_Task, Array]:
+    problem, layout, x0, valid = prepare(*gather(smooth, penalty, x0, restart, required(metric)))
     tol = jnp.asarray(as_scalar(tol, "tol")).astype(real_dtype(x0))
     refuse_invalid([("`tol` must be non-negative.", tol >= 0)])
-    return _Task(problem, tol, jnp.int32(as_count(max_iter, "max_iter")), valid & (tol >= 0)), x0
+    most = jnp.int32(as_count(max_iter, "max_iter"))
+    return _Task(problem, layout, tol, most, valid & (tol >= 0)), x0

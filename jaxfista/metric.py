@@ -11,8 +11,9 @@ from jaxfista._jax.node import replace
 from jaxfista._jax.tree import Tree
 from jaxfista._linear import Dense, Matrix, by_row
 from jaxfista.smooth._base import Multiple, Smooth, Sum
-from jaxfista.smooth._data import Coefficients, DataTerm
+from jaxfista.smooth._data import DataTerm
 from jaxfista.smooth._quadratic import Quadratic
+from jaxfista.smooth._rows import Coefficients
 
 __all__ = ["gershgorin"]
 

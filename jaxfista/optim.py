@@ -11,7 +11,7 @@ from jaxfista._base.input import all_hold, cast, refuse_invalid, working_dtype
 from jaxfista._jax import tree
 from jaxfista._jax.precision import full_precision
 from jaxfista._jax.tree import Tree
-from jaxfista._methods.step import next_t
+from jaxfista._methods.momentum import inertia, next_t
 from jaxfista.prox._base import Penalty, no_exact_prox, project
 from jaxfista.prox._combine import ByPart, as_penalty
 from jaxfista.restart import Gradient, Run, Scheme, _as_scheme
@@ -118,7 +118,7 @@ def fista(
 
         t = next_t(last_t)
         before = _like((x, x), (state.previous, state.previous_gradient))
-        y, gradient_at_y = tree.beyond((x, gradient), before, jnp.maximum(last_t - 1, 0) / t)
+        y, gradient_at_y = tree.beyond((x, gradient), before, inertia(last_t, t))
         step = jnp.maximum(rate, jnp.finfo(dtype).tiny / jnp.finfo(dtype).eps)
         v = _like(shares, tree.along(y, -rate, gradient_at_y))
         new = _like(x, bound._prox(v, tree.fill(v, step)))
@@ -190,7 +190,7 @@ def _update(penalty: Penalty, params: Tree, target: Tree) -> Tree:
         landed = jax.lax.stop_gradient(cast(landed, tree.real_dtype(target)))
         return jax.tree.map(_nudged, values, landed, target, project(penalty, landed))
 
-    if not penalty._constrains:
+    if penalty._traits.unconstrained:
         change = optax.tree.sub(target, cast(params, tree.real_dtype(target)))
         return optax.tree.cast_like(change, params)
     stored = jax.tree.map(_rounded, target, params)

@@ -9,20 +9,21 @@ from common import B_A, as_term, close, lasso, quietly, status_of, violation
 import jaxfista as jf
 from jaxfista import Status
 from jaxfista._base.status import RUNNING
+from jaxfista._base.traits import PenaltyTraits, SmoothTraits
 from jaxfista._driver import routes
-from jaxfista._driver.drive import conclude
-from jaxfista._methods.base import Setting
-from jaxfista._optimality.base import Report
-from jaxfista._optimality.residual import Evidence, measure
-from jaxfista._optimality.review import ProxVerdict
+from jaxfista._driver.exact import ProxFormulation
+from jaxfista._driver.supervisor import Headway, History, conclude, supervise
+from jaxfista._methods.base import Halt, Setting
+from jaxfista._optimality.report import Report
+from jaxfista._optimality.verdict import Evidence, certify
 from jaxfista._problem.intercept import centre
-from jaxfista._problem.problem import Limits, gather, prepare
+from jaxfista._problem.problem import Limits, bind, layout_for, prepare
+from jaxfista._problem.terms import fit, gather
 from jaxfista._programs import certificates
 from jaxfista._programs.matrices import Explicit
 from jaxfista._programs.program import Bounds, Program
 from jaxfista.prox import L1, Composed, NonNegative
 from jaxfista.smooth import LeastSquares, Logistic
-from jaxfista.smooth._traits import Traits
 
 pytestmark = pytest.mark.x64
 
@@ -40,17 +41,47 @@ pytestmark = pytest.mark.x64
     ],
 )
 def test_only_a_point_that_passes_is_converged(miss, final, spent, failure, status):
-    report = Report(jnp.asarray(miss), jnp.asarray(final), jnp.int32(failure))
-    assert conclude(report, jnp.asarray(spent)) == int(status)
+    report = Report(jnp.asarray(miss), jnp.asarray(miss), jnp.int32(failure))
+    assert conclude(report, jnp.asarray(final), jnp.asarray(spent)) == int(status)
+
+
+def supervised(rounds):
+    """Return the status and the aim after each round: a halt, the work, a residual and a miss."""
+    history, seen = History.first(float), []
+    for halt, work, residual, miss, flags in rounds:
+        headway = Headway(jnp.int32(halt), jnp.int32(work), jnp.asarray(residual), **flags)
+        report = Report(jnp.asarray(miss), jnp.asarray(miss), jnp.int32(RUNNING))
+        history, status = supervise(history, report, headway, jnp.bool_(False))
+        seen.append((int(status), float(history.strictness)))
+    return seen
+
+
+@pytest.mark.parametrize(
+    ("flags", "stalls_at"), [({"noisy": True}, 400), ({"dithers": True}, 800), ({}, None)]
+)
+def test_a_level_residual_is_a_stall_only_if_it_is_noise_or_x_goes_nowhere(flags, stalls_at):
+    works = [100, 200, 400, 800, 1600]
+    level = supervised([(Halt.NONE, work, 1.0, 5.0, flags) for work in works])
+    stalled = [work for work, (status, _) in zip(works, level, strict=True) if status != RUNNING]
+    assert min(stalled, default=None) == stalls_at
+    falling = supervised([(Halt.NONE, work, 1 / work, 5.0, flags) for work in works])
+    assert {status for status, _ in falling} == {RUNNING}
+
+
+def test_a_method_that_stops_short_is_sent_back_while_it_can_aim_lower():
+    short, there = (Halt.SETTLED, 10, 1.0, 5.0), (Halt.SETTLED, 20, 0.1, 0.5)
+    retried = supervised([(*short, {"above_floor": True}), (*there, {"above_floor": True})])
+    assert retried == [(RUNNING, 1 / 20), (Status.CONVERGED, 1 / 20)]
+    assert supervised([(*short, {})])[0][0] == Status.STALLED
+    assert supervised([(*short, {"renewed": True})]) == [(RUNNING, 1.0)]
 
 
 @jax.jit
 def miss(A, b, weight, x):
-    problem, x, _ = prepare(*gather(as_term(A, b), L1(weight), x, jf.restart.LCR(), None))
-    h = problem.smooth
-    point, origin = h._at(x), h._at(0 * x)
-    evidence = Evidence(point, h._gradient(point), h._diagonal(point), h._gradient(origin))
-    return measure(problem, evidence, 1.0, None).misses(None, 0.0)[0]
+    problem, _, x, _ = prepare(*gather(as_term(A, b), L1(weight), x, jf.restart.LCR(), None))
+    return certify(problem, Evidence.at(problem.smooth, problem.smooth.at(x)), 1.0, None).misses()[
+        0
+    ]
 
 
 @pytest.mark.parametrize("unit", [1e-8, 1.0, 1e8])
@@ -87,7 +118,7 @@ def test_certificates_hold_only_for_what_they_prove():
         (LeastSquares, (50, 2000), {"shortcuts": False}, ["Fista"]),
         (LeastSquares, (50, 2000), {"spread": True}, ["Fista"]),
         (LeastSquares, (50, 1000), {"batch": 99, "shares_matrix": True}, ["Fista", "Subproblems"]),
-        (Logistic, (500, 20), {}, ["Subproblems"]),
+        (Logistic, (500, 20), {}, ["Subproblems", "Fista"]),
         (Logistic, (500, 200), {}, ["Fista", "Subproblems"]),
     ],
 )
@@ -95,8 +126,8 @@ def test_a_program_has_one_route_and_at_most_one_fallback(term, shape, setting, 
     names = []
 
     def choose(A, b):
-        problem, x, _ = prepare(*gather(term(A, b), L1(0.1), None, jf.restart.LCR(), None))
-        problem = ProxVerdict.of(problem, x, Limits(None, jnp.int32(1))).problem
+        problem, _, x, _ = prepare(*gather(term(A, b), L1(0.1), None, jf.restart.LCR(), None))
+        problem = ProxFormulation.of(problem, x, Limits(None, jnp.int32(1))).problem
         methods = routes.for_exact_prox(problem, x, Setting(**setting))
         names.extend(type(method).__name__ for method in methods)
 
@@ -190,10 +221,25 @@ def test_a_route_of_one_turn_keeps_the_status_of_bad_input():
 def test_a_sum_has_the_traits_of_all_its_terms_even_once_it_is_centred():
     def traits(other, convex=True):
         h = as_term(intercept=True) + other
-        problem, x, _ = prepare(*gather(h, None, None, jf.restart.LCR(), None, convex=convex))
-        return centre(problem, x)[0].smooth._traits
+        terms, x = gather(h, None, None, jf.restart.LCR(), None, convex=convex)
+        terms = fit(terms, x := jax.tree.map(jnp.asarray, x))[0]
+        return bind(centre(terms, x)[0], x, layout_for(terms, x)).smooth.traits
 
     wavy = lambda x: jnp.sum(jnp.cos(x.coef))
-    assert traits(2 * as_term(intercept=True)) == Traits(True, True, True, linear_cache=False)
-    assert traits(wavy) == Traits()
-    assert traits(wavy, convex=False) == Traits(taken_as_convex=False)
+    assert traits(2 * as_term(intercept=True)) == SmoothTraits(True, True, True, linear_cache=False)
+    assert traits(wavy) == SmoothTraits()
+    assert traits(wavy, convex=False) == SmoothTraits(taken_as_convex=False)
+
+
+def test_a_penalty_has_the_traits_of_all_its_parts_however_deep():
+    def traits(penalty):
+        x = {"a": np.ones(2), "b": np.ones(2)}
+        return prepare(*gather(None, penalty, x, jf.restart.LCR(), None))[0].penalty.traits
+
+    ball, blind = jf.prox.L2Ball(1.0), jf.prox.Custom(lambda v, step: v)
+    rotated = Composed(jf.prox.MCP(1.0), np.eye(2)[::-1], orthogonal=True)
+    assert traits({"a": ball, "b": 2 * ball}) == PenaltyTraits(is_set=True)
+    assert traits({"a": ball, "b": blind + jf.prox.SquaredL2(1.0)}) == PenaltyTraits(
+        has_value=False
+    )
+    assert traits({"a": None, "b": 3 * rotated}) == PenaltyTraits(convex=False, unconstrained=True)

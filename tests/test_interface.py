@@ -15,7 +15,7 @@ import jaxfista as jf
 PACKAGE = Path(jf.__file__).parent
 # From the bottom up. A module may import those before it, and its own package.
 LAYERS = """
-    _jax _base _linear smooth prox restart metric _problem _methods _optimality _composed _driver
+    _jax _base _linear smooth prox restart metric _problem _optimality _methods _composed _driver
     algorithms _derivatives _api optim _programs qp mpc plot _demo __main__
 """.split()  # noqa: SIM905
 
@@ -92,7 +92,7 @@ def test_only_public_classes_share_a_name():
     assert {name: n for name, n in names.items() if n > 1} == {"Solution": 3, "Function": 2}
 
 
-def test_only_the_driver_gives_the_status_converged():
+def test_only_the_supervisor_gives_the_status_converged():
     """A status is given by a table from each to its condition."""
     givers = {
         name
@@ -101,7 +101,10 @@ def test_only_the_driver_gives_the_status_converged():
         if isinstance(node, ast.Dict)
         and "Status.CONVERGED" in [ast.unparse(key) for key in node.keys if key]
     }
-    assert givers == {"jaxfista._driver.drive", "jaxfista._base.status"}  # That has its message.
+    assert givers == {
+        "jaxfista._driver.supervisor",
+        "jaxfista._base.status",
+    }  # That has its message.
 
 
 def test_the_quick_tests_use_every_public_name():

@@ -10,6 +10,7 @@ from common import close, slope
 import jaxfista as jf
 from jaxfista import smooth
 from jaxfista._jax import tree as _tree
+from jaxfista._linear.layout import Layout
 
 pytestmark = pytest.mark.x64
 RANDOM = np.random.default_rng(0)
@@ -112,9 +113,9 @@ def test_the_contract(name):
 
     @jax.jit
     def measure(y, x):
-        bound = term._bound(y)
-        base = bound._at(y)
-        return bound._gradient(base), _tree.totals(bound._divergence(bound._at(x), base))[0]
+        oracle = term._bound(y)._oracle(Layout(), True)
+        base = oracle.at(y)
+        return oracle.gradient(base), _tree.totals(oracle.divergence(oracle.at(x), base))[0]
 
     gradient, far = measure(y, y + 2 * direction)
     along = np.sum(gradient * direction)

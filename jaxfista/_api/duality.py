@@ -14,14 +14,16 @@ from jaxfista._jax import tree
 from jaxfista._jax.context import in_solver_context
 from jaxfista._jax.tree import Tree
 from jaxfista._linear import by_row, factor
-from jaxfista._problem.problem import ProxProblem, gather, objective, prepare
+from jaxfista._problem.problem import prepare
+from jaxfista._problem.terms import Terms, fit, gather
 from jaxfista.prox import L1, MCP, SCAD, GroupL2, Nuclear, Penalty, Pinball, SortedL1
 from jaxfista.prox._combine import ByPart
 from jaxfista.prox._piecewise import Piecewise
 from jaxfista.restart import Never
 from jaxfista.smooth import LeastSquares, Multinomial, Smooth
-from jaxfista.smooth._base import Multiple, gradient
+from jaxfista.smooth._base import Multiple
 from jaxfista.smooth._data import DataTerm
+from jaxfista.smooth._rows import RowSum
 
 
 def lambda_max(
@@ -46,9 +48,10 @@ def lambda_max(
 
 
 @in_solver_context
-def _lambda_max(given: ProxProblem, x0: Tree) -> Array:
-    problem, x0, valid = prepare(given, x0)
-    norm, coef = _on_coef(problem, x0)
+def _lambda_max(given: Terms, x0: Tree) -> Array:
+    problem, layout, _, valid = prepare(given, x0 := jax.tree.map(jnp.asarray, x0))
+    terms = fit(given, x0)[0]
+    norm, coef = _on_coef(terms, x0)
     if isinstance(norm, MCP | SCAD):  # Near zero they are L1.
         norm = L1(norm.weight)._bound(coef)._times(norm._factor)
     _dual_norm(norm, coef)  # Refuses an unknown penalty before any work.
@@ -59,7 +62,7 @@ def _lambda_max(given: ProxProblem, x0: Tree) -> Array:
     if coef is not x0 or is_traced(anything_free) or anything_free:
         pinned = L1(jax.tree.map(lambda unweighted: jnp.where(unweighted, 0.0, jnp.inf), free))
         x = solve(given.smooth, pinned, x).x
-    slope = _on_coef(problem, gradient(problem.smooth, x))[1]
+    slope = _on_coef(terms, layout.split(problem.smooth.gradient_at(layout.join(x))))[1]
     slope = jax.tree.map(lambda g, unweighted: jnp.where(unweighted, 0, g), slope, free)
     least = _dual_norm(norm, slope)
     if isinstance(norm, Piecewise) and coef is x0:
@@ -89,16 +92,17 @@ def duality_gap(smooth: Smooth, penalty: Penalty, x: Tree) -> Array:
 
 
 @in_solver_context
-def _duality_gap(problem: ProxProblem, x: Tree) -> Array:
-    problem, x, valid = prepare(problem, x)
-    term, (norm, coef) = problem.smooth, _on_coef(problem, x)
-    assert isinstance(term, DataTerm)
+def _duality_gap(given: Terms, x: Tree) -> Array:
+    problem, _, joined, valid = prepare(given, x := jax.tree.map(jnp.asarray, x))
+    terms, rows = fit(given, x)[0], problem.smooth
+    term, (norm, coef) = terms.smooth, _on_coef(terms, x)
+    assert isinstance(term, DataTerm) and isinstance(rows, RowSum)
     if type(term)._conjugate is DataTerm._conjugate:
         term._conjugate(coef)  # This refuses it.
-    slope = term._used(term._slope(term._image(term._at(x))), 0)
+    slope = term._used(term._slope(rows.image(rows.at(joined))), 0)
     if term.intercept:
         slope = _balanced(term, slope)
-    correlation = term.A.adjoint(term._weighted(lambda _, rows: rows, slope), coef)
+    correlation = term.A.adjoint(term._weighted(lambda _, own: own, slope), coef)
 
     # The loss's slope is a dual point once it is shrunk into the domain of Ψ's conjugate.
     conjugate = jnp.zeros((), tree.real_dtype(x))
@@ -122,7 +126,7 @@ def _duality_gap(problem: ProxProblem, x: Tree) -> Array:
     dual = -jnp.sum(term._weighted(type(term)._conjugate, slope)) - conjugate
     if term.offset is not None:
         dual += jnp.sum(term._weighted(lambda _, a, b: a.real * b, slope, term.offset))
-    return jnp.where(valid, jnp.maximum(objective(problem, x) - dual, 0), jnp.nan)
+    return jnp.where(valid, jnp.maximum(problem.value_at(joined) - dual, 0), jnp.nan)
 
 
 def _symmetric(penalty: Penalty) -> Penalty:
@@ -132,10 +136,10 @@ def _symmetric(penalty: Penalty) -> Penalty:
     return penalty
 
 
-def _on_coef(problem: ProxProblem, x: Tree) -> tuple[Penalty, Tree]:
-    if getattr(problem.smooth, "intercept", False) and isinstance(problem.penalty, ByPart):
-        return problem.penalty.parts.coef, x.coef
-    return problem.penalty, x
+def _on_coef(terms: Terms, x: Tree) -> tuple[Penalty, Tree]:
+    if getattr(terms.smooth, "intercept", False) and isinstance(terms.penalty, ByPart):
+        return terms.penalty.parts.coef, x.coef
+    return terms.penalty, x
 
 
 def _ratio(size: Array, weight: Array) -> Array:

@@ -29,7 +29,7 @@ from jaxfista._jax.leaves import reveal
 from jaxfista._jax.node import replace
 from jaxfista._jax.tree import Tree
 from jaxfista._methods.base import Setting
-from jaxfista._problem.problem import ProxProblem, gather
+from jaxfista._problem.terms import Terms, gather
 from jaxfista._problem.warm import fitted
 from jaxfista.prox._combine import OnPath
 from jaxfista.restart import LCR, Scheme
@@ -72,33 +72,31 @@ def path(
             f"`scales` must be a non-empty vector, but it has shape {np.shape(scales)}."
         )
     smooth, aux = split_aux(smooth, has_aux)
-    problem, x0 = gather(smooth, penalty, x0, restart, metric, scales, convex)
-    options, setting = make_options(tol, max_iter, adjoint), make_setting(problem, shortcuts)
-    solutions: Solution = lazily(_path, setting, problem, x0, scales, options)
+    terms, x0 = gather(smooth, penalty, x0, restart, metric, scales, convex)
+    options, setting = make_options(tol, max_iter, adjoint), make_setting(terms, shortcuts)
+    solutions: Solution = lazily(_path, setting, terms, x0, scales, options)
 
     def checks() -> Checks:
-        return checked(
-            _scaled(problem, np.max(np.where(scales >= 0, scales, np.nan))), x0, options
-        )[2]
+        return checked(_scaled(terms, np.max(np.where(scales >= 0, scales, np.nan))), x0, options)[
+            2
+        ]
 
     announce(solutions.status, checks, expected_ending(adjoint))
     each = jax.lax.map(aux, solutions.x) if has_aux else None
     return replace(solutions, x=reveal(solutions.x), aux=reveal(each))
 
 
-def _scaled(problem: ProxProblem, scale: Any) -> ProxProblem:
-    blocks = tuple(replace(own, penalty=OnPath(own.penalty, scale)) for own in problem.blocks)
-    return replace(problem, penalty=OnPath(problem.penalty, scale), blocks=blocks)
+def _scaled(terms: Terms, scale: Any) -> Terms:
+    blocks = tuple(replace(own, penalty=OnPath(own.penalty, scale)) for own in terms.blocks)
+    return replace(terms, penalty=OnPath(terms.penalty, scale), blocks=blocks)
 
 
 @closure.jit
-def _path(
-    setting: Setting, problem: ProxProblem, x0: Tree, scales: Array, options: Options
-) -> Solution:
+def _path(setting: Setting, terms: Terms, x0: Tree, scales: Array, options: Options) -> Solution:
     def one(start: tuple[Tree, WarmStart], scale: Array) -> tuple[tuple[Tree, WarmStart], Solution]:
-        solution = solve_gathered(setting, _scaled(problem, scale), start[0], options, start[1])
+        solution = solve_gathered(setting, _scaled(terms, scale), start[0], options, start[1])
         return tree.select(
             has_point(solution.status), (solution.x, solution._warm_start), start
         ), solution
 
-    return jax.lax.scan(one, (x0, fitted(None, problem, x0)), scales)[1]
+    return jax.lax.scan(one, (x0, fitted(None, terms, x0)), scales)[1]

@@ -26,7 +26,8 @@ from jaxfista._jax.progress import close
 from jaxfista._jax.tree import Tree
 from jaxfista._methods.base import Setting
 from jaxfista._problem.intercept import centre
-from jaxfista._problem.problem import Limits, ProxProblem, bind, exactly, gather
+from jaxfista._problem.problem import Limits, bind, layout_for
+from jaxfista._problem.terms import Terms, exactly, fit, gather
 from jaxfista._problem.warm import fitted, start_of
 from jaxfista.restart import LCR, Scheme
 from jaxfista.smooth._aux import without_aux
@@ -102,15 +103,13 @@ def solve(
     """
     smooth, aux = split_aux(smooth, has_aux)
     x0, warm_start = (x0, None) if warm is None else (start_of(warm, x0), warm._warm_start)
-    problem, x0 = gather(
-        smooth, penalty, x0, restart, metric, tol if is_traced(tol) else (), convex
-    )
+    terms, x0 = gather(smooth, penalty, x0, restart, metric, tol if is_traced(tol) else (), convex)
     options = make_options(
         tol, as_count(max_iter, "max_iter") if as_flag(trace, "trace") else max_iter, adjoint
     )
-    setting = make_setting(problem, shortcuts, progress, _trace_length(options) if trace else None)
-    solution: Solution = lazily(solve_gathered, setting, problem, x0, options, warm_start)
-    announce(solution.status, lambda: checked(problem, x0, options)[2], expected_ending(adjoint))
+    setting = make_setting(terms, shortcuts, progress, _trace_length(options) if trace else None)
+    solution: Solution = lazily(solve_gathered, setting, terms, x0, options, warm_start)
+    announce(solution.status, lambda: checked(terms, x0, options)[2], expected_ending(adjoint))
     return replace(solution, x=reveal(solution.x), aux=reveal(aux(solution.x)))
 
 
@@ -149,14 +148,14 @@ def _trace_length(options: Options) -> int:
 
 
 def make_setting(
-    problem: ProxProblem, shortcuts: Any, progress: Any = False, trace: int | None = None
+    terms: Terms, shortcuts: Any, progress: Any = False, trace: int | None = None
 ) -> Setting:
     """Check the options that shape the program, and warn of a scheme that it would not use."""
-    scheme = problem.restart
-    if problem.blocks and problem.adaptive and not (type(scheme) is LCR and not scheme.capacity):
+    scheme = terms.restart
+    if terms.blocks and terms.adaptive and not (type(scheme) is LCR and not scheme.capacity):
         message = "`restart` has no effect, since `penalty` has no exact prox. Leave it out."
         warnings.warn(message, stacklevel=3)
-    spread = any(program.unchecked_axes for program in closure.programs(problem))
+    spread = any(program.unchecked_axes for program in closure.programs(terms))
     return Setting(as_flag(shortcuts, "shortcuts"), as_flag(progress, "progress"), trace, spread)
 
 
@@ -172,48 +171,50 @@ def expected_ending(adjoint: Implicit | Unrolled) -> Status | None:
     return Status.MAX_ITER if isinstance(adjoint, Unrolled) else None
 
 
-def checked(problem: ProxProblem, x0: Tree, options: Options) -> tuple[ProxProblem, Limits, Checks]:
+def checked(terms: Terms, x0: Tree, options: Options) -> tuple[Terms, Limits, Checks]:
     """Fit the problem and the limits to x0, and list what must hold of them."""
-    problem, checks = bind(problem, jax.tree.map(jnp.asarray, x0))
+    terms, checks = fit(terms, jax.tree.map(jnp.asarray, x0))
     tol, max_iter = options.limits.tol, jnp.asarray(options.limits.max_iter).astype(jnp.int32)
     checks.append(("`max_iter` must be at least 1.", max_iter >= 1))
     if tol is not None:
         tol = jnp.asarray(tol).astype(tree.real_dtype(x0))
         checks.append(("`tol` must be non-negative, or None.", tol >= 0))
-    return problem, replace(options.limits, tol=tol, max_iter=max_iter), checks
+    return terms, replace(options.limits, tol=tol, max_iter=max_iter), checks
 
 
 @closure.jit
 def solve_gathered(
     setting: Setting,
-    problem: ProxProblem,
+    terms: Terms,
     x0: Tree,
     options: Options,
     warm_start: WarmStart | None = None,
 ) -> Solution:
     """Solve a problem that is all arrays, and say nothing of how it went."""
-    problem, limits, checks = checked(problem, x0, options)
-    warm_start, cold = fitted(warm_start, problem, x0), tree.every(lambda a: a == 0, x0)
-    problem, variables = centre(problem, x0)
-    x0, valid, adjoint = variables.enter(x0), all_hold(checks), options.adjoint
+    terms, limits, checks = checked(terms, x0, options)
+    warm_start, cold = fitted(warm_start, terms, x0), tree.every(lambda a: a == 0, x0)
+    valid, adjoint, layout = all_hold(checks), options.adjoint, layout_for(terms, x0)
+    if isinstance(adjoint, Unrolled) or not terms.adaptive:
+        exactly(
+            terms, "`adjoint=Unrolled`" if isinstance(adjoint, Unrolled) else "a given `metric`"
+        )
+    terms, variables = centre(terms, x0)
+    problem, x0 = bind(terms, x0, layout), layout.join(variables.enter(x0))
     if isinstance(adjoint, Unrolled):
-        problem = exactly(problem, "`adjoint=Unrolled`")
         solution = unroll(problem, x0, limits, valid, adjoint.steps, bool(setting.trace))
-    elif problem.blocks and problem.adaptive:
+    elif problem.blocks:
         solution, metrics = with_multipliers(setting, problem, x0, warm_start, limits, valid)
         warm_start, refines = solution._warm_start, solution.converged & (limits.tol is None)
         rule = SaddleStep(adjoint, metrics, warm_start.stiff, refines)
         solution = rule.attach(problem, solution, warm_start.multipliers)
     else:
-        problem = exactly(problem, "a given `metric`")
         solution, metric = in_setting(
             with_exact_prox, setting, problem, x0, warm_start, limits, valid, cold
         )
-        problem = replace(problem, metric=metric)
-        solution = ProxStep(adjoint, setting).attach(problem, solution)
+        solution = ProxStep(adjoint, setting).attach(replace(problem, metric=metric), solution)
     if setting.progress and isinstance(adjoint, Implicit):
         close(*jax.lax.stop_gradient((solution.iterations, solution.residual)))
     ok = has_point(solution.status)
-    x = masked(ok | ~is_differentiated(variables), variables).leave(solution.x)
+    x = masked(ok | ~is_differentiated(variables), variables).leave(layout.split(solution.x))
     x, value = tree.nan_unless(ok, (x, solution.value))
     return replace(solution, x=x, value=value)

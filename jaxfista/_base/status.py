@@ -2,12 +2,13 @@
 
 import enum
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxfista._base.input import Checks, is_traced, refuse_invalid
 
@@ -86,10 +87,10 @@ def has_status(status: Array, *options: Status) -> Array:
     return found | has_status(status, *options[1:]) if options[1:] else found
 
 
-def first_of(endings: dict[Any, Array], otherwise: Any) -> Array:
+def first_of(endings: Mapping[Any, Array | bool], otherwise: ArrayLike) -> Array:
     """Return the first code whose condition holds."""
     status = jnp.asarray(otherwise, jnp.int32)
-    for code, holds in reversed(endings.items()):
+    for code, holds in reversed([*endings.items()]):
         status = jnp.where(holds, jnp.int32(code), status)
     return status
 

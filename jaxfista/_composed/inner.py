@@ -8,10 +8,10 @@ from jax import Array
 
 from jaxfista._composed.saddle import Metrics, adjoint, ascent, images
 from jaxfista._jax import tree
-from jaxfista._jax.batching import repeat, while_loop
-from jaxfista._jax.node import Node, replace
+from jaxfista._jax.batching import while_loop
+from jaxfista._jax.node import Node
 from jaxfista._jax.tree import Tree, inverse, weighted
-from jaxfista._methods.step import next_t
+from jaxfista._methods.momentum import Momentum, extrapolated, fista_steps, later
 from jaxfista._problem.problem import ProxProblem
 
 _UNMEASURED = 7  # the most steps in a row that take no sums
@@ -22,8 +22,7 @@ RELAPSE = 2
 class DualRun(Node):
     """The multipliers and their momentum."""
 
-    p: list[Tree]
-    ahead: list[Tree]
+    momentum: Momentum[list[Tree]]
     t: Array
     least: Array  # slack of this run
 
@@ -31,7 +30,12 @@ class DualRun(Node):
     def at_rest(cls, p: list[Tree]) -> Self:
         """Return the state before a run from p."""
         one = jnp.ones((), tree.real_dtype(p))
-        return cls(p, p, one, jnp.inf * one)
+        return cls(Momentum(p, p), one, jnp.inf * one)
+
+    @property
+    def p(self) -> list[Tree]:
+        """The multipliers."""
+        return self.momentum.x
 
 
 class Accuracy(Node):
@@ -43,10 +47,10 @@ class Accuracy(Node):
     expected: Array  # steps
 
 
-class Prox(Node):
+class InexactProx(Node):
     """An approximate prox."""
 
-    x: Tree
+    x: Array
     dual: DualRun
     slack: Array  # ‖Dx + c − z‖_W
     length: Array  # ‖x − y‖_R
@@ -56,40 +60,39 @@ class Prox(Node):
 def prox_step(
     problem: ProxProblem,
     metrics: Metrics,
-    y: Tree,
-    gradient: Tree,
+    y: Array,
+    gradient: Array,
     dual: DualRun,
     accuracy: Accuracy,
-) -> Prox:
+) -> InexactProx:
     """Return the prox at y − R⁻¹·gradient, going on from `dual`."""
     steps = inverse(metrics.R)
-    v = optax.tree.sub(y, weighted(steps, gradient))
+    v = y - weighted(steps, gradient)
 
-    def step(dual: DualRun) -> tuple[Tree, DualRun]:
-        x = problem.forward_backward(v, adjoint(problem, dual.ahead, v), steps)[0]
-        p, t = ascent(problem, metrics.W, images(problem, x), dual.ahead)[0], next_t(dual.t)
-        return x, DualRun(p, tree.beyond(p, dual.p, (dual.t - 1) / t), t, dual.least)
+    def step(p: list[Tree]) -> tuple[Array, list[Tree]]:
+        x = problem.forward_backward(v, adjoint(problem, p, v), steps)[0]
+        return x, ascent(problem, metrics.W, images(problem, x), p)[0]
 
-    def several(last: Prox) -> Prox:
+    def several(last: InexactProx) -> InexactProx:
         count = jnp.minimum(last.steps + accuracy.expected // 2, _UNMEASURED)
-        count = jnp.clip(accuracy.most - 1 - last.steps, 0, count)
-        dual = repeat(count, lambda _, dual: step(dual)[1], last.dual)
-        x, new = step(dual)
-        change = optax.tree.sub(new.p, dual.ahead)
+        count, run = jnp.clip(accuracy.most - 1 - last.steps, 0, count), last.dual
+        before = fista_steps(lambda p: step(p)[1], run.momentum, run.t, count)
+        (x, p), t = step(before.y), later(run.t, count + 1)
+        change = optax.tree.sub(p, before.y)
         rows = weighted(inverse(metrics.W), change)
         slack, uphill, length = tree.totals(
             tree.products(rows, change),
-            tree.products(rows, optax.tree.sub(dual.p, new.p)),
-            tree.squares(optax.tree.sub(x, y), metrics.R),
+            tree.products(rows, optax.tree.sub(before.x, p)),
+            tree.squares(x - y, metrics.R),
         )
         slack, length = jnp.sqrt(slack), jnp.sqrt(length)
-        restarts = (uphill > 0) | (slack > RELAPSE * dual.least)
-        new = replace(new, least=jnp.minimum(dual.least, slack))
-        new = tree.select(restarts, DualRun.at_rest(new.p), new)
-        return Prox(x, new, slack, length, last.steps + count + 1)
+        restarts = (uphill > 0) | (slack > RELAPSE * run.least)
+        new = DualRun(extrapolated(p, before.x, t), t, jnp.minimum(run.least, slack))
+        new = tree.select(restarts, DualRun.at_rest(p), new)
+        return InexactProx(x, new, slack, length, last.steps + count + 1)
 
-    def goes_on(last: Prox) -> Array:
+    def goes_on(last: InexactProx) -> Array:
         rough = last.slack > jnp.maximum(accuracy.share * last.length, accuracy.floor)
         return (last.steps == 0) | (rough & (last.steps < accuracy.most))
 
-    return while_loop(goes_on, several, Prox(y, dual, dual.t, dual.t, jnp.int32(0)))
+    return while_loop(goes_on, several, InexactProx(y, dual, dual.t, dual.t, jnp.int32(0)))

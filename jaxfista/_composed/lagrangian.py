@@ -3,8 +3,6 @@
 The exact penalty becomes one more block, so each round minimises a smooth function.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import optax
@@ -33,17 +31,17 @@ _DECREMENT = 0.01  # of the round's progress, below which a full step ends it
 
 
 class _Centre(Node):
-    x: Tree
+    x: Array
     p: list[Tree]
     held: Array  # the size of the rows that have a multiplier
 
 
-class ComposedLagrangian(Lagrangian):
+class ComposedLagrangian(Lagrangian[Pair]):
     """The last block of `problem` is the exact penalty."""
 
     problem: ProxProblem
     metrics: Metrics
-    gradient: Tree  # of h at the last point
+    gradient: Array  # of h at the last point
     residual: Array  # there
     differentiated: Array
     dense: bool = static()  # how the Hessian may be factorised
@@ -84,11 +82,11 @@ class ComposedLagrangian(Lagrangian):
         return zero, _scaled(self.metrics.W, self.centre.p, -0.5)
 
     def slope(self, dx: Tree) -> Tree:
-        smooth, point = self.problem.smooth, self.problem.smooth._at(self._x(dx))
-        slope = _scaled(self.metrics.R, smooth._gradient(point), -0.5)
-        if smooth._traits.quadratic:
+        smooth, point = self.problem.smooth, self.problem.smooth.at(self._x(dx))
+        slope = _scaled(self.metrics.R, smooth.gradient(point), -0.5)
+        if smooth.traits.quadratic:
             return slope
-        return tree.nan_unless(jnp.isfinite(smooth._value(point)), slope)
+        return tree.nan_unless(jnp.isfinite(smooth.value(point)), slope)
 
     def rows(self, dx: Tree) -> Tree:
         dx = _scaled(self.metrics.R, dx, -0.5)
@@ -101,12 +99,12 @@ class ComposedLagrangian(Lagrangian):
     def multipliers(self, rows: Tree) -> Tree:
         return _scaled(self.metrics.W, self._ascent(rows)[0], -0.5)
 
-    def solve(self, last: Descent) -> tuple[Tree, Any]:
+    def solve(self, last: Descent) -> tuple[Tree, Array | bool]:
         (rhs, unravel), at = tree.ravel(last.gradient), last.at
         curve = jax.linearize(self.slope, at.dx)[1]
         respond = jax.linearize(self.multipliers, at.rows)[1]
 
-        numbers = optax.tree.size((at.rows, self.problem.smooth._at(at.dx)))
+        numbers = optax.tree.size((at.rows, self.problem.smooth.at(at.dx)))
 
         def of_cost(v: Array) -> Array:
             return tree.ravel(curve(unravel(v)))[0] + self.sigma * v
@@ -165,7 +163,7 @@ class ComposedLagrangian(Lagrangian):
         if has_flat_faces(problem, p):  # Then ρ need not magnify the rounding of the rows.
             offsets = optax.tree.add(change, weighted(tree.inverse(W), self.centre.p))
             parts = zip(problem.blocks, base, offsets, W, strict=True)
-            p = [block.penalty.slope(*own) for block, *own in parts]
+            p = [block.penalty.piecewise.slope(*own) for block, *own in parts]
         return p, z
 
 

@@ -5,7 +5,7 @@ v. D stacks every block, and p, W, v and z are lists with an entry for each.
 """
 
 import functools
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,6 @@ from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import Tree, inverse, weighted
 from jaxfista._linear.power import largest_eigenvalue
 from jaxfista._problem.problem import ProxProblem
-from jaxfista.prox._piecewise import Piecewise
 
 _PROBES, _POWER_STEPS = 8, 12
 _RESOLUTION = 8  # Rows within this factor of the longest are too noisy to tell apart.
@@ -28,16 +27,16 @@ _RESOLUTION = 8  # Rows within this factor of the longest are too noisy to tell 
 class Pair(Node):
     """x, and the multipliers of each block."""
 
-    x: Tree
-    p: Any
+    x: Array
+    p: list[Tree]
 
 
-def images(problem: ProxProblem, x: Tree) -> list[Tree]:
+def images(problem: ProxProblem, x: Array) -> list[Tree]:
     """Return Dx + c."""
     return [block.image(x) for block in problem.blocks]
 
 
-def adjoint(problem: ProxProblem, p: list[Tree], like: Tree) -> Tree:
+def adjoint(problem: ProxProblem, p: list[Tree], like: Array) -> Array:
     """Return Dᴴp."""
     parts = (block.adjoint(own, like) for block, own in zip(problem.blocks, p, strict=True))
     return functools.reduce(optax.tree.add, parts)
@@ -45,8 +44,8 @@ def adjoint(problem: ProxProblem, p: list[Tree], like: Tree) -> Tree:
 
 def has_flat_faces(problem: ProxProblem, like: Tree) -> bool:
     """Say whether each block acts on each of its rows alone, where `like` is shaped as those."""
-    entrywise = all(isinstance(block.penalty, Piecewise) for block in problem.blocks)
-    return entrywise and not any(map(jnp.iscomplexobj, jax.tree.leaves(like)))
+    entrywise = all(block.penalty.piecewise is not None for block in problem.blocks)
+    return entrywise and not tree.is_complex(like)
 
 
 def ascent(
@@ -55,18 +54,18 @@ def ascent(
     """Return the next multipliers given the rows Dx + c, and the z where they are slopes of k."""
     steps = inverse(W)
     v = optax.tree.add(rows, weighted(steps, p))
-    z = [block.penalty._prox(*own) for block, *own in zip(problem.blocks, v, steps, strict=True)]
+    z = [block.penalty(*own) for block, *own in zip(problem.blocks, v, steps, strict=True)]
     return weighted(W, optax.tree.sub(v, z)), z
 
 
 class Metrics(Node):
     """R, the curvature of h, and W, for which W^½·D·R^−½ has even rows and a norm of at most 1."""
 
-    R: Tree
+    R: Array
     W: list[Tree]
 
     @classmethod
-    def of(cls, problem: ProxProblem, R: Tree, like: Tree) -> Self:
+    def of(cls, problem: ProxProblem, R: Array, like: Array) -> Self:
         """Measure D by its products. W is NaN if it is not finite."""
         roots, blank = jax.tree.map(jax.lax.rsqrt, R), optax.tree.zeros_like(images(problem, like))
 
@@ -81,7 +80,7 @@ class Metrics(Node):
             _PROBES, probed, varying_like(optax.tree.real(blank), lambda: (problem, R))
         )
         pairs = zip(problem.blocks, squares, strict=True)
-        W = inverse([block.penalty._pooled(_levelled(own)) for block, own in pairs])
+        W = inverse([block.penalty.pooled(_levelled(own)) for block, own in pairs])
 
         def normal(v: Tree) -> Tree:
             return weighted(roots, adjoint(problem, weighted(W, rows(v)), like))

@@ -12,39 +12,40 @@ from jaxfista._jax import tree
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.scalars import one_kernel
 from jaxfista._jax.tree import Tree, inverse, weighted
-from jaxfista._optimality.residual import Evidence, clear_of_poles, share
+from jaxfista._optimality.report import share
 from jaxfista._optimality.unbounded import is_unbounded
+from jaxfista._optimality.verdict import Evidence, clear_of_poles
 from jaxfista._problem.problem import ProxProblem
-from jaxfista.prox._base import Penalty, project
+from jaxfista.prox._base import Penalty
+from jaxfista.prox._oracle import Prox
 
-_FLOOR, _ROUNDINGS = 1e-11, 8  # Each test also allows the larger of these shares of x and ∇h.
+_FLOOR, _FLOOR_ROUNDINGS = 1e-11, 8  # Each test also allows the larger of these shares of x and ∇h.
 _EXCUSED = 4  # times τ
 _ROWS = 0.25  # of τ. Slack in the rows costs f in proportion, and an imbalance only its square.
 
 
-class Misses(Node):
+class Residuals(Node):
     """How far stationarity and the rows are from holding."""
 
-    worst: Array  # the larger residual over what it is allowed, so that at most 1 passes
-    residual: Array  # the larger of the two themselves, in the units of √f
+    miss: Array  # the larger residual over what it is allowed, so that at most 1 passes
+    largest: Array  # the larger of the two themselves, in the units of √f
     rounding: Array  # in that
 
 
-def judge(
+def certify(
     problem: ProxProblem, evidence: Evidence, metrics: Metrics, p: list[Tree], tol: Array | None
-) -> Misses:
+) -> Residuals:
     """Find a z at which new multipliers are exact, and measure Dx + c − z and their balance."""
     x, R, W = evidence.point.x, metrics.R, metrics.W
     rows, steps = images(problem, x), inverse(R)
     z = [
-        b.penalty._tilted_prox(*own)
-        for b, *own in zip(problem.blocks, rows, p, inverse(W), strict=True)
+        b.penalty.tilted(*own) for b, *own in zip(problem.blocks, rows, p, inverse(W), strict=True)
     ]
     slack = optax.tree.sub(rows, z)
     p = optax.tree.add(p, weighted(W, slack))
     coupling = adjoint(problem, p, x)
-    new = problem.forward_backward(x, optax.tree.add(evidence.gradient, coupling), steps)[0]
-    step = optax.tree.sub(new, x)
+    new = problem.forward_backward(x, evidence.gradient + coupling, steps)[0]
+    step = new - x
     squares = tree.totals(
         tree.squares(step, R),
         tree.squares(x, R),
@@ -53,22 +54,21 @@ def judge(
         tree.squares(p, inverse(W)),
         *(tree.squares(*pair) for v in (slack, z) for pair in zip(v, W, strict=True)),
     )
-    tau = composed_guarantee(x)
-    clear = problem.smooth._traits.quadratic or clear_of_poles(
-        evidence, step, weighted(R, step), tau
-    )
-    clear &= problem.smooth._is_near_minimiser(x, weighted(R, step))
+    mapping, smooth = weighted(R, step), problem.smooth
+    clear = smooth.is_near_minimiser(x, mapping)
+    if not smooth.traits.quadratic:
+        clear &= clear_of_poles(evidence, step, mapping, composed_guarantee(x))
     return _misses(squares, tol, jnp.asarray(clear))
 
 
 @one_kernel
-def _misses(squares: list[Array], tol: Array | None, clear: Array) -> Misses:
+def _misses(squares: list[Array], tol: Array | None, clear: Array) -> Residuals:
     imbalance, size, gradient, coupling, multipliers, *norms = map(jnp.sqrt, squares)
     slacks, lengths = norms[: len(norms) // 2], norms[len(norms) // 2 :]
     eps, tau, slope = tree.epsilon(size), composed_guarantee(size), jnp.hypot(gradient, coupling)
     residual, least = (
         functools.reduce(jnp.maximum, slacks, imbalance),
-        max(_FLOOR, _ROUNDINGS * eps),
+        max(_FLOOR, _FLOOR_ROUNDINGS * eps),
     )
     # Multipliers round the balance. But they can grow without bound, so they excuse only so much of
     # it, and nothing in the rows.
@@ -81,39 +81,39 @@ def _misses(squares: list[Array], tol: Array | None, clear: Array) -> Misses:
             worst = jnp.maximum(worst, share(slack, allowed))
     else:  # A step too short to move x shows no residual.
         worst = share(jnp.maximum(residual, eps / 2 * size), tol)
-    return Misses(jnp.where(clear, worst, jnp.maximum(worst, 1 / tau)), residual, rounding)
+    return Residuals(jnp.where(clear, worst, jnp.maximum(worst, 1 / tau)), residual, rounding)
 
 
-def _outside(problem: ProxProblem, x: Tree) -> list[Tree]:
+def _outside(problem: ProxProblem, x: Array) -> list[Tree]:
     """Return how far each block's rows lie outside its set."""
     pairs = zip(problem.blocks, images(problem, x), strict=True)
-    return [optax.tree.sub(rows, project(block.penalty, rows)) for block, rows in pairs]
+    return [optax.tree.sub(rows, block.penalty.project(rows)) for block, rows in pairs]
 
 
-def proves_infeasible(problem: ProxProblem, metrics: Metrics, x: Tree) -> Array:
+def proves_infeasible(problem: ProxProblem, metrics: Metrics, x: Array) -> Array:
     """Say whether the distance to the sets, a convex function, is too flat at x to reach zero."""
-    if not any(block.penalty._constrains for block in problem.blocks):
+    if all(block.penalty.traits.unconstrained for block in problem.blocks):
         return jnp.bool_(False)
     outside, eps = _outside(problem, x), tree.epsilon(x)
     slope = adjoint(problem, weighted(metrics.W, outside), x)
-    nearer = project(problem.penalty, optax.tree.sub(x, weighted(inverse(metrics.R), slope)))
+    nearer = problem.penalty.project(x - weighted(inverse(metrics.R), slope))
     distance, size = tree.norm(outside, metrics.W), tree.norm(x, metrics.R)
-    steepness = tree.norm(optax.tree.sub(nearer, x), metrics.R) + eps * size
+    steepness = tree.norm(nearer - x, metrics.R) + eps * size
     return distance**2 > eps**-REACH * (size + distance) * steepness
 
 
 def separates(
-    problem: ProxProblem, metrics: Metrics, x: Tree, change: list[Tree], reach: Array
+    problem: ProxProblem, metrics: Metrics, x: Array, change: list[Tree], reach: Array
 ) -> Array:
     """Say whether a change of the multipliers proves infeasibility, by Farkas's lemma.
 
     The proof covers every point up to `reach` times the size of x away.
     """
-    if not any(block.penalty._constrains for block in problem.blocks):
+    if all(block.penalty.traits.unconstrained for block in problem.blocks):
         return jnp.bool_(False)
     rows, W, eps = images(problem, x), metrics.W, tree.epsilon(x)
     far = optax.tree.add(rows, weighted(inverse(W), change))
-    z = [project(block.penalty, own) for block, own in zip(problem.blocks, far, strict=True)]
+    z = [block.penalty.project(own) for block, own in zip(problem.blocks, far, strict=True)]
     normal = weighted(W, optax.tree.sub(far, z))
     gap, *squares = tree.totals(
         tree.products(normal, optax.tree.sub(rows, z)),
@@ -132,9 +132,9 @@ class _Whole(Penalty):
     metrics: Metrics
 
     def _prox(self, v: Tree, steps: Tree) -> Tree:
-        return project(self.problem.penalty, v)
+        return self.problem.penalty.project(v)
 
-    def value(self, x: Tree) -> Array:
+    def value(self, x: Array) -> Array:
         problem, metrics = self.problem, self.metrics
         distance = tree.norm(_outside(problem, x), metrics.W)
         inside = distance <= tree.epsilon(x) ** 0.5 * tree.norm(x, metrics.R)
@@ -143,11 +143,11 @@ class _Whole(Penalty):
 
 
 def proves_unbounded(
-    problem: ProxProblem, metrics: Metrics, evidence: Evidence, previous: Tree, residual: Array
+    problem: ProxProblem, metrics: Metrics, evidence: Evidence, previous: Array, residual: Array
 ) -> Array:
     """Say whether f keeps falling along the way from `previous`, and no set stops it."""
-    if problem.smooth._traits.has_minimum:
+    if problem.smooth.traits.has_minimum:
         return jnp.bool_(False)
-    whole = replace(problem, penalty=_Whole(problem, metrics), metric=metrics.R, blocks=())
+    whole = replace(problem, penalty=Prox(_Whole(problem, metrics)), metric=metrics.R, blocks=())
     falls = is_unbounded(whole, evidence, previous, residual, jnp.ones_like(residual))
     return falls & jnp.isfinite(whole.penalty.value(evidence.point.x))

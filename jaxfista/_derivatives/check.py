@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxfista._base.input import cast
 from jaxfista._base.tolerances import derivative_aim, derivative_guarantee
-from jaxfista._jax import tree
+from jaxfista._jax import tree, vector
 from jaxfista._jax.batching import highest, while_loop
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.scalars import one_kernel
@@ -100,18 +100,18 @@ def solve_checked(
         answer = last.answer + found.step
         residual = rhs - product(answer)
         sums = tree.totals(
-            *(jnp.where(rows, v**2, 0) for v in (rhs, residual - found.flat)),
-            *(jnp.where(part, v**2, 0) for part in parts for v in (answer, found.step)),
+            *(vector.where(rows, v**2, 0) for v in (rhs, residual - found.flat)),
+            *(vector.where(part, v**2, 0) for part in parts for v in (answer, found.step)),
         )
-        numbers = cast((found.gain, standard), rhs.dtype)
+        numbers = cast((found.gain, standard), size.dtype)
         estimate, kept = _judged(last.estimate, sums, found.whole, *numbers)
         # A member of a batch that has ended leaves its method nothing to do.
-        residual = jnp.where(estimate.goes_on, residual, 0)
-        return Refinement(jnp.where(kept, answer, last.answer), residual, estimate)
+        residual = vector.where(estimate.goes_on, residual, 0)
+        return Refinement(vector.where(kept, answer, last.answer), residual, estimate)
 
     unknown, zero = jnp.full_like(size, jnp.inf), jnp.zeros_like(size)
     estimate = _Estimate(jnp.int32(0), unknown, unknown, unknown, zero, size > 0)
-    first = Refinement(jnp.zeros_like(rhs), rhs, estimate)
+    first = Refinement(vector.zeros_like(rhs), rhs, estimate)
     last = while_loop(lambda last: highest(last.estimate.goes_on), refine, first)
     passes = (last.estimate.error <= standard.guarantee) | (size == 0)
     return tree.nan_unless(passes, size * last.answer)

@@ -14,10 +14,9 @@ from jaxfista._jax.closure import programs
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.precision import full_precision
 from jaxfista._jax.tree import Tree
-from jaxfista._problem.problem import ProxProblem, objective
-from jaxfista.smooth._curvature import is_twice_differentiable
+from jaxfista._problem.problem import ProxProblem
 
-Pair = tuple[Tree, Tree]  # x, and its multipliers or None
+Pair = tuple[Array, Tree]  # x, and its multipliers or None
 
 
 class FixedPoint(Node):
@@ -64,7 +63,7 @@ def _solved_jvp(primals: Any, tangents: Any) -> Any:
     # Without multipliers, f is stationary along all that the linear solve adds to c.
     dx = (c if z[1] is None else change)[0]
     d_value = tree.jvp(
-        lambda own: objective(masked(ok, own[0]), own[1]), (problem, z[0]), (d_problem, dx)
+        lambda own: masked(ok, own[0]).value_at(own[1]), (problem, z[0]), (d_problem, dx)
     )
     return result, (change, zero_unless(ok, d_value))
 
@@ -72,13 +71,13 @@ def _solved_jvp(primals: Any, tangents: Any) -> Any:
 _solved.defjvp(_solved_jvp, symbolic_zeros=True)
 
 
-def _refuse_impossible(problem: ProxProblem, x: Tree) -> None:
+def _refuse_impossible(problem: ProxProblem, x: Array) -> None:
     if any(program.unchecked_axes for program in programs(problem)):
         raise NotImplementedError(
             "JAX's linear solver cannot differentiate a `smooth` that holds psum or pmean. Give it "
             "the whole data, sharded with jax.device_put if that is large."
         )
-    if not is_twice_differentiable(problem.smooth, x):
+    if not problem.smooth.has_hessian(x):
         raise NotImplementedError(
             "The derivative of a solution needs the Hessian of `smooth`, and JAX cannot "
             "differentiate its gradient. Give the part that has no derivative a jax.custom_jvp."

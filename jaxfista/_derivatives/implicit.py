@@ -14,21 +14,18 @@ from jaxfista._derivatives.fixed_point import FixedPoint, Pair
 from jaxfista._derivatives.semidefinite import Request, solve_semidefinite, usual_tol
 from jaxfista._derivatives.system import Reduced, StepSystem
 from jaxfista._driver import routes
-from jaxfista._jax import tree
+from jaxfista._jax import tree, vector
 from jaxfista._jax.batching import highest, when, while_loop
 from jaxfista._jax.node import Node, assign, replace, static
 from jaxfista._jax.slices import where_needed
-from jaxfista._jax.tree import Tree
 from jaxfista._methods.base import Setting
 from jaxfista._problem.problem import ProxProblem
 from jaxfista._problem.support import occupied, restricted, top_rows
-from jaxfista.smooth._base import gradient
-from jaxfista.smooth._curvature import hessian
 
 _LATER_TOL = 1e-3  # for a correction, which need only show how large the error is
 # A product with A and then with Aᵀ shows curvature down to ε to this power. Any other has a few
 # roundings of curvature even where h is flat.
-_FAINTEST, _ROUNDINGS = 1.6, 8
+_FAINTEST, _FLAT_ROUNDINGS = 1.6, 8
 
 
 class Implicit(Node):
@@ -68,52 +65,51 @@ class ProxStep(FixedPoint):
         return _respond(self.options, self.setting, _Fixed(problem, z[0]), c[0]), None
 
 
-def _prox_step(problem: ProxProblem, x: Tree) -> tuple[Tree, Tree]:
-    steps = tree.inverse(problem.metric)
-    return problem.forward_backward(x, gradient(problem.smooth, x), steps)
+def _prox_step(problem: ProxProblem, x: Array) -> tuple[Array, Array]:
+    return problem.forward_backward(x, problem.smooth.gradient_at(x), 1 / problem.metric)
 
 
 class _Fixed(Node):
-    """A problem at its solution. Its operators act on real vectors, scaled so that R = I."""
+    """A problem at its solution. Its operators act on real arrays, scaled so that R = I."""
 
     problem: ProxProblem
-    x: Tree
+    x: Array
 
-    def scaled(self, v: Tree, power: float) -> Tree:
-        return jax.tree.map(lambda r, a: tree.times(r**power, a), self.problem.metric, v)
+    def enter(self, v: Array, power: float) -> Array:
+        return vector.as_real(vector.times(self.problem.metric**power, v))
+
+    def leave(self, u: Array) -> Array:
+        return vector.times(self.problem.metric**-0.5, vector.from_real(u, self.x))
 
     def system(self) -> StepSystem:
         """The metric is constant on the penalty's blocks, so it commutes with J."""
-        problem, unravel = self.problem, tree.ravel(self.x)[1]
-        steps = tree.inverse(problem.metric)
-        _, prox = jax.linearize(
-            lambda v: problem.penalty._prox(v, steps), _prox_step(problem, self.x)[1]
-        )
-        curve = hessian(problem.smooth, self.x)
+        problem, x = self.problem, self.x
+        v, curve = _prox_step(problem, x)[1], problem.smooth.hessian(x)
+        _, prox = jax.linearize(lambda v: problem.penalty(v, 1 / problem.metric), v)
         return StepSystem(
-            lambda u: tree.ravel(prox(unravel(u)))[0],
-            lambda u: tree.ravel(self.scaled(curve(self.scaled(unravel(u), -0.5)), -0.5))[0],
+            lambda u: vector.as_real(prox(vector.from_real(u, x))),
+            lambda u: self.enter(curve(self.leave(u)), -0.5),
         )
 
 
-def _respond(options: Implicit, setting: Setting, fixed: _Fixed, c: Tree) -> Tree:
+def _respond(options: Implicit, setting: Setting, fixed: _Fixed, c: Array) -> Array:
     """Return dx.
 
     JAX is given the unsymmetric system, which unlike the symmetric one is not singular off the
     support. It derives the higher orders from that.
     """
     x, system = fixed.x, fixed.system()
-    flat, unravel = tree.ravel(fixed.scaled(c, 0.5))
-    free = jax.lax.stop_gradient(system.J(tree.probe(flat, 0))) != 0
+    scaled = fixed.enter(c, 0.5)
+    free = jax.lax.stop_gradient(system.J(tree.probe(scaled, 0))) != 0
     sizes = routes.working_sets(fixed.problem, x, setting)
-    most = options.max_iter or usual_limit(flat)
+    most = options.max_iter or usual_limit(scaled)
 
     def symmetric(request: Request, rhs: Array) -> Correction:
         whole = functools.partial(solve_semidefinite, system.symmetric, rhs, request, most)
         if not sizes:
             return whole()
         # The solve is cheaper on a working set that holds the support, if that fits in one.
-        support = occupied(free.reshape(x.shape)) | occupied(x)
+        support = occupied(free) | occupied(x)
         fits, solve = jnp.sum(support) < sizes[-1], functools.partial(_on_set, sizes[-1], most)
         blank = Correction(rhs, jnp.bool_(True), request.tol, rhs)
         data = fixed, support, rhs, request
@@ -130,11 +126,11 @@ def _respond(options: Implicit, setting: Setting, fixed: _Fixed, c: Tree) -> Tre
 
     dx = jax.lax.custom_linear_solve(
         system.true,
-        flat,
+        scaled,
         lambda _, rhs: checked(system.true, system.forward, True, rhs),
         lambda _, rhs: checked(system.transposed, system.backward, free, rhs),
     )
-    return fixed.scaled(unravel(dx), -0.5)
+    return fixed.leave(dx)
 
 
 def usual_limit(like: Array) -> int:
@@ -157,19 +153,19 @@ def _checked(
 ) -> Array:
     """Solve with all the curvature that can be seen, and failing that, without the faintest."""
     eps, usual = tree.epsilon(rhs), usual_tol(rhs)
-    standard, levels = Standard.of(rhs, options.tol, usual), [eps**_FAINTEST, _ROUNDINGS * eps]
+    standard, levels = Standard.of(rhs, options.tol, usual), [eps**_FAINTEST, _FLAT_ROUNDINGS * eps]
 
     def solve(last: _Pass) -> _Pass:
         def correct(state: Refinement) -> Correction:
             tol = state.tol(options.tol or usual, _LATER_TOL)
-            flat = jnp.asarray(levels, rhs.dtype)[last.count]
+            flat = jnp.asarray(levels, tree.real_dtype(rhs))[last.count]
             return through(Request(tol, flat, ~state.is_first), state.residual)
 
         answer = solve_checked(product, correct, rhs, rows, [free], standard)
-        return _Pass(last.count + 1, jnp.where(jnp.isnan(last.answer), answer, last.answer))
+        return _Pass(last.count + 1, vector.where(vector.isnan(last.answer), answer, last.answer))
 
     def goes_on(last: _Pass) -> Array:
-        return highest(jnp.isnan(last.answer[0])) & (last.count < len(levels))
+        return highest(jnp.isnan(vector.first(last.answer))) & (last.count < len(levels))
 
     return while_loop(goes_on, solve, _Pass(jnp.int32(0), jnp.nan * rhs)).answer
 
@@ -178,10 +174,6 @@ def _on_set(size: int, most: int, data: tuple[_Fixed, Array, Array, Request], _:
     fixed, support, rhs, request = data
     x, rows = fixed.x, top_rows(support, size)
     small = _Fixed(restricted(fixed.problem, rows, x), x[rows])
-    own = rhs.reshape(x.shape)[rows].ravel()
-    found = solve_semidefinite(small.system().symmetric, own, request, most)
-    step, flat = (
-        jnp.zeros_like(x).at[rows].set(v.reshape(small.x.shape)).ravel()
-        for v in (found.step, found.flat)
-    )
+    found = solve_semidefinite(small.system().symmetric, rhs[rows], request, most)
+    step, flat = (jnp.zeros_like(x).at[rows].set(v) for v in (found.step, found.flat))
     return replace(found, step=step, flat=flat)

@@ -21,7 +21,6 @@ from jaxfista._jax.batching import when, while_loop
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.sharding import varying_like
 from jaxfista._problem.problem import ProxProblem
-from jaxfista.smooth._base import gradient
 
 # Entries of x and p, up to which a factorisation is as quick as MINRES, is quick enough for a
 # penalty with curved faces, where it seldom helps, or takes seconds.
@@ -54,7 +53,7 @@ class SaddleStep(FixedPoint):
 
     def step(self, problem: ProxProblem, z: Pair) -> Pair:
         (x, p), metrics = z, self.metrics
-        total = optax.tree.add(gradient(problem.smooth, x), adjoint(problem, p, x))
+        total = problem.smooth.gradient_at(x) + adjoint(problem, p, x)
         new = problem.forward_backward(x, total, tree.inverse(metrics.R))[0]
         return new, ascent(problem, metrics.W, images(problem, x), p)[0]
 

@@ -18,8 +18,6 @@ from jaxfista._jax.closure import is_transparent
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import inverse, weighted
 from jaxfista._problem.problem import ProxProblem
-from jaxfista.smooth._base import gradient
-from jaxfista.smooth._curvature import hessian
 
 
 class SaddleSystem(StepSystem):
@@ -30,12 +28,12 @@ class SaddleSystem(StepSystem):
         self.units = jax.tree.map(jnp.sqrt, (inverse(R), W))
         self.like, self.unravel = tree.ravel(z)
         self.batches = is_transparent(problem)  # A callback need not work under `vmap`.
-        self.size, curve = tree.ravel(x)[0].size, hessian(problem.smooth, x)
+        self.size, curve = tree.ravel(x)[0].size, problem.smooth.hessian(x)
 
         def proxes(pair: Pair) -> Pair:
             pairs = zip(problem.blocks, pair[1], inverse(W), strict=True)
-            z = [block.penalty._prox(v, steps) for block, v, steps in pairs]
-            return problem.penalty._prox(pair[0], inverse(R)), optax.tree.sub(pair[1], z)
+            z = [block.penalty(v, steps) for block, v, steps in pairs]
+            return problem.penalty(pair[0], inverse(R)), optax.tree.sub(pair[1], z)
 
         def coupled(u: Array) -> Array:
             dx, dp = self.leave(u)
@@ -45,7 +43,7 @@ class SaddleSystem(StepSystem):
 
         # Moreau's identity gives a constraint exactly 1, where rounding would make it a penalty.
         # The metrics are constant on what a prox couples, so they commute with it.
-        total = optax.tree.add(gradient(problem.smooth, x), adjoint(problem, p, x))
+        total = problem.smooth.gradient_at(x) + adjoint(problem, p, x)
         rows = optax.tree.add(images(problem, x), weighted(inverse(W), p))
         given = problem.forward_backward(x, total, inverse(R))[1], rows
         jacobian = jax.linearize(proxes, given)[1]

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfista._derivatives.check import Correction, Linear
-from jaxfista._jax import tree
+from jaxfista._jax import tree, vector
 from jaxfista._jax.batching import highest, only_where, while_loop
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.scalars import one_kernel
@@ -45,7 +45,9 @@ def solve_semidefinite(matrix: Linear, rhs: Array, request: Request, max_iter: i
 
     def solve(last: _Solve) -> _Solve:
         projects = last.stage == _PROJECTION
-        target = jnp.where(projects, matrix(rhs), jnp.where(last.stage == _DIRECT, rhs, last.u))
+        target = vector.where(
+            projects, matrix(rhs), vector.where(last.stage == _DIRECT, rhs, last.u)
+        )
         # The projection's rounding, which the inverse has magnified, is again partly out of reach.
         reach = jnp.where(last.stage == _PROJECTED, jnp.maximum(tol, eps * last.gain), tol)
         own = replace(request, tol=jnp.where(projects, jnp.minimum(tol, usual_tol(rhs)), reach))
@@ -95,7 +97,7 @@ def _conjugate_gradients(
     square = tree.dot(rhs, rhs)
     enough, goes_on = request.tol**2 * square, (square > 0) & wanted
     scalars = _Scalars(jnp.int32(0), square, enough, square, 0 * square, square == 0, goes_on)
-    first = _Krylov(jnp.zeros_like(rhs), rhs, rhs, scalars)
+    first = _Krylov(vector.zeros_like(rhs), rhs, rhs, scalars)
     return while_loop(lambda last: highest(last.scalars.goes_on), step, first)
 
 

@@ -9,14 +9,14 @@ from jax import Array
 from jaxfista._base.input import as_count
 from jaxfista._base.solution import Solution, Trace, WarmStart
 from jaxfista._base.status import RUNNING, Status, first_of
-from jaxfista._driver.drive import conclude
+from jaxfista._driver.supervisor import conclude
 from jaxfista._jax.node import Node, assign, replace, static
-from jaxfista._jax.tree import Tree
+from jaxfista._jax.tree import nan_unless
 from jaxfista._methods.step import descend
-from jaxfista._methods.stepping import State, first_state, next_state
-from jaxfista._optimality.base import Report
-from jaxfista._optimality.residual import Evidence, measure
-from jaxfista._problem.problem import Limits, ProxProblem, objective
+from jaxfista._methods.stepping import Stepping, first_state, next_state
+from jaxfista._optimality.report import Report
+from jaxfista._optimality.verdict import Evidence, certify
+from jaxfista._problem.problem import Limits, ProxProblem
 
 
 class Unrolled(Node):
@@ -34,21 +34,25 @@ class Unrolled(Node):
 
 
 def unroll(
-    problem: ProxProblem, x0: Tree, limits: Limits, valid: Array, steps: int, trace: bool
+    problem: ProxProblem, x0: Array, limits: Limits, valid: Array, steps: int, trace: bool
 ) -> Solution:
     """Run the steps, and judge where they end."""
     state = first_state(problem, x0, valid)
-    problem = replace(problem, metric=state._metric)
+    problem = replace(problem, metric=state.metric)
 
-    def one(state: State, _: None) -> tuple[State, Trace | None]:
+    def one(state: Stepping, _: None) -> tuple[Stepping, Trace | None]:
         new = next_state(problem, state)
         if not trace:
             return new, None
         return new, jax.lax.stop_gradient(
-            Trace(new.residual, objective(problem, new.x), new.restarts > state.restarts)
+            Trace(
+                new.residual,
+                nan_unless(new.usable, problem.value(new.point)),
+                new.restarts > state.restarts,
+            )
         )
 
-    def several(state: State, count: int) -> tuple[State, Trace | None]:
+    def several(state: Stepping, count: int) -> tuple[Stepping, Trace | None]:
         return jax.lax.scan(jax.checkpoint(one, prevent_cse=False), state, length=count)
 
     length = math.isqrt(steps)
@@ -60,26 +64,17 @@ def unroll(
         series = jax.tree.map(jnp.append, series, rest)
 
     status, residual = _judge(*jax.lax.stop_gradient((problem, state, limits, valid)))
-    x, warm_start = (
-        state._iterate.now.point.x,
-        WarmStart.of(jax.lax.stop_gradient(state._iterate.control.last_scale)),
-    )
-    return Solution(
-        status,
-        x,
-        objective(problem, x),
-        residual,
-        jnp.int32(steps),
-        state.restarts,
-        series,
-        warm_start,
-    )
+    x, scale = state.point.x, jax.lax.stop_gradient(state.iterate.control.last_scale)
+    work = jnp.int32(steps), state.restarts, series
+    return Solution(status, x, problem.value_at(x), residual, *work, WarmStart.of(scale))
 
 
-def _judge(problem: ProxProblem, state: State, limits: Limits, valid: Array) -> tuple[Array, Array]:
-    now, scale = state._iterate.now, state._iterate.control.last_scale
+def _judge(
+    problem: ProxProblem, state: Stepping, limits: Limits, valid: Array
+) -> tuple[Array, Array]:
+    now, scale, tol = state.iterate.now, state.iterate.control.last_scale, limits.tol
     residual = descend(problem, now.point, now, scale)[1].residual
-    evidence = Evidence.at(problem.smooth, now.point)
-    miss, _ = measure(problem, evidence, scale, limits.tol).misses(limits.tol, residual)
-    faults = first_of({Status.INVALID_INPUT: ~valid, Status.NON_FINITE: ~state._usable}, RUNNING)
-    return conclude(Report(miss, jnp.bool_(True), faults), jnp.bool_(True)), residual
+    miss, _ = certify(problem, Evidence.at(problem.smooth, now.point), scale, tol).misses()
+    miss = miss if tol is None else jnp.where(residual <= tol, miss, jnp.inf)
+    faults = first_of({Status.INVALID_INPUT: ~valid, Status.NON_FINITE: ~state.usable}, RUNNING)
+    return conclude(Report(miss, miss, faults), final=True, spent=True), residual

@@ -7,50 +7,47 @@ pushes a large entry out again. Along the path, entries compete before they grow
 from collections.abc import Callable
 
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from jaxfista._base.solution import Solution, WarmStart
 from jaxfista._base.status import RUNNING
-from jaxfista._jax import tree
+from jaxfista._jax import tree, vector
 from jaxfista._jax.batching import while_loop
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.sharding import varying_like
-from jaxfista._jax.tree import Tree
 from jaxfista._methods.base import Tally
-from jaxfista._problem.problem import ProxProblem, objective
+from jaxfista._problem.problem import ProxProblem
 from jaxfista.prox._base import ContinuationStage
-from jaxfista.smooth._base import at_origin
 from jaxfista.smooth._curvature import diagonal
 
 _STAGES = 8  # Each costs a verdict and up to the steps below, so they are few.
 _STAGE_STEPS = 300  # An early stage need only find its support.
 
 # From a problem, a start, the work so far and a limit on that, to a solution and a metric.
-Solve = Callable[[ProxProblem, Tree, Tally, Array], tuple[Solution, Tree]]
+Solve = Callable[[ProxProblem, Array, Tally, Array], tuple[Solution, Array]]
 
 
 class _Staged(Node):
     left: Array  # stages
     solution: Solution
-    metric: Tree
+    metric: Array
 
 
 def in_stages(
-    solve: Solve, problem: ProxProblem, x0: Tree, tally: Tally, max_iter: Array, cold: Array
-) -> tuple[Solution, Tree]:
+    solve: Solve, problem: ProxProblem, x0: Array, tally: Tally, max_iter: Array, cold: Array
+) -> tuple[Solution, Array]:
     """Solve in stages if the start is `cold`, and otherwise directly."""
     smooth, one = problem.smooth, jnp.ones((), tree.real_dtype(x0))
-    origin = at_origin(smooth, x0)
-    measured = smooth._gradient(origin), diagonal(smooth, origin)[0]
+    origin = smooth.at_origin(x0)
+    measured = smooth.gradient(origin), diagonal(smooth, origin)[0]
 
     def advance(last: _Staged) -> _Staged:
         x, done = last.solution.x, last.solution.iterations
         spare = (max_iter >> 1) - done  # The last stage keeps half of the steps.
         left = jnp.where(spare > 0, last.left - 1, 0)
         stage = ContinuationStage(left.astype(one.dtype) / _STAGES, one / _STAGES, *measured)
-        relaxed = replace(problem, penalty=problem.penalty._at_stage(stage))
-        x = tree.select(objective(relaxed, x) <= objective(relaxed, x0), x, x0)
+        relaxed = replace(problem, penalty=problem.penalty.at_stage(stage))
+        x = tree.select(relaxed.value_at(x) <= relaxed.value_at(x0), x, x0)
         most = jnp.where(left > 0, done + jnp.minimum(spare, _STAGE_STEPS), max_iter)
         solution, metric = solve(
             relaxed, x, Tally(done, last.solution.restarts, last.solution.trace), most
@@ -60,7 +57,7 @@ def in_stages(
 
     work = tally.iterations, tally.restarts, tally.trace
     blank = Solution(jnp.int32(RUNNING), x0, one, one, *work, WarmStart.of(one))
-    metric = optax.tree.real(optax.tree.zeros_like(x0))
+    metric = vector.zeros_like(vector.real(x0))
     first = _Staged(jnp.where(cold, jnp.int32(_STAGES), 1), blank, metric)
     last = while_loop(lambda last: last.left > 0, advance, varying_like(first, lambda: problem))
     return last.solution, last.metric

@@ -15,7 +15,8 @@ from jaxfista._jax.batching import (
 )
 from jaxfista._jax.node import replace
 from jaxfista._jax.sharding import spans_devices
-from jaxfista._jax.tree import Tree
+from jaxfista._jax.tree import Tree, nodes_of
+from jaxfista._linear import Matrix
 from jaxfista._methods.base import Setting
 
 T = TypeVar("T")
@@ -25,7 +26,7 @@ def in_setting(solve: Callable[..., T], setting: Setting, *args: Tree) -> T:
     """Return `solve(setting, *args)` with no derivative, where the setting tells of any batch."""
 
     def together(size: Any, batched: Tree, *args: Tree) -> T:
-        shares = not any(jax.tree.leaves(getattr(getattr(batched[0], "smooth", None), "A", True)))
+        shares = not any(jax.tree.leaves(nodes_of(Matrix, batched)))
         batch = replace(setting, batch=known(size), shares_matrix=shares)
         return over_members(functools.partial(solve, batch), batched)(*args)
 

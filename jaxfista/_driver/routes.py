@@ -4,28 +4,33 @@ Each costs every user compile time. So a method is here only where it at least h
 typical problem of that shape, or is needed to converge.
 """
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxfista import restart
 from jaxfista._composed.nested import NestedFista
-from jaxfista._jax import tree
+from jaxfista._composed.saddle import Pair
+from jaxfista._composed.task import ComposedTask
+from jaxfista._jax import vector
 from jaxfista._jax.node import replace
-from jaxfista._jax.tree import Tree
 from jaxfista._linear import Dense
 from jaxfista._linear.banded import BAND
 from jaxfista._methods.base import Method, Setting
-from jaxfista._methods.expansion import Float32Hessian, Hessian
+from jaxfista._methods.expansion import HessianForm, gram, through_float32
 from jaxfista._methods.fista import Fista
-from jaxfista._methods.multipliers import MultiplierNewton
+from jaxfista._methods.multipliers import MultiplierNewton, MultiplierNotes
+from jaxfista._methods.safeguard import SHARE
 from jaxfista._methods.subproblems import Subproblem, Subproblems
+from jaxfista._methods.task import Observed, ProxTask
 from jaxfista._problem.problem import ProxProblem
-from jaxfista.prox._piecewise import Piecewise
-from jaxfista.smooth._curvature import is_twice_differentiable
-from jaxfista.smooth._data import regression
-from jaxfista.smooth._quadratic import Quadratic
+from jaxfista.smooth._quadratic import QuadraticForm
+from jaxfista.smooth._rows import RowSum, regression
+
+ProxMethod: TypeAlias = Method[ProxTask, Any, Array, Observed]
+ComposedMethod: TypeAlias = Method[ComposedTask, Any, Pair, MultiplierNotes]
 
 # A measured step costs two to three bare ones. Longer stretches overshoot the best restart.
 _STRETCH = 8
@@ -51,6 +56,8 @@ _COUPLED_SUPPORT = 16  # times the rows of A: how many non-zeros groups or SLOPE
 # A batch of this many, on at most so many columns, first takes so many steps together.
 _SET_BATCH, _SET_BATCH_WIDTH, _SET_BATCH_STEPS = 32, 2048, 1024
 
+_DEAREST = 2**16  # steps of a route for one of FISTA behind it, so that counts stay within 32 bits
+
 # Entries of a composed x: up to which a dense Hessian is fast or possible, or a banded one is.
 _FAST_DENSE, _LARGEST_DENSE, _LONGEST_BANDED = 512, 2048, 2**17
 # A try of Newton's method takes as long as 500 steps and one for every 50 entries of its Hessian.
@@ -67,67 +74,79 @@ def in_stretches(problem: ProxProblem, setting: Setting) -> ProxProblem:
     return replace(problem, restart=scheme, stretch=_STRETCH)
 
 
-def for_exact_prox(problem: ProxProblem, x: Tree, setting: Setting) -> tuple[Method, ...]:
+def for_exact_prox(problem: ProxProblem, x: Array, setting: Setting) -> tuple[ProxMethod, ...]:
     """Return the methods for a problem whose metric, if that is fixed, has been chosen."""
-    plain, term = Fista(show=setting.progress), regression(problem.smooth, x)
+    inner, term = Fista(show=setting.progress), regression(problem.smooth, x)
+    guarded = problem.adaptive and problem.convex and type(problem.restart) is restart.LCR
+    plain = replace(inner, share=SHARE) if guarded else inner
     if not problem.adaptive or not setting.shortcuts or setting.spread:
         return (plain,)
-    if isinstance(problem.smooth, Quadratic):
+    if isinstance(problem.smooth, QuadraticForm):
         return (_with_finish(plain, problem, x, len(x), setting.batch),)
     if term is None:
         return (plain,)
 
     def kind(size: int | None) -> Subproblem:
         # A mere bound on the Hessian takes many Newton steps, and each set costs a pass over A.
-        exact = term._has_exact_hessian or size is None
-        form = _hessian(problem, x, size or width, dense=True) if exact else None
-        finished = _with_finish(plain, problem, x, size or width, 1)
-        return Subproblem(size, form, finished if form is Hessian else plain)
+        exact = term.has_exact_hessian or size is None
+        form = _hessian(problem, term, x, size or width, dense=True) if exact else None
+        finished = _with_finish(inner, problem, x, size or width, 1)
+        return Subproblem(size, form, finished if form is gram else inner)
 
-    (height, width), dense = term.A.shape, isinstance(term.A, Dense)
+    def behind(dearer: int) -> Fista:
+        """Return FISTA as a fallback whose steps cost so many of the route's."""
+        return replace(plain, share=SHARE * min(dearer, _DEAREST)) if guarded else plain
+
+    (height, width), dense = term.matrix.shape, isinstance(term.A, Dense)
     sharing = setting.batch if setting.shares_matrix else 1
     if sizes := working_sets(problem, x, setting):
         sets = Subproblems(tuple(map(kind, sizes)), workspace=height * sizes[-1])
         if sharing >= _SET_BATCH and width <= _SET_BATCH_WIDTH:
             return plain, replace(sets, patience=_SET_BATCH_STEPS)
-        return sets, plain
+        return sets, behind(term.matrix.cost // (height * sizes[0]))
 
-    if not term._traits.quadratic:
+    if not term.traits.quadratic:
         # Plain steps of a batch that shares A are one fast product, and its Hessians are not.
-        if not _hessian(problem, x, width, dense and sharing == 1):
+        if not _hessian(problem, term, x, width, dense and sharing == 1):
             return (plain,)
         newton = Subproblems((kind(None),), workspace=height * x.size)
-        if _CHEAP_HESSIAN < x.size < term.target.size // 2:  # Plain steps may well be done sooner.
+        if _CHEAP_HESSIAN < x.size < term.loss.target.size // 2:  # Plain steps may be done sooner.
             return plain, replace(newton, patience=x.size // 2)
-        return (newton,)
+        dearer = max(2 * term.matrix.cost // (width * x.size), _SET_SHARE)
+        return (newton, behind(dearer)) if guarded else (newton,)
 
-    unweighted = term.sample_weight is None  # Weights would give each member a matrix of its own.
+    unweighted = term.loss.sample_weight is None  # Weights would give each member its own matrix.
     most = _SHARED_HESSIAN if sharing >= _BATCH and unweighted else _OWN_HESSIAN
-    form = _hessian(problem, x, width, dense, most)
-    if form is Hessian:
+    form = _hessian(problem, term, x, width, dense, most)
+    if form is gram:
         plain = _with_finish(plain, problem, x, width, setting.batch)
     elif form is None or not (setting.batch == 1 or unweighted):
         return (plain,)
-    return (replace(plain, hessian=form.of(problem)),)
+    return (replace(plain, hessian=form(term, problem.metric)),)
 
 
 def _hessian(
-    problem: ProxProblem, x: Any, columns: int, dense: bool, most: int = _OWN_HESSIAN
-) -> type[Hessian] | None:
+    problem: ProxProblem,
+    term: RowSum,
+    x: Array,
+    columns: int,
+    dense: bool,
+    most: int = _OWN_HESSIAN,
+) -> HessianForm | None:
     """Return the kind of Hessian that pays on so many columns, if any does."""
-    term: Any = problem.smooth
+    quadratic = term.traits.quadratic
     # Outputs with their own weights share no Gram matrix, and a line search relies on convexity.
-    if term._weighs_entries if term._traits.quadratic else not problem.convex:
+    if term.loss._weighs_entries if quadratic else not problem.convex:
         return None
-    height, outputs = term.A.shape[0], 1 if term._traits.quadratic else x.size // len(x)
+    height, outputs = term.matrix.shape[0], 1 if quadratic else x.size // len(x)
     if columns * outputs <= max(_CHEAP_HESSIAN, min(2 * height * outputs - 1, most * dense)):
-        return Hessian
+        return gram
     large = dense and height * columns >= _CACHED_MATRIX and x.dtype == np.float64
-    return Float32Hessian if large and term._traits.quadratic else None
+    return through_float32 if large and quadratic else None
 
 
-def _with_finish(method: Fista, problem: ProxProblem, x: Any, size: int, batch: int) -> Fista:
-    entrywise = isinstance(problem.penalty, Piecewise) and problem.convex
+def _with_finish(method: Fista, problem: ProxProblem, x: Array, size: int, batch: int) -> Fista:
+    entrywise = problem.penalty.piecewise is not None and problem.convex
     if not entrywise or x.ndim > 1 or size > _LARGEST_FINISH:
         return method
     # Even at its sublinear rate FISTA reaches float32's tolerance, and a batch's steps are cheap.
@@ -137,37 +156,39 @@ def _with_finish(method: Fista, problem: ProxProblem, x: Any, size: int, batch: 
     return replace(method, patience=max(_FINISH_STEPS, size // 4) * members)
 
 
-def working_sets(problem: ProxProblem, x: Tree, setting: Setting) -> list[int]:
+def working_sets(problem: ProxProblem, x: Array, setting: Setting) -> list[int]:
     """Return the sizes of the working sets to try in turn: none, one or two."""
     term = regression(problem.smooth, x)
-    if term is None or not problem.penalty._empties_rows or setting.spread or not setting.shortcuts:
+    if term is None or not problem.penalty.empties_rows or setting.spread or not setting.shortcuts:
         return []
-    height, width = term.A.shape
-    most = min(width, term.A.cost // height) // _SET_SHARE
+    height, width = term.matrix.shape
+    most = min(width, term.matrix.cost // height) // _SET_SHARE
     if most < _SMALL_SET or (isinstance(term.A, Dense) and width < 2 * height):
         return []
     # An entrywise penalty rarely leaves more non-zeros than A has rows.
-    support = height if problem.penalty.separable else _COUPLED_SUPPORT * height
+    support = height if problem.penalty.term.separable else _COUPLED_SUPPORT * height
     large = 2 ** int(np.log2(min(most, 2 * support)))
     small = _SMALL_SET if large < _LARGE_SET else 2 * _SMALL_SET
     return [small, large] if large > small else [small]
 
 
-def for_composed(problem: ProxProblem, x: Tree, setting: Setting, scale: Any) -> tuple[Method, ...]:
+def for_composed(
+    problem: ProxProblem, x: Array, setting: Setting, scale: Array
+) -> tuple[ComposedMethod, ...]:
     """Return the methods for a penalty with no exact prox, whose metric starts at this `scale`."""
-    leaves, size = jax.tree.leaves(x), tree.ravel(x)[0].size
+    size = vector.as_real(x).size
     # One long signal, perhaps with a few channels, may have a banded Hessian.
-    longest = min(_LONGEST_BANDED, BAND // 2 * max(leaves[0].shape[:1], default=1))
-    forms = size <= _LARGEST_DENSE, len(leaves) == 1 and _FAST_DENSE < size <= longest
+    longest = min(_LONGEST_BANDED, BAND // 2 * max(jax.tree.leaves(x)[0].shape[:1], default=1))
+    forms = size <= _LARGEST_DENSE, _FAST_DENSE < size <= longest
     usable = setting.shortcuts and not setting.spread and any(forms)
-    if not (usable and is_twice_differentiable(problem.smooth, x)):
+    if not (usable and problem.smooth.has_hessian(x)):
         return (NestedFista(scale),)
     patience = min(_TRY_STEPS[0] + size**2 // _TRY_ENTRIES, _TRY_STEPS[1])
-    newton = MultiplierNewton(patience, _NEWTON_TRIES, forms, workspace=4 * size**2)
+    newton: ComposedMethod = MultiplierNewton(patience, _NEWTON_TRIES, forms, workspace=4 * size**2)
     return NestedFista(scale, 2 * patience), newton
 
 
 def for_program(dual: Method, variables: int | None = None) -> tuple[Method, ...]:
     """Return the methods for a plan or a batch of QPs, or for one QP with so many `variables`."""
-    newton = MultiplierNewton()
+    newton: Method = MultiplierNewton()
     return (newton,) if variables is not None and variables <= _SMALL_PROGRAM else (dual, newton)

@@ -31,9 +31,9 @@ class _Counted(Node):
     state: Any
 
 
-def repeat(count: Any, body: Callable[[Array, S], S], state: S, start: int = 0) -> S:
-    """Like `while_loop`, with `body(k, state)` for each k from `start` and below `count`."""
-    first = varying_like(_Counted(jnp.int32(start), state), lambda: count)
+def repeat(count: Any, body: Callable[[Array, S], S], state: S) -> S:
+    """Like `while_loop`, with `body(k, state)` for each k below `count`."""
+    first = varying_like(_Counted(jnp.int32(0), state), lambda: count)
     return while_loop(
         lambda old: old.k < count, lambda old: _Counted(old.k + 1, body(old.k, old.state)), first
     ).state

@@ -1,6 +1,7 @@
 """Leaves that are not arrays, such as strings and functions, hidden in a tree's structure."""
 
 import numbers
+import sys
 from typing import Any, TypeVar
 
 import jax
@@ -59,7 +60,8 @@ def _has_settings(node: Any) -> bool:
 
     One of arrays and floats alone is an ordinary pytree, and `jax.jit` would trace its floats too.
     """
-    if not any(base.__module__.startswith("equinox.") for base in type(node).__mro__):
+    equinox = sys.modules.get("equinox")  # Whoever has such a module has imported it.
+    if equinox is None or not isinstance(node, equinox.Module):
         return False
     leaves = jax.tree.leaves(node)
     others = [leaf for leaf in leaves if not _is_array(leaf)]

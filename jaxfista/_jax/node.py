@@ -21,6 +21,7 @@ class Node:
     """Every subclass is a frozen dataclass and a pytree, with no decorator."""
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         # A hand-written constructor is inherited unless the subclass adds fields to fill.
         adds_fields = bool(inspect.get_annotations(cls))
         generate = adds_fields and "__init__" not in cls.__dict__

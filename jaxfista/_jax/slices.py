@@ -34,9 +34,7 @@ def mapped(fn: Callable[[Tree], T], rows: Tree) -> T:
     return by_platform(in_turn, functools.partial(in_turn, batch_size=_MOST_ROWS), rows)
 
 
-def repeat_at_most(
-    most: int, count: Array, body: Callable[[Array, T], T], state: T, start: int = 0
-) -> T:
+def repeat_at_most(most: int, count: Array, body: Callable[[Array, T], T], state: T) -> T:
     """Like `repeat`, for a `count` that is usually `most`, and never more.
 
     A GPU waits for the host at each trip of a loop, unless the compiler knows their number. So it
@@ -48,10 +46,10 @@ def repeat_at_most(
         def trip(k: Array, old: T) -> T:
             return select(k < count, body(k, old), old)
 
-        return jax.lax.fori_loop(np.int32(start), np.int32(most), trip, state)
+        return jax.lax.fori_loop(np.int32(0), np.int32(most), trip, state)
 
     state = varying_like(state, lambda: (count, state))
-    return by_platform(lambda state: repeat(count, body, state, start), fixed, state)
+    return by_platform(lambda state: repeat(count, body, state), fixed, state)
 
 
 def where_needed(

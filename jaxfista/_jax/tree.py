@@ -51,6 +51,11 @@ def real_dtype(tree: Tree) -> Any:
     return jnp.finfo(jax.tree.leaves(tree)[0].dtype).dtype
 
 
+def is_complex(tree: Tree) -> bool:
+    """Say whether any leaf is."""
+    return any(map(jnp.iscomplexobj, jax.tree.leaves(tree)))
+
+
 def epsilon(tree: Tree) -> float:
     """Return the machine epsilon of `tree`."""
     return float(jnp.finfo(real_dtype(tree)).eps)
@@ -233,6 +238,13 @@ def ravel(tree: Tree) -> tuple[Array, Callable[[Array], Tree]]:
     return jnp.concatenate([part.ravel() for parts in halves for part in parts]), unravel
 
 
+def matrix_of(linear: Callable[[Tree], Tree], like: Tree) -> Array:
+    """Form the real matrix of a symmetric map, a column at a time."""
+    flat, unravel = ravel(like)
+    units = jnp.eye(flat.size, dtype=flat.dtype) + jnp.zeros_like(flat)[None, :]
+    return jax.lax.map(lambda unit: ravel(linear(unravel(unit)))[0], units)
+
+
 def moves(tangent: Tree) -> bool:
     """Say whether a tangent is anything but symbolic zeros."""
     return not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangent))
@@ -260,9 +272,18 @@ def probe(like: Tree, seed: Any) -> Tree:
 
     An integer hash is random enough here, and compiles far faster than `jax.random`.
     """
-    flat, unravel = ravel(like)
-    bits = jnp.arange(1, flat.size + 1, dtype=jnp.uint32)
-    bits += jnp.asarray(seed).astype(jnp.uint32) * jnp.uint32(0x9E3779B9)
-    for multiplier in (0x85EBCA6B, 0xC2B2AE35):
-        bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
-    return unravel(jnp.zeros_like(flat) + (bits >> 9).astype(flat.dtype) / 2**22 - 1)
+    start = 1
+
+    def scatter(part: Array) -> Array:
+        nonlocal start
+        bits = jnp.arange(start, start + part.size, dtype=jnp.uint32).reshape(part.shape)
+        bits += jnp.asarray(seed).astype(jnp.uint32) * jnp.uint32(0x9E3779B9)
+        for multiplier in (0x85EBCA6B, 0xC2B2AE35):
+            bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
+        start += part.size
+        return jnp.zeros_like(part) + (bits >> 9).astype(part.dtype) / 2**22 - 1
+
+    def of_leaf(a: Array) -> Array:
+        return jax.lax.complex(scatter(a.real), scatter(a.imag)) if is_complex(a) else scatter(a)
+
+    return jax.tree.map(of_leaf, like)

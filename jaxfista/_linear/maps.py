@@ -34,6 +34,10 @@ class LinearMap(Node):
         """Return Aᴴz, as a tree like `like`."""
         raise NotImplementedError
 
+    def column_sums(self, rows: Array, like: Tree) -> Tree | None:
+        """Return the diagonal of Aᴴ·diag(rows)·A, shaped as `like`, if the entries are known."""
+        return None
+
     def traced(self, x: Tree) -> Self:
         """Return the map with no array hidden in a Python closure."""
         return self
@@ -67,6 +71,9 @@ class Matrix(LinearMap):
     def squared(self) -> LinearMap:
         """Return the matrix of the entries' squared moduli."""
         raise NotImplementedError
+
+    def column_sums(self, rows: Array, like: Array) -> Array:
+        return jnp.broadcast_to(by_row(self.squared().adjoint(rows, rows), like), like.shape)
 
     def gram(self, weights: Array) -> Array:
         """Return Aᵀ·diag(weights)·A for a real A, holding a few columns densely at a time."""

@@ -26,16 +26,6 @@ class Part(LinearMap):
         return self.prefix.unflatten([*parts[: self.index], z, *parts[self.index + 1 :]])
 
 
-class LeadingRows(LinearMap):
-    """All of an array but its last row."""
-
-    def apply(self, x: Array) -> Array:
-        return x[:-1]
-
-    def adjoint(self, z: Array, like: Array) -> Array:
-        return jnp.concatenate([z, jnp.zeros_like(like[-1:])])
-
-
 class Differences(LinearMap):
     """Forward differences, zero at the far edge: a list with an array like x for each axis."""
 

@@ -9,10 +9,9 @@ from jaxfista._jax.batching import while_loop
 from jaxfista._jax.node import Node
 from jaxfista._jax.tree import only
 from jaxfista._linear.inverse import Inverse
-from jaxfista._methods.expansion import Expansion
 from jaxfista._problem.problem import ProxProblem
-from jaxfista.prox._piecewise import Piece, Piecewise
-from jaxfista.smooth._quadratic import Quadratic
+from jaxfista.prox._piecewise import Piece
+from jaxfista.smooth._quadratic import QuadraticForm
 
 _FULL_STEPS = 3  # The first solves the regularised system; the others refine it.
 _MOST_FREED = 64  # If more entries are missing, FISTA finds them faster.
@@ -35,9 +34,9 @@ def finish(problem: ProxProblem, x: Array) -> Array:
     A Newton step that would carry an entry through a kink or a bound stops there and fixes that
     entry. After a full step, the fixed entry with the steepest descent is freed.
     """
-    smooth, penalty = problem.smooth, problem.penalty
-    assert isinstance(smooth, Quadratic | Expansion) and isinstance(penalty, Piecewise)
-    P = smooth.P if isinstance(smooth, Quadratic) else smooth.hessian.P
+    smooth, penalty = problem.smooth, problem.penalty.piecewise
+    assert isinstance(smooth, QuadraticForm) and penalty is not None
+    P = smooth.H.P
     ridge = jnp.zeros_like(x) + (0 if penalty.curvature is None else penalty.curvature)
     units, zero = jax.lax.rsqrt(problem.metric + ridge), jnp.int32(0)
     hessian = (P + jnp.diag(ridge)) * jnp.outer(units, units)
@@ -67,13 +66,13 @@ def finish(problem: ProxProblem, x: Array) -> Array:
             freed=face.freed + frees.astype(jnp.int32),
         )
 
-    gradient = smooth._gradient(smooth._at(x))
+    gradient = smooth.gradient_at(x)
     piece = penalty.piece(x, gradient)
     inverse = Inverse.of(hessian, (piece.low < x) & (x < piece.high))
     first = _Face(x, gradient + ridge * x, piece, inverse, zero, zero)
     new = while_loop(lambda face: face.full_steps < _FULL_STEPS, advance, first).x
     change = (new - x) * (gradient + tree.matmul(P, new - x) / 2)
-    better = jnp.sum(sum(penalty._change(new, None, x, None), change)) < 0
+    better = jnp.sum(sum(penalty.change(new, x), change)) < 0
     return jnp.where(better, new, x)
 
 

@@ -5,21 +5,22 @@ may be flat, and then moves the multipliers. A step costs a factorisation, but f
 however ill conditioned or degenerate the problem is. Composed problems, QPs and plans all use it.
 """
 
-from typing import Any, Self
+from dataclasses import field
+from typing import Generic, Protocol, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxfista._base.status import RUNNING
+from jaxfista._base.status import RUNNING, first_of
 from jaxfista._jax import tree
 from jaxfista._jax.batching import when, while_loop
 from jaxfista._jax.node import Node, replace, static
 from jaxfista._jax.scalars import one_kernel
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import Tree
-from jaxfista._methods.base import Attempt, Method, Turn
+from jaxfista._methods.base import Attempt, Halt, Method, P, Turn
 
 FIRST_RHO, GROWTH = 10, 5  # ρ, in units that make the problem about 1, and its factor for a round
 _MOST_ROUNDS, _MOST_STEPS, _MOST_TRIALS = 100, 100, 60  # several times what a hard problem takes
@@ -34,9 +35,11 @@ class MultiplierNotes(Node):
     aim: Array  # the miss at which its method would stop; infinite if it can do no better
     failure: Array  # a status that it has met a certificate for, or else RUNNING
 
-    def is_met(self, miss: Array) -> Array:
-        """Say whether the method has nothing to gain from going on at this miss."""
-        return (miss <= self.aim) | jnp.isinf(self.aim)
+    def halt(self, miss: Array) -> Array:
+        """Return why the method would stop at a point with this miss."""
+        return first_of(
+            {Halt.STUCK: jnp.isinf(self.aim), Halt.SETTLED: miss <= self.aim}, Halt.NONE
+        )
 
 
 class Offset(Node):
@@ -57,7 +60,7 @@ class Descent(Node):
     factorised: Array
 
 
-class Lagrangian(Node):
+class Lagrangian(Node, Generic[P]):
     """A round's task: the problem in units that make it about 1, and the last point's miss.
 
     The method fills in the last three fields. `centre` holds x_k and y_k, as `enter` gives them.
@@ -66,18 +69,18 @@ class Lagrangian(Node):
     miss: Array
     aim: Array  # the miss at which to stop
     max_iter: Array
-    centre: Any
-    rho: Any
-    sigma: Any
+    centre: Tree = field(default=None, kw_only=True)
+    rho: Array = field(default=None, kw_only=True)  # type: ignore[assignment]
+    sigma: Array = field(default=None, kw_only=True)  # type: ignore[assignment]
 
     modulus = 0.0  # of the cost's strong convexity
 
     @property
-    def least_rounds(self) -> Any:
+    def least_rounds(self) -> Array | int:
         """The rounds before which a try does not end for being slow."""
         return _LEAST_ROUNDS
 
-    def enter(self, point: Any) -> Any:
+    def enter(self, point: P) -> Tree:
         """Return the centre of a first round from an attempt's point."""
         raise NotImplementedError
 
@@ -109,7 +112,7 @@ class Lagrangian(Node):
         """Return the multipliers that a change of the rows leads to."""
         raise NotImplementedError
 
-    def solve(self, last: Descent) -> tuple[Tree, Any]:
+    def solve(self, last: Descent) -> tuple[Tree, Array | bool]:
         """Return the gradient times the Hessian's inverse, and whether that could be factorised."""
         raise NotImplementedError
 
@@ -117,9 +120,16 @@ class Lagrangian(Node):
         """Say whether more steps are useless, after one of this `length`."""
         raise NotImplementedError
 
-    def leave(self, end: Descent) -> tuple[Any, Any, Array]:
+    def leave(self, end: Descent) -> tuple[Tree, P, Array]:
         """Return the next centre, the point for the verdict, and any status that is proved."""
         raise NotImplementedError
+
+
+class HasLagrangian(Protocol[P]):
+    """A task that the method can take."""
+
+    def lagrangian(self, *forms: bool) -> Lagrangian[P]:
+        """Return it in that form."""
 
 
 class _Progress(Node):
@@ -134,33 +144,36 @@ class _Progress(Node):
     tries: Array  # that have ended
 
 
-class _Try(Node):
-    centre: Any
-    best: Any  # point
+class _Try(Node, Generic[P]):
+    centre: Tree
+    best: P
     progress: _Progress
 
 
-class MultiplierNewton(Method):
+_Turn: TypeAlias = Turn[_Try[P], P, MultiplierNotes]
+
+
+class MultiplierNewton(Method[HasLagrangian[P], _Try[P], P, MultiplierNotes]):
     """A turn is one round. A try ends with its best point, once the miss no longer halves."""
 
     patience: int = static(default=0)  # the iterations before the first try
     tries: int = static(default=1)
     forms: tuple[bool, ...] = static(default=())  # what the task is told of its Hessian
 
-    def begin(self, task: Any, attempt: Attempt) -> _Try:
-        task, zero, no = task.lagrangian(*self.forms), jnp.int32(0), jnp.bool_(False)
+    def begin(self, given: HasLagrangian[P], attempt: Attempt[P, MultiplierNotes]) -> _Try[P]:
+        task, zero, no = given.lagrangian(*self.forms), jnp.int32(0), jnp.bool_(False)
         shapes = jax.eval_shape(task.enter, attempt.point)
         centre, one = jax.tree.map(jnp.zeros_like, shapes), jnp.ones_like(task.miss)
         return _Try(centre, attempt.point, _Progress(one, one, one, no, no, zero, zero))
 
-    def is_due(self, turn: Turn) -> Any:
+    def is_due(self, turn: _Turn[P]) -> Array:
         tries = turn.state.progress.tries
         return (turn.attempt.tally.iterations >= self.patience * _LATER**tries) & (
             tries < self.tries
         )
 
-    def advance(self, task: Any, turn: Turn, resumes: Array) -> Turn:
-        task, last, attempt = task.lagrangian(*self.forms), turn.state.progress, turn.attempt
+    def advance(self, given: HasLagrangian[P], turn: _Turn[P], resumes: Array) -> _Turn[P]:
+        task, last, attempt = given.lagrangian(*self.forms), turn.state.progress, turn.attempt
         opens, tally = last.rounds == 0, attempt.tally
         progress, better, ends = _taken_stock(last, task.miss, jnp.int32(task.least_rounds))
         best = tree.select(better, attempt.point, turn.state.best)
@@ -203,7 +216,7 @@ def _minimise(task: Lagrangian, most: Array) -> Descent:
     """Minimise the augmented Lagrangian, in at most so many steps."""
     (origin, y_k), sigma = task.origin(), task.sigma
 
-    def evaluated(at: Offset, steps: Array, factorised: Any) -> tuple[Descent, Tree]:
+    def evaluated(at: Offset, steps: Array, factorised: Array | bool) -> tuple[Descent, Tree]:
         y, slope = task.multipliers(at.rows), tree.along(task.slope(at.dx), sigma, at.dx)
         gradient = optax.tree.add(slope, task.adjoint(y))
         return Descent(at, y, gradient, steps, jnp.bool_(False), jnp.asarray(factorised)), slope

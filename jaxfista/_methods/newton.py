@@ -4,8 +4,6 @@ The method is that of Lee, Sun and Saunders (2014). Where the quadratic misleads
 curvature vanishes, damping turns the step into a plain one in the loss's usual metric.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import optax
@@ -15,9 +13,10 @@ from jaxfista._jax import tree
 from jaxfista._jax.batching import while_loop
 from jaxfista._jax.node import Node
 from jaxfista._linear import by_row
-from jaxfista._methods.expansion import Hessian
 from jaxfista._methods.scaling import DAMPING
-from jaxfista.smooth._base import Point, Smooth
+from jaxfista.smooth._oracle import Oracle, Point
+from jaxfista.smooth._quadratic import Hessian
+from jaxfista.smooth._rows import RowSum
 
 FIRST_DAMPING = 0.01  # enough to keep the first step finite where the loss is flat
 _RELIEF = 10  # A full step divides it by this.
@@ -27,18 +26,18 @@ _ARMIJO = 0.75  # the share of the step's curvature that the loss's remainder ma
 _SHORTEST, _CUTS = 1e-30, (2, 16)  # the step at which to give up; how much each trial may cut it
 
 
-def damped_hessian(term: Any, point: Point, damping: Array) -> Hessian:
+def damped_hessian(term: RowSum, point: Point, damping: Array) -> Hessian:
     """Return the Hessian by the flattened x, plus `damping` times one that is nowhere flat."""
-    z, change = term._image(point), term._loss_hessian(point)
-    usual = by_row(term._weights(), z) * term._usual_curvature(point)
-    floor = damping * (term._curvatures(point) + DAMPING * usual)
+    z, change = term.image(point), term.loss_hessian(point)
+    usual = by_row(term.loss._weights(), z) * term.usual_curvature(point)
+    floor = damping * (term.curvatures(point) + DAMPING * usual)
     if z.ndim == 1:
-        return Hessian(term.A.gram(jnp.abs(change(jnp.ones_like(z))) + floor))
+        return Hessian(term.matrix.gram(jnp.abs(change(jnp.ones_like(z))) + floor))
 
     def column(output: Array) -> Array:
         unit = jnp.zeros_like(z) + output[None, :]
         rows = change(unit)
-        return jax.lax.map(term.A.gram, jnp.where(unit > 0, jnp.abs(rows) + floor, rows).T)
+        return jax.lax.map(term.matrix.gram, jnp.where(unit > 0, jnp.abs(rows) + floor, rows).T)
 
     hessian = jax.lax.map(column, jnp.eye(z.shape[1], dtype=z.dtype))
     return Hessian(hessian.transpose(2, 0, 3, 1).reshape(point.x.size, -1))
@@ -55,7 +54,7 @@ class _Trial(Node):
     excess: Array  # the remainder over what is allowed
 
 
-def line_search(term: Smooth, start: Point, end: Point, curvature: Array) -> tuple[Point, Array]:
+def line_search(term: Oracle, start: Point, end: Point, curvature: Array) -> tuple[Point, Array]:
     """Return a point towards `end` at which f has fallen, and the share of the way to it.
 
     At the quadratic's minimiser, Ψ and the linear part have fallen by at least the step's
@@ -65,7 +64,7 @@ def line_search(term: Smooth, start: Point, end: Point, curvature: Array) -> tup
 
     def shorten(last: _Trial) -> _Trial:
         length = last.length / jnp.fmin(jnp.maximum(last.excess, _CUTS[0]), _CUTS[1])
-        (remainder,) = tree.totals(term._divergence(term._beyond(start, stride, length), start))
+        (remainder,) = tree.totals(term.divergence(term.beyond(start, stride, length), start))
         excess = jnp.where(remainder <= 0, 0, remainder / (_ARMIJO * length * jnp.abs(curvature)))
         return _Trial(length, excess)
 
@@ -73,5 +72,5 @@ def line_search(term: Smooth, start: Point, end: Point, curvature: Array) -> tup
     first = _Trial(two, two)  # so that the first trial is 1
     length = while_loop(lambda t: ~(t.excess <= 1) & (t.length > _SHORTEST), shorten, first).length
     length = jnp.where(length > _SHORTEST, length, 0)
-    shorter = tree.select(length > 0, term._beyond(start, stride, length), start)
+    shorter = tree.select(length > 0, term.beyond(start, stride, length), start)
     return tree.select(length == 1, end, shorter), length

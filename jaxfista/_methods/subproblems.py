@@ -5,7 +5,7 @@ then gives the residual, and shows which of the rows that are zero should enter 
 """
 
 import functools
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,16 +16,21 @@ from jaxfista._jax import tree
 from jaxfista._jax.batching import while_loop
 from jaxfista._jax.node import Node, replace, static
 from jaxfista._jax.scalars import one_kernel
-from jaxfista._methods.base import Attempt, Method, Tally, Turn
-from jaxfista._methods.expansion import Expansion, Hessian
+from jaxfista._jax.tree import Tree
+from jaxfista._methods.base import Attempt, Halt, Method, Tally, Turn
+from jaxfista._methods.expansion import HessianForm, expanded
 from jaxfista._methods.fista import FIRST_ROUND, SHORT_ROUND, Fista
-from jaxfista._methods.loop import Goal, Halt, Observed, ProxTask, Search
+from jaxfista._methods.loop import Search
 from jaxfista._methods.newton import FIRST_DAMPING, damped_hessian, line_search, next_damping
+from jaxfista._methods.safeguard import SHARE, SHORTEST_BLOCK
 from jaxfista._methods.scaling import choose_metric
 from jaxfista._methods.step import Move, lengths
+from jaxfista._methods.stretch import start
+from jaxfista._methods.task import Goal, Observed, ProxAttempt, ProxTask
 from jaxfista._problem.problem import ProxProblem
 from jaxfista._problem.support import occupied, restricted, top_rows
-from jaxfista.smooth._base import Point
+from jaxfista.smooth._oracle import Point
+from jaxfista.smooth._rows import RowSum
 
 # The most of the residual that a subproblem may leave. A rougher one fills its set with non-zeros.
 _FORCING = 0.01
@@ -37,12 +42,14 @@ class Subproblem(Node):
     """The kind of problem to pose."""
 
     size: int | None = static()  # of its working set, or None for all of x
-    hessian: type[Hessian] | None = static()  # through which it is expanded
+    hessian: HessianForm | None = static()  # through which it is expanded
     solver: Fista
 
-    def fits(self, x: Array) -> Any:
+    def fits(self, x: Array) -> Array:
         """Say whether the set has room for the non-zeros of x."""
-        return self.size is None or jnp.sum(occupied(x)) <= int(_FULL * self.size)
+        if self.size is None:
+            return jnp.bool_(True)
+        return jnp.sum(occupied(x)) <= int(_FULL * self.size)
 
 
 class _Carried(Node):
@@ -51,47 +58,54 @@ class _Carried(Node):
     count: Array  # of those solved
     damping: Array
     scale: Array  # of FISTA's metric
-    memory: Any  # of its scheme
+    memory: Tree  # of its scheme
+
+
+_Turn: TypeAlias = Turn[_Carried, Array, Observed]
 
 
 class _Survey(Node):
     """The state between two subproblems."""
 
     carried: _Carried
-    attempt: Attempt
+    attempt: ProxAttempt
     cache: Array
     gradient: Array
     scores: Array  # for entering a working set
     aim: Array  # the residual that the next subproblem may leave
 
 
-class Subproblems(Method):
+class Subproblems(Method[ProxTask, _Carried, Array, Observed]):
     """Poses the smallest kind that fits. A subproblem counts as an iteration too."""
 
     kinds: tuple[Subproblem, ...]
     patience: int = static(default=0)  # the iterations after which it takes over as a fallback
 
-    def begin(self, task: ProxTask, attempt: Attempt) -> _Carried:
+    def begin(self, task: ProxTask, attempt: ProxAttempt) -> _Carried:
         one = jnp.ones_like(attempt.notes.scale)
         return _Carried(
             jnp.int32(0), FIRST_DAMPING * one, one, task.problem.restart.init(one.dtype)
         )
 
-    def gives_up(self, turn: Turn) -> Any:
-        return jnp.logical_not(self.kinds[-1].fits(turn.attempt.point))
+    def gives_up(self, turn: _Turn) -> Array:
+        return ~self.kinds[-1].fits(turn.attempt.point)
 
-    def is_due(self, turn: Turn) -> Any:
+    def is_due(self, turn: _Turn) -> Array:
         return (turn.attempt.tally.iterations >= self.patience) & ~self.gives_up(turn)
 
-    def advance(self, task: ProxTask, turn: Turn, resumes: Array) -> Turn:
+    def advance(self, task: ProxTask, turn: _Turn, resumes: Array) -> _Turn:
         notes, until = turn.attempt.notes.reopened(), turn.state.count + SHORT_ROUND
         if task.renewed is not None:
             notes = replace(notes, scale=jnp.where(task.renewed, 1, notes.scale))
         first = replace(turn, attempt=replace(turn.attempt, notes=notes))
         state = _surveyed(task, first, task.point.cache, task.gradient, jnp.bool_(False))
 
+        # A long round also ends once the iterations have doubled, when FISTA may be owed a turn.
+        half = jnp.maximum(turn.attempt.tally.iterations, SHARE * SHORTEST_BLOCK)
+
         def goes_on(i: int, state: _Survey) -> Array:
-            running = state.attempt.notes.halted(Halt.NONE) & (state.carried.count < until)
+            running = Halt.NONE.of(state.attempt.notes.halt) & (state.carried.count < until)
+            running &= state.attempt.tally.iterations >> 1 < half
             *smaller, fits = (kind.fits(state.attempt.point) for kind in self.kinds[: i + 1])
             return running & fits & ~smaller[0] if smaller else running & fits
 
@@ -103,30 +117,32 @@ class Subproblems(Method):
 
 def _solve_one(kind: Subproblem, task: ProxTask, state: _Survey) -> _Survey:
     x, carried, small = state.attempt.point, state.carried, task.problem
-    rows: Any = slice(None)
+    rows: Array | slice = slice(None)
     if kind.size is not None:
         rows = top_rows(state.scores, kind.size)
         small = restricted(small, rows, x)
     term, point = small.smooth, Point(x[rows], state.cache)
-    posed, start = _posed(kind, small, point, state.gradient[rows], carried.damping)
+    posed, anchor = _posed(kind, small, point, state.gradient[rows], carried.damping)
 
     goal, tally, aim = task.goal, state.attempt.tally, state.aim
-    if term._traits.quadratic and kind.solver.patience is not None:
+    if term.traits.quadratic and kind.solver.patience is not None:
         aim = jnp.zeros_like(aim)  # With a finish, an exact answer costs no more than a rough one.
     goal = replace(goal, noise=jnp.maximum(goal.noise, aim), max_iter=goal.max_iter - 1)
-    search = Search.at_rest(posed, start, carried.scale, carried.memory)
-    first = Turn(search, Attempt(start.x, tally, replace(state.attempt.notes, passes=jnp.int32(1))))
+    search = Search.first(start(posed, anchor, carried.scale, carried.memory))
+    first = Turn(
+        search, Attempt(anchor.x, tally, replace(state.attempt.notes, passes=jnp.int32(1)))
+    )
     steps = jnp.where(
         tally.iterations < goal.max_iter, jnp.maximum(tally.iterations, FIRST_ROUND), 0
     )
     last = kind.solver.minimise(
-        posed, goal, first, steps, warm=jnp.any(x != 0) | (not term._traits.quadratic)
+        posed, goal, first, steps, warm=jnp.any(x != 0) | (not term.traits.quadratic)
     )
 
-    end, damping = term._at(last.attempt.point), carried.damping
-    stuck = last.attempt.notes.halted(Halt.STUCK)
-    if kind.hessian and not term._traits.quadratic:
-        curvature = tree.dot(end.x - point.x, posed.smooth._at(end.x).cache)
+    end, damping = term.at(last.attempt.point), carried.damping
+    stuck = Halt.STUCK.of(last.attempt.notes.halt)
+    if kind.hessian and not term.traits.quadratic:
+        curvature = tree.dot(end.x - point.x, posed.smooth.at(end.x).cache)
         end, length = line_search(term, point, end, curvature)
         damping, stuck = next_damping(damping, length), length == 0
 
@@ -141,7 +157,7 @@ def _solve_one(kind: Subproblem, task: ProxTask, state: _Survey) -> _Survey:
         _Carried(carried.count + 1, damping, iterate.control.last_scale, iterate.memory),
         Attempt(end.x, replace(tally, iterations=tally.iterations + 1), notes),
     )
-    return _surveyed(task, turn, end.cache, task.problem.smooth._gradient(end), stuck)
+    return _surveyed(task, turn, end.cache, task.problem.smooth.gradient(end), stuck)
 
 
 def _posed(
@@ -150,16 +166,18 @@ def _posed(
     """Return the problem for FISTA, and the point as its smooth term caches it."""
     term, problem = problem.smooth, replace(problem, stretch=min(problem.stretch, _STRETCH))
     if kind.hessian is not None:
-        exact = term._traits.quadratic
-        hessian = kind.hessian.of(problem) if exact else damped_hessian(term, point, damping)
-        smooth, point = Expansion.at(point, term, gradient, hessian)
-        problem = replace(problem, smooth=smooth)
-    if not term._traits.quadratic:
+        assert isinstance(term, RowSum)
+        exact = term.traits.quadratic
+        hessian = (
+            kind.hessian(term, problem.metric) if exact else damped_hessian(term, point, damping)
+        )
+        problem, point = expanded(problem, point, gradient, hessian)
+    if not term.traits.quadratic:
         problem = replace(problem, metric=choose_metric(problem, point, gradient))
     return problem, point
 
 
-def _surveyed(task: ProxTask, turn: Turn, cache: Array, gradient: Array, stuck: Array) -> _Survey:
+def _surveyed(task: ProxTask, turn: _Turn, cache: Array, gradient: Array, stuck: Array) -> _Survey:
     """Take a prox step on the whole problem, only to see how long it is and where it leads."""
     problem, x = task.problem, turn.attempt.point
     tally, notes = turn.attempt.tally, turn.attempt.notes

@@ -1,1 +1,1 @@
-"""Whether a point solves the problem, and if not, why not."""
+"""The verdict for an exact prox: pure functions of a point, which know nothing of any method."""

@@ -9,30 +9,24 @@ import numpy as np
 from jax import Array
 
 from jaxfista._jax import tree
-from jaxfista._jax.tree import Tree
-from jaxfista._linear import Matrix, by_row
+from jaxfista._linear import by_row
 from jaxfista._problem.support import occupied
-from jaxfista.smooth._base import Point, Smooth
-from jaxfista.smooth._data import DataTerm
+from jaxfista.smooth._oracle import Oracle, Point
+from jaxfista.smooth._rows import regression
 
 _LEVELS = 10.0 ** -np.arange(0, 18, 1.5)  # the bounds on that eigenvalue that are tried
 _CONSTANT = 0.01  # A column of equal non-zeros that is this near a constant stands for one.
 _ANGLE = 32  # times their spread: the bound on that eigenvalue from two columns near a constant
 
 
-def resolution(smooth: Smooth, point: Point, step: Tree, metric: Tree, size: Array) -> Array:
+def resolution(smooth: Oracle, point: Point, step: Array, metric: Array, size: Array) -> Array:
     """Return the square of the residual that an error as large as x could have, at best `size`.
 
     An entry counts if it is not zero, or the prox `step` moves it.
     """
-    if not (isinstance(smooth, DataTerm) and isinstance(smooth.A, Matrix)):
+    if (term := regression(smooth, point.x)) is None:
         return size
-    if jnp.iscomplexobj(smooth._image(point)):
-        return size
-    A, x, curvatures = smooth.A, point.x, smooth._curvatures(point)
-    if smooth.intercept:
-        A = A.with_ones()
-        x, step, metric = (jnp.concatenate([v.coef, v.intercept[None]]) for v in (x, step, metric))
+    A, x, curvatures = term.matrix, point.x, term.curvatures(point)
     # One curvature for each row and each column serves every output.
     rows = jnp.mean(curvatures.reshape(len(curvatures), -1), axis=1)
     squares = A.squared()

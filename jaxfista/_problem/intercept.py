@@ -16,15 +16,16 @@ from jaxfista._jax.batching import known
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.tree import Tree
 from jaxfista._linear import LinearMap, Matrix, by_row
+from jaxfista._linear.layout import Layout
 from jaxfista._linear.maps import mean
-from jaxfista._linear.structured import LeadingRows, Part
-from jaxfista._problem.problem import ProxProblem
-from jaxfista.prox._block import Affine, Block
-from jaxfista.prox._combine import ByPart, with_free_row
+from jaxfista._linear.structured import Part
+from jaxfista._problem.terms import Terms, with_intercept
+from jaxfista.prox._block import Block
+from jaxfista.prox._combine import ByPart
 from jaxfista.prox._piecewise import Piecewise
-from jaxfista.smooth._base import Smooth, Sum
-from jaxfista.smooth._data import Coefficients, DataTerm
-from jaxfista.smooth._traits import Traits
+from jaxfista.smooth._base import Smooth, with_each
+from jaxfista.smooth._oracle import Autodiff, Oracle
+from jaxfista.smooth._rows import Coefficients
 
 _MOST_COPIED = 2**24  # numbers, over all members of a batch
 
@@ -41,26 +42,36 @@ class Variables(Node):
         return x
 
 
-class _Stacked(Variables):
-    """One array, whose last row is the centred intercept. The routes need x in that form."""
+class _Centring(Variables):
+    """The new intercept is the mean of the predictions, less the `location` of the targets."""
 
-    means: Array
     location: Array
 
+    def _mean(self, coef: Tree) -> Array:
+        raise NotImplementedError
+
     def enter(self, x: Tree) -> Tree:
-        level = (x.intercept - self.location) + tree.matmul(self.means, x.coef)
-        return jnp.concatenate([x.coef, level[None]])
+        return Coefficients(x.coef, (x.intercept - self.location) + self._mean(x.coef))
 
     def leave(self, x: Tree) -> Tree:
-        return Coefficients(x[:-1], x[-1] + (self.location - tree.matmul(self.means, x[:-1])))
+        return Coefficients(x.coef, x.intercept + (self.location - self._mean(x.coef)))
 
 
-class _Centred(Variables, LinearMap):
-    """A linear function less the mean of its rows, and the intercept that goes with it."""
+class _OfMatrix(_Centring):
+    means: Array
+
+    def _mean(self, coef: Tree) -> Array:
+        return tree.matmul(self.means, coef)
+
+
+class _OfFunction(_Centring, LinearMap):
+    """It is also the linear function less the mean of its rows."""
 
     A: LinearMap
     shares: Array
-    location: Array
+
+    def _mean(self, coef: Tree) -> Array:
+        return mean(self.A.apply(coef), self.shares)
 
     def apply(self, x: Tree) -> Array:
         z = self.A.apply(x)
@@ -68,15 +79,6 @@ class _Centred(Variables, LinearMap):
 
     def adjoint(self, z: Array, like: Tree) -> Tree:
         return self.A.adjoint(z - by_row(self.shares, z) * jnp.sum(z, 0, keepdims=True), like)
-
-    def _level(self, coef: Tree) -> Array:
-        return self.location - mean(self.A.apply(coef), self.shares)
-
-    def enter(self, x: Tree) -> Tree:
-        return Coefficients(x.coef, x.intercept - self._level(x.coef))
-
-    def leave(self, x: Tree) -> Tree:
-        return Coefficients(x.coef, x.intercept + self._level(x.coef))
 
 
 class _Substituted(Smooth):
@@ -88,26 +90,24 @@ class _Substituted(Smooth):
     def __call__(self, x: Tree) -> Array:
         return self.term(self.variables.leave(x))
 
-    @property
-    def _traits(self) -> Traits:  # type: ignore[override]
-        return self.term._traits._replace(linear_cache=False)
+    def _oracle(self, layout: Layout, convex: bool) -> Oracle:
+        traits = self.term._oracle(layout, convex).traits
+        return Autodiff(traits._replace(linear_cache=False), self, layout)
 
 
-def centre(problem: ProxProblem, x0: Tree) -> tuple[ProxProblem, Variables]:
-    """Return the problem in centred variables if it has a free intercept, or else as it is."""
-    smooth, penalty = problem.smooth, problem.penalty
-    terms = smooth.terms if isinstance(smooth, Sum) else (smooth,)
-    term = next((term for term in terms if isinstance(term, DataTerm) and term.intercept), None)
+def centre(terms: Terms, x0: Tree) -> tuple[Terms, Variables]:
+    """Return fitted terms in centred variables, if they have a free intercept."""
+    term, penalty = with_intercept(terms.smooth), terms.penalty
     if not (
-        problem.adaptive
+        terms.adaptive
         and term is not None
         and isinstance(penalty, ByPart)
         and not jax.tree.leaves(penalty.parts.intercept)
         and isinstance(penalty.parts.intercept, Piecewise)
-        and all(map(_on_coef, problem.blocks))
-        and not any(map(jnp.iscomplexobj, jax.tree.leaves((x0, term))))
+        and all(map(_on_coef, terms.blocks))
+        and not tree.is_complex((x0, term))
     ):
-        return problem, Variables()
+        return terms, Variables()
     fixed = jax.lax.stop_gradient(term)
     # The compiler would take seconds to work through many equal weights as constants.
     shares = jax.lax.optimization_barrier(fixed._shares())
@@ -117,15 +117,14 @@ def centre(problem: ProxProblem, x0: Tree) -> tuple[ProxProblem, Variables]:
         # An extreme entry rules a least-squares fit anyway, unless its row has no weight there.
         robust = not term._traits.quadratic or term.sample_weight is not None
         A, means = term.A.centred(_common(shares, fixed.A), robust)
-        centred, variables = replace(centred, A=A, intercept=False), _Stacked(means, location)
-        penalty = with_free_row(penalty.parts.coef, x0.coef)
-        blocks = (replace(b, maps=(Affine(LeadingRows()), *b.maps[1:])) for b in problem.blocks)
-        problem = replace(problem, blocks=tuple(blocks))
+        centred, variables = replace(centred, A=A, intercept=False), _OfMatrix(location, means)
     else:
-        variables = _Centred(term.A, shares, location)
+        variables = _OfFunction(location, term.A, shares)
         centred = replace(centred, A=variables)
-    terms = tuple(centred if own is term else _Substituted(own, variables) for own in terms)
-    return replace(problem, smooth=Sum(terms) if terms[1:] else centred, penalty=penalty), variables
+    smooth = with_each(
+        terms.smooth, lambda own: centred if own is term else _Substituted(own, variables)
+    )
+    return replace(terms, smooth=smooth), variables
 
 
 def _on_coef(block: Block) -> bool:

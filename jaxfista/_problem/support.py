@@ -6,19 +6,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfista._jax.node import replace
-from jaxfista._linear import Matrix
 from jaxfista._problem.problem import ProxProblem
-from jaxfista.smooth._data import DataTerm
+from jaxfista.smooth._rows import RowSum
 
 
 def restricted(problem: ProxProblem, rows: Array, x: Array) -> ProxProblem:
     """Return the problem in x[rows]."""
     term = problem.smooth
-    assert isinstance(term, DataTerm) and isinstance(term.A, Matrix)
+    assert isinstance(term, RowSum)
     return replace(
         problem,
-        smooth=replace(term, A=term.A.columns(rows)),
-        penalty=problem.penalty._rows(rows, x),
+        smooth=replace(term, A=term.matrix.columns(rows)),
+        penalty=problem.penalty.on_rows(rows, x),
         metric=jnp.broadcast_to(problem.metric, x.shape)[rows],
     )
 

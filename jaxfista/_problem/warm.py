@@ -13,7 +13,7 @@ from jaxfista._jax import closure, tree
 from jaxfista._jax.leaves import hide
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import Tree
-from jaxfista._problem.problem import ProxProblem
+from jaxfista._problem.terms import Terms
 
 
 def start_of(warm: Any, x0: Tree) -> Tree:
@@ -35,9 +35,9 @@ def _finite_or(x: Tree, other: Tree) -> Tree:
     return tree.select(tree.every(jnp.isfinite, x), x, other)
 
 
-def fitted(warm_start: WarmStart | None, problem: ProxProblem, x0: Tree) -> WarmStart:
+def fitted(warm_start: WarmStart | None, terms: Terms, x0: Tree) -> WarmStart:
     """Return as much of it as is finite and fits the problem, and a cold start for the rest."""
-    dtype, rows = tree.real_dtype(x0), [block.like_image(x0) for block in problem.blocks]
+    dtype, rows = tree.real_dtype(x0), [block.like_image(x0) for block in terms.blocks]
     cold = varying_like(WarmStart.of(jnp.ones((), dtype), rows), lambda: x0)
     if warm_start is None or _types(warm_start.multipliers) != _types(rows):
         return cold

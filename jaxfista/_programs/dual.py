@@ -4,7 +4,7 @@ With whitened variables the multipliers y lead to x = −Aᵀy, and to the rows 
 product with that Hessian and needs no factorisation, so a batch that shares A shares the product.
 """
 
-from typing import Any, Self
+from typing import Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,9 @@ from jaxfista._jax.node import Node, replace
 from jaxfista._jax.scalars import one_kernel
 from jaxfista._jax.slices import where_needed
 from jaxfista._linear.power import largest_eigenvalue
-from jaxfista._methods.base import Attempt, Method, Turn
+from jaxfista._methods.base import Attempt, Method, T, Turn
+from jaxfista._methods.momentum import Momentum, fista_steps
+from jaxfista._methods.multipliers import MultiplierNotes
 from jaxfista._programs.matrices import Explicit, Matrices
 from jaxfista._programs.program import Bounds, PrimalDual
 
@@ -51,22 +53,25 @@ class Dual(Node):
         return tree.matmul(y, self.hessian)
 
 
-class DualFista(Method):
+_Turn: TypeAlias = Turn[Array, PrimalDual, MultiplierNotes]
+
+
+class DualFista(Method[T, Array, PrimalDual, MultiplierNotes]):
     """Its state is whether its turn is over."""
 
     has_one_turn = True
 
-    def ascend(self, task: Any, start: PrimalDual) -> tuple[PrimalDual, Array, Array]:
+    def ascend(self, task: T, start: PrimalDual) -> tuple[PrimalDual, Array, Array]:
         """Return the new point, the iterations, and whether it is enough that the point passes."""
         raise NotImplementedError
 
-    def begin(self, task: Any, attempt: Attempt) -> Array:
+    def begin(self, task: T, attempt: Attempt[PrimalDual, MultiplierNotes]) -> Array:
         return jnp.bool_(False)
 
-    def gives_up(self, turn: Turn) -> Array:
+    def gives_up(self, turn: _Turn) -> Array:
         return turn.state
 
-    def advance(self, task: Any, turn: Turn, resumes: Array) -> Turn:
+    def advance(self, task: T, turn: _Turn, resumes: Array) -> _Turn:
         point, iterations, settled = self.ascend(task, turn.attempt.point)
         notes = replace(turn.attempt.notes, aim=settled.astype(point.x.dtype))
         tally = replace(turn.attempt.tally, iterations=iterations)
@@ -111,7 +116,7 @@ def ascend(dual: Dual, bounds: Bounds, y: Array, aim: Array, max_iter: Array) ->
     return while_loop(goes_on, one_run, first).ascent
 
 
-def _run(data: Any, ascent: Ascent) -> Ascent:
+def _run(data: tuple[Dual, Bounds, Array, Array, Array], ascent: Ascent) -> Ascent:
     dual, bounds, length, aim, max_iter = data
     steps = jnp.minimum(length, max_iter - ascent.iterations)
     y, left = _fista(dual, bounds, ascent.y, steps), max_iter - ascent.iterations - steps
@@ -119,23 +124,12 @@ def _run(data: Any, ascent: Ascent) -> Ascent:
     return replace(finished, iterations=ascent.iterations + steps + finished.iterations)
 
 
-class _Accelerated(Node):
-    k: Array
-    y: Array
-    ahead: Array
-
-
 def _fista(dual: Dual, bounds: Bounds, y: Array, steps: Array) -> Array:
-    def step(last: _Accelerated) -> _Accelerated:
-        k, v = last.k, dual.lipschitz * last.ahead - dual.product(last.ahead)
-        new = bounds.capped((v - jnp.clip(v, bounds.lower, bounds.upper)) * (1 / dual.lipschitz))
-        new = jnp.where(k < steps, new, last.y)
-        beta = k.astype(y.dtype) / (k + 3).astype(y.dtype)
-        return _Accelerated(k + 1, new, tree.beyond(new, last.y, beta))
+    def prox_step(y: Array) -> Array:
+        v = dual.lipschitz * y - dual.product(y)
+        return bounds.capped((v - jnp.clip(v, bounds.lower, bounds.upper)) * (1 / dual.lipschitz))
 
-    return while_loop(
-        lambda last: highest(last.k < steps), step, _Accelerated(jnp.int32(0), y, y)
-    ).y
+    return fista_steps(prox_step, Momentum(y, y), jnp.ones((), y.dtype), steps).x
 
 
 class _Slack(Node):

@@ -1,99 +1,33 @@
-"""A program as the multiplier Newton method sees it, and the verdict that QPs and plans share.
+"""A program as the multiplier Newton method sees it.
 
 The changes from round to round either vanish, or become a certificate of infeasibility or of
 unboundedness.
 """
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxfista._base.status import RUNNING, Status, first_of
-from jaxfista._base.tolerances import NEWTON_AIM
-from jaxfista._driver.drive import drive
-from jaxfista._jax.node import Node, replace
+from jaxfista._jax.node import Node, replace, static
 from jaxfista._jax.scalars import one_kernel
-from jaxfista._jax.sharding import varying_like
-from jaxfista._jax.slices import where_needed
 from jaxfista._jax.tree import epsilon, peak, select, totals
-from jaxfista._methods.base import Attempt, Method, Setting, Tally
 from jaxfista._methods.multipliers import (
     FIRST_RHO,
     GROWTH,
     Descent,
     Lagrangian,
-    MultiplierNotes,
     Offset,
 )
-from jaxfista._optimality.base import Report, Verdict
 from jaxfista._programs.certificates import is_ray, margin, proves_infeasible
-from jaxfista._programs.program import PrimalDual, Program, ProgramState
+from jaxfista._programs.matrices import Scaling
+from jaxfista._programs.program import PrimalDual, Program
 
 _FIRST_SIGMA = 0.01  # With a cost of about 1, a flat direction may then move x a hundredfold.
 _WIDEST = 0.01  # over ε: ρ over the least curvature, at which a factorisation is still of use
-_ROUNDINGS = 2  # in a residual: one of x or y, and one of its product with A
-
-
-class ProgramReview(Node):
-    """What was found at a point."""
-
-    report: Report
-    rows_lag: Array  # The rows miss by more than stationarity does.
-
-    @classmethod
-    def of(cls, of_rows: Array, of_balance: Array, notes: MultiplierNotes) -> "ProgramReview":
-        """Return the review of a point with these two misses."""
-        miss = jnp.maximum(of_rows, of_balance)
-        failure = jnp.where(miss <= 1, RUNNING, notes.failure)
-        return cls(Report(miss, notes.is_met(miss), failure), of_rows > of_balance)
-
-
-class ProgramVerdict(Verdict):
-    """A program with its test. With its last review, it is also the task of each round."""
-
-    program: Program
-    length: Array  # a typical size of x, in the units of the Newton method
-    margin: Array  # the violation that a certificate may ignore, relative to that
-    last: ProgramReview | None
-
-    def units(self, point: PrimalDual) -> Any:
-        """Return the scaling for the Newton method, or None if the program needs none."""
-        return None
-
-    def task(self, review: ProgramReview) -> "ProgramVerdict":
-        return replace(self, last=review)
-
-    def lagrangian(self) -> "ProgramLagrangian":
-        """Return the task for the multiplier Newton method."""
-        assert self.last is not None
-        aim = jnp.full_like(self.length, NEWTON_AIM)
-        return ProgramLagrangian(self.last.report.miss, aim, self.max_iter, None, None, None, self)
-
-    def run(
-        self, methods: tuple[Method, ...], setting: Setting, first: ProgramState, workspace: int
-    ) -> ProgramState:
-        """Drive the route and any fallback, for which each member needs `workspace` numbers."""
-
-        def driven(
-            data: tuple[ProgramVerdict, tuple[Method, ...]], last: ProgramState
-        ) -> ProgramState:
-            (verdict, own), unknown = data, jnp.full_like(data[0].length, jnp.inf)
-            notes = MultiplierNotes(jnp.zeros_like(unknown), last.status)
-            tally = Tally(last.iterations, jnp.int32(0), None)
-            start = varying_like(Attempt(last.point, tally, notes), lambda: verdict)
-            blank = ProgramReview.of(unknown, unknown, notes)
-            end = drive(verdict, own, setting, last.status, blank, start)
-            done = jnp.where(last.status == RUNNING, end.attempt.tally.iterations, last.iterations)
-            return ProgramState(end.status, end.attempt.point, done)
-
-        if setting.batch == 1:
-            return driven((self, methods), first)
-        # The fallback never hands back, so each member that needs it goes to the end by itself.
-        last = driven((self, methods[:1]), first)
-        return where_needed(
-            last.status == RUNNING, driven, (self, methods[1:]), last, numbers=workspace, few=1
-        )
+_RESIDUAL_ROUNDINGS = 2  # in a residual: one of x or y, and one of its product with A
 
 
 class _Anchor(Node):
@@ -101,23 +35,27 @@ class _Anchor(Node):
     runs_away: Array  # The last round went along a ray.
 
 
-class ProgramLagrangian(Lagrangian):
+class ProgramLagrangian(Lagrangian[PrimalDual]):
     """The multipliers are piecewise linear in the rows, and the cost's gradient is linear.
 
     A round solves for the changes of both x and y, so that it feels a slack that is too small to
     change a large multiplier. The slope therefore includes Aᵀy_k.
     """
 
-    task: Any
+    given: Program
+    scaling: Callable[[Program], Scaling | None] = static()  # the units in which it is about 1
+    length: Array  # a typical size of x in those
+    margin: Array  # the violation that a certificate may ignore, relative to that
+    rows_lag: Array  # At the last point, the rows missed by more than stationarity did.
     program: Any = None  # in the method's units, once the task is centred
     local: Any = None  # the same for the changes from the centre
 
     @property
     def modulus(self) -> float:  # type: ignore[override]
-        return float(self.task.program.matrices.whitened)
+        return float(self.given.matrices.whitened)
 
     def enter(self, point: PrimalDual) -> _Anchor:
-        if (scaling := self.task.units(point)) is not None:
+        if (scaling := self.scaling(self.given)) is not None:
             point = replace(point, scaling=scaling).converted(scaling.enter)
         return _Anchor(point, jnp.bool_(False))
 
@@ -126,11 +64,11 @@ class ProgramLagrangian(Lagrangian):
         if self.modulus:
             rho = jnp.minimum(self.rho * growth, _WIDEST / epsilon(growth))
             return jnp.where(opens, FIRST_RHO, rho), 0 * rho
-        rows_lag = self.centre.runs_away | self.task.last.rows_lag
+        rows_lag = self.centre.runs_away | self.rows_lag
         return _balanced(self.rho * growth, self.sigma / growth, rows_lag, opens)
 
     def centred(self) -> Self:
-        program, point = self.task.program, self.centre.point
+        program, point = self.given, self.centre.point
         program = program if point.scaling is None else program.scaled(point.scaling)
         matrices, bounds = program.matrices, program.bounds
         slope, rows = matrices.curvature(point.x) + program.q, matrices.rows(point.x)
@@ -170,10 +108,10 @@ class ProgramLagrangian(Lagrangian):
         return (changes == 0) & (after > before / 4)
 
     def leave(self, end: Descent) -> tuple[_Anchor, PrimalDual, Array]:
-        program, last, length = self.program, self.centre.point, self.task.length
+        program, last, length = self.program, self.centre.point, self.length
         new = replace(last, x=last.x + end.at.dx, y=self._y(end.at.rows))
         runs_away = jnp.bool_(False) if self.modulus else is_ray(program, end.at.dx)
-        allowed = margin(new.x, self.task.margin * length)
+        allowed = margin(new.x, self.margin * length)
         failures = {
             Status.INFEASIBLE: proves_infeasible(program, new.x, new.y - last.y, length, allowed),
             Status.UNBOUNDED: runs_away & (peak(program.violation(new.x)) <= allowed),
@@ -195,7 +133,7 @@ class ProgramLagrangian(Lagrangian):
 
 
 def _is_rounding(residual: Array, term: Array) -> Array:
-    return jnp.abs(residual) <= _ROUNDINGS * epsilon(term) * jnp.abs(term)
+    return jnp.abs(residual) <= _RESIDUAL_ROUNDINGS * epsilon(term) * jnp.abs(term)
 
 
 @one_kernel

@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista._base.status import Status, first_of
+from jaxfista._base.status import RUNNING, Status, first_of
 from jaxfista._base.tolerances import least_guarantee
 from jaxfista._driver import routes
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.tree import epsilon, peak
-from jaxfista._methods.base import Attempt, Setting
-from jaxfista._optimality.residual import share
+from jaxfista._methods.base import Setting
+from jaxfista._optimality.report import share
 from jaxfista._programs.dual import DualFista, ascend
-from jaxfista._programs.lagrangian import ProgramReview, ProgramVerdict
 from jaxfista._programs.program import PrimalDual, Program, ProgramState
+from jaxfista._programs.search import ProgramFormulation, ProgramMisses
 from jaxfista.mpc._plant import Trajectory
 from jaxfista.mpc._problem import Problem
 from jaxfista.mpc._riccati import each
@@ -126,23 +126,23 @@ class Plan(Node):
         return share(jnp.abs(rows - nearest), allowed), share(imbalance, of_inputs[None])
 
 
-class _PlanVerdict(ProgramVerdict):
+class _Planning(ProgramFormulation):
     plan: Plan
     tol: Array | None
 
-    def review(self, last: ProgramReview, attempt: Attempt) -> ProgramReview:
-        plan, w, y, notes = self.plan, attempt.point.x, attempt.point.y, attempt.notes
+    def certify(self, point: PrimalDual, rough: Array) -> ProgramMisses:
+        plan, w, y = self.plan, point.x, point.y
         # Rough multipliers would hold inputs at the wrong bounds, and lead the path astray.
-        path = plan.follow(w, jnp.where(notes.aim > 0, y, 0))
-        of_rows, of_inputs = plan.misses(path, w, y, self.tol)
+        of_rows, of_inputs = plan.misses(plan.follow(w, jnp.where(rough, 0, y)), w, y, self.tol)
         beyond_reach = jnp.any((plan.problem._lengths == 0) & (of_rows > 1))
-        notes = replace(notes, failure=first_of({Status.INFEASIBLE: beyond_reach}, notes.failure))
-        return ProgramReview.of(peak(of_rows), peak(of_inputs), notes)
+        failure = first_of({Status.INFEASIBLE: beyond_reach}, RUNNING)
+        return ProgramMisses(peak(of_rows), peak(of_inputs), failure)
 
 
-class _PlanDual(DualFista):
-    def ascend(self, task: Any, start: PrimalDual) -> tuple[PrimalDual, Array, Array]:
+class _PlanDual(DualFista[_Planning]):
+    def ascend(self, task: _Planning, start: PrimalDual) -> tuple[PrimalDual, Array, Array]:
         dual, y = task.plan.problem._dual, start.y
+        assert dual is not None
         aim = max(1e-12, 2 * epsilon(y)) * task.length if task.tol is None else task.tol
         ascent = ascend(dual, task.program.bounds, y, aim, task.max_iter)
         y = jnp.where(jnp.isfinite(peak(ascent.y)), ascent.y, 0)
@@ -157,7 +157,7 @@ def search(
     rows = jnp.where(lengths > 0, plan.rows(plan.free) * plan.units, 0).ravel()
     size = jnp.linalg.norm(jnp.abs(rows) + jnp.abs(program.bounds.slack(0 * rows, 0 * rows)))
     margin = jnp.full_like(size, _MARGIN * least_guarantee(size))
-    verdict = _PlanVerdict(max_iter, program, size, margin, None, plan, tol)
+    planning = _Planning(max_iter, program, size, margin, None, plan, tol)
     first = ProgramState(status, PrimalDual(program.q, y), jnp.int32(0))
     workspace = sum(leaf.size for leaf in jax.tree.leaves(plan))
-    return verdict.run(routes.for_program(_PlanDual()), setting, first, workspace)
+    return planning.run(routes.for_program(_PlanDual()), setting, first, workspace)

@@ -14,13 +14,13 @@ from jaxfista._base.solution import Summarised
 from jaxfista._base.status import RUNNING, Status, announce, first_of, has_point, has_status
 from jaxfista._derivatives.masking import masked, zero_unless
 from jaxfista._driver.dispatch import in_setting, lazily
-from jaxfista._driver.drive import conclude
+from jaxfista._driver.supervisor import conclude
 from jaxfista._jax import closure, tree
 from jaxfista._jax.differentiated import is_differentiated
 from jaxfista._jax.node import replace
 from jaxfista._jax.sharding import varying_like
 from jaxfista._methods.base import Setting
-from jaxfista._optimality.base import Report
+from jaxfista._optimality.report import Report
 from jaxfista._programs.derivative import differentiable
 from jaxfista._programs.program import PrimalDual
 from jaxfista.mpc._linear import per_step
@@ -136,7 +136,7 @@ def _solve(
     columns, shape = problem._layout()
     status, iterations, own = first_of(faults, RUNNING), jnp.int32(0), problem._lengths
     if problem._dual is None:  # With no bounds, the regulator's own path is exact.
-        status = conclude(Report(jnp.float32(0), jnp.bool_(True), status), jnp.bool_(False))
+        status = conclude(Report(jnp.float32(0), jnp.float32(0), status), final=True, spent=False)
     else:
         plan = Plan(problem, origin, s0, offsets, path)
         warm = None if prices is None else prices[:, columns]

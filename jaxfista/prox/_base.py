@@ -1,16 +1,16 @@
-"""What the solver asks of a penalty."""
+"""Penalties as the user writes and combines them. Binding one gives a `Prox`."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfista._base.input import Checks, as_factor, cast, multiplied, owned
+from jaxfista._base.traits import PenaltyTraits, shared
 from jaxfista._jax import tree
 from jaxfista._jax.closure import Closure
 from jaxfista._jax.leaves import hide, reveal
@@ -118,16 +118,14 @@ class Penalty(Node):
     def _checks(self, x: Tree) -> Checks:
         return []
 
-    _constrains = True  # X may be less than the whole space.
+    _traits = PenaltyTraits()
 
     def _at_scale(self, scale: Array) -> "Penalty":
-        """Return a bound penalty at one scale of a path."""
+        """Return a fitted penalty at one scale of a path."""
         return self._times(scale)
 
-    _is_convex = True
-
     def _at_stage(self, stage: ContinuationStage) -> "Penalty":
-        """Return a bound penalty as it is at a stage. It is itself at the last, or if convex."""
+        """Return a fitted penalty as it is at a stage. It is itself at the last, or if convex."""
         return self
 
     # The metric.
@@ -144,43 +142,9 @@ class Penalty(Node):
         """Return the prox of a sum, given that of the terms that can be applied afterwards."""
         return clip(self._prox(v, steps))
 
-    def _tilted_prox(self, v: Tree, slope: Tree, steps: Tree) -> Tree:
-        """Return the prox of Ψ − ⟨slope, ·⟩."""
-        return self._prox(optax.tree.add(v, tree.weighted(steps, slope)), steps)
-
-    # Differences of Ψ.
-
-    def _memo(self, x: Tree, subgradient: Tree) -> Any:
-        """Return what `_change` needs to remember of a point."""
-        return cast(self.value(x), tree.real_dtype(x)), subgradient
-
-    def _memo_anew(self, x: Tree, memo: Any) -> Any:
-        """Return the memo of a point, given one from before the penalty's numbers changed."""
-        return self._memo(x, memo[1])
-
-    def _change(self, x: Tree, memo: Any, before: Tree, memo_before: Any) -> Tree:
-        """Return summands of Ψ(x) − Ψ(before), free of cancellation.
-
-        Once the values agree with it to within rounding, the trapezoid of the two subgradients
-        stands in. On a set, it also cancels the work done against the constraint by rounding in x.
-        """
-        (value, slope), (value_before, slope_before) = memo, memo_before
-        trapezoid = tree.dot(optax.tree.add(slope, slope_before), optax.tree.sub(x, before)) / 2
-        size = tree.total(lambda s, a: jnp.abs(s) * jnp.abs(a), slope, x)
-        rounding = 16 * tree.epsilon(x) * (jnp.abs(value) + jnp.abs(value_before) + size)
-        measured = value - value_before
-        agrees = (jnp.abs(measured - trapezoid) <= rounding) | (not has_value(self))
-        return jnp.where(agrees, trapezoid, measured)
-
-    def _increase(self, x: Tree, before: Tree) -> Tree:
-        """Return summands of Ψ(x) − Ψ(before), for points that are far apart."""
-        return cast(self.value(x) - self.value(before), tree.real_dtype(x))
-
     # Working sets, for a penalty that sets whole rows of x to zero.
 
-    @property
-    def _empties_rows(self) -> bool:
-        return False
+    _empties_rows = False
 
     def _rows(self, indices: Array, x: Array) -> "Penalty":
         """Return the penalty on x[indices], whose last row is that of x. The rest is zero."""
@@ -202,7 +166,65 @@ class Penalty(Node):
         return exact
 
 
-class InexactSum(Penalty):
+def is_penalty(node: Any) -> bool:
+    """Say whether a node of a tree is one."""
+    return isinstance(node, Penalty)
+
+
+class Combination(Penalty):
+    """A penalty with others among its fields. It passes each step of binding on to them."""
+
+    def prox(self, v: Tree, step: Tree) -> Tree:
+        return self._prox(v, jax.tree.broadcast(step, v))
+
+    def _shares(self, x: Tree) -> list[Tree]:
+        """Return what each of them acts on."""
+        return [x for _ in self._terms]
+
+    @property
+    def _terms(self) -> list[Penalty]:
+        return tree.nodes_of(Penalty, self._fields)
+
+    @property
+    def _fields(self) -> dict[str, Tree]:
+        return {name: own for name, own in vars(self).items() if tree.nodes_of(Penalty, own)}
+
+    def _each(self, change: Callable[..., Penalty], *trees: Tree) -> Self:
+        """Replace each term by `change(term, *shares)`, given its share of each tree like x."""
+        new = map(change, self._terms, *map(self._shares, trees))
+        fields = jax.tree.map(
+            lambda old: next(new) if is_penalty(old) else old, self._fields, is_leaf=is_penalty
+        )
+        return replace(self, **fields)
+
+    @property
+    def _traits(self) -> PenaltyTraits:  # type: ignore[override]
+        return shared(PenaltyTraits, (term._traits for term in self._terms))
+
+    def _times(self, factor: Array) -> Penalty:
+        return self._each(lambda term: term._times(factor))
+
+    def _at_scale(self, scale: Array) -> Penalty:
+        return self._each(lambda term: term._at_scale(scale))
+
+    def _traced(self, x: Tree) -> Penalty:
+        return self._each(lambda term, own: term._traced(own), x)
+
+    def _bound(self, x: Tree) -> Penalty:
+        return self._each(lambda term, own: term._bound(own), x)
+
+    def _checks(self, x: Tree) -> Checks:
+        pairs = zip(self._terms, self._shares(x), strict=True)
+        return [check for term, own in pairs for check in term._checks(own)]
+
+    def _at_stage(self, stage: ContinuationStage) -> Penalty:
+        def relaxed(term: Penalty, slope: Tree, diagonal: Tree) -> Penalty:
+            return term._at_stage(replace(stage, slope=slope, diagonal=diagonal))
+
+        return self._each(relaxed, stage.slope, stage.diagonal)
+
+
+class InexactSum(Combination):
     """A sum that has no exact prox. As much as has one keeps it, and each other part is a block."""
 
     terms: tuple[Penalty, ...]
@@ -212,9 +234,6 @@ class InexactSum(Penalty):
 
     def value(self, x: Tree) -> Array:
         return jnp.asarray(sum(term.value(x) for term in self.terms))
-
-    def _times(self, factor: Array) -> Penalty:
-        return InexactSum(tuple(term._times(factor) for term in self.terms))
 
     @property
     def _summands(self) -> tuple[Penalty, ...]:
@@ -239,7 +258,7 @@ class InexactSum(Penalty):
 class Set(Penalty):
     """A constraint, whose prox is the projection."""
 
-    _rank = 0
+    _traits, _rank = PenaltyTraits(is_set=True), 0
 
     def value(self, x: Tree) -> Array:
         return jnp.zeros((), tree.real_dtype(x))
@@ -250,6 +269,8 @@ class Set(Penalty):
 
 class Weighted(Penalty):
     """A penalty that is proportional to its field `weight`."""
+
+    _traits = PenaltyTraits(unconstrained=True)
 
     def _times(self, factor: Array) -> Penalty:
         weight = self.weight  # type: ignore[attr-defined]
@@ -273,6 +294,10 @@ class Functions(Penalty):
         if self._penalty is None:
             return jnp.full((), jnp.nan, tree.real_dtype(x))
         return self._scaled(cast(self._penalty(x), tree.real_dtype(x)))
+
+    @property
+    def _traits(self) -> PenaltyTraits:  # type: ignore[override]
+        return PenaltyTraits(has_value=self._penalty is not None)
 
     def _scaled(self, numbers: Tree) -> Tree:
         if self._factor is None:
@@ -301,23 +326,9 @@ class Functions(Penalty):
         return self
 
 
-def has_value(penalty: Tree) -> bool:
-    """Say whether every penalty in a tree can give its value."""
-    return all(node._penalty is not None for node in tree.nodes_of(Functions, penalty))
-
-
-def is_convex(penalty: Tree) -> bool:
-    """Say whether no penalty in a tree is known not to be convex."""
-
-    def is_concave(node: Any) -> bool:
-        return isinstance(node, Penalty) and not node._is_convex
-
-    return not any(map(is_concave, jax.tree.leaves(penalty, is_concave)))
-
-
 def project(penalty: Penalty, v: Tree) -> Tree:
     """Return the point of X nearest to v: the prox of a step too short for Ψ to matter."""
-    if not penalty._constrains:
+    if penalty._traits.unconstrained:
         return v
     info = jnp.finfo(tree.real_dtype(v))
     return penalty._prox(v, tree.fill(v, jnp.asarray(info.tiny / info.eps, info.dtype)))

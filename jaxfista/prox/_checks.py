@@ -43,5 +43,5 @@ def fitted_axes(
 
 def require_real(x: Tree, penalty: object) -> None:
     """Refuse a complex x."""
-    if any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
+    if tree.is_complex(x):
         raise TypeError(f"`penalty` {type(penalty).__name__} needs a real x.")

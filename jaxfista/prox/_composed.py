@@ -26,14 +26,14 @@ from jaxfista._jax.node import assign, replace, static
 from jaxfista._jax.precision import full_precision
 from jaxfista._jax.tree import Tree
 from jaxfista._linear import LinearMap, Matrix, Operator, as_map
-from jaxfista.prox._base import Penalty, no_exact_prox
+from jaxfista.prox._base import Combination, Penalty, no_exact_prox
 from jaxfista.prox._block import Affine, Block
 from jaxfista.prox._checks import one_array
 from jaxfista.prox._entrywise import Hinge
 from jaxfista.prox._piecewise import Piecewise
 
 
-class Composed(Penalty):
+class Composed(Combination):
     r"""$\Psi(x) = \mathrm{penalty}(Dx + \mathrm{offset})$. With a set, it constrains $Dx$.
 
     Unless it is `orthogonal` it has no exact prox, and serves `solve` and `path` alone.
@@ -75,9 +75,6 @@ class Composed(Penalty):
         refuse_invalid(checks := exact._checks(v))
         return tree.nan_unless(all_hold(checks), exact._bound(v).prox(v, step))
 
-    def _times(self, factor: Array) -> Penalty:
-        return replace(self, penalty=self.penalty._times(factor))
-
     @full_precision
     def value(self, x: Tree) -> Array:
         x = as_tree(x, "x")
@@ -115,7 +112,7 @@ class Composed(Penalty):
         return Affine(D, self.offset)
 
 
-class _Rotated(Penalty):
+class _Rotated(Combination):
     """k(Dx + c) where DDᵀ = I. Its prox is v − Dᵀ(u − prox of k at u), for u = Dv + c."""
 
     block: Block
@@ -136,18 +133,8 @@ class _Rotated(Penalty):
     def value(self, x: Tree) -> Array:
         return self.block.value(x)
 
-    @property
-    def _constrains(self) -> bool:  # type: ignore[override]
-        return self.block.penalty._constrains
-
-    def _times(self, factor: Array) -> Penalty:
-        return _Rotated(replace(self.block, penalty=self.block.penalty._times(factor)))
-
-    def _at_scale(self, scale: Array) -> Penalty:
-        return _Rotated(replace(self.block, penalty=self.block.penalty._at_scale(scale)))
-
-    def _traced(self, x: Tree) -> Penalty:
-        return _Rotated(self.block.traced(x))
+    def _shares(self, x: Tree) -> list[Tree]:
+        return [self.block.like_image(x)]
 
     def _bound(self, x: Tree) -> Penalty:
         return _Rotated(self.block.bound(x)[0])

@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfista._base.input import Checks, as_scalar, as_tree, cast, multiplied, spread, working_dtype
+from jaxfista._base.traits import PenaltyTraits
 from jaxfista._jax import tree
 from jaxfista._jax.node import assign, replace
 from jaxfista._jax.tree import Tree, multiple
@@ -28,7 +29,7 @@ class Concave(Penalty):
     _factor: Array = 1.0  # type: ignore[assignment]
 
     separable = _empties_rows = True
-    _is_convex = _constrains = False
+    _traits = PenaltyTraits(convex=False, unconstrained=True)
     _exact_after = (NonNegative,)
     _least_gamma = 0
 
@@ -65,21 +66,8 @@ class Concave(Penalty):
         return self._by_leaf(better, v, steps, *map(clip, pair))
 
     def value(self, x: Tree) -> Array:
-        return tree.total(lambda a: a, self._increase(x, jax.tree.map(jnp.zeros_like, x)))
-
-    def _increase(self, x: Tree, before: Tree) -> Tree:
-        return self._by_leaf(
-            lambda term, a, b: term._factor * term._rise(jnp.abs(a), jnp.abs(b)), x, before
-        )
-
-    def _memo(self, x: Tree, subgradient: Tree) -> Any:
-        return None
-
-    def _memo_anew(self, x: Tree, memo: Any) -> Any:
-        return None
-
-    def _change(self, x: Tree, memo: Any, before: Tree, memo_before: Any) -> Tree:
-        return self._increase(x, before)
+        rises = self._by_leaf(lambda term, a: term._rise(jnp.abs(a), jnp.zeros_like(a)), x)
+        return tree.total(functools.partial(tree.times, self._factor), rises)
 
     def _bound(self, x: Tree) -> Self:
         numbers = {name: spread(getattr(self, name), x, name) for name in ("weight", "gamma")}

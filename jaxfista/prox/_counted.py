@@ -20,7 +20,7 @@ class _Limited(Set):
     count: Array
     _name = ""
 
-    _is_convex = False
+    _traits = Set._traits._replace(convex=False)
 
     def _assign(self, count: Any) -> None:
         whole = isinstance(count, jax.Array) and not count.ndim

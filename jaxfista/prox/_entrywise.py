@@ -1,7 +1,6 @@
 """Penalties that act on each entry alone, and the sums that they can join."""
 
 import functools
-from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +8,11 @@ import numpy as np
 from jax import Array
 
 from jaxfista._base.input import Checks, as_tree, cast, spread
+from jaxfista._base.traits import PenaltyTraits
 from jaxfista._jax import tree
 from jaxfista._jax.node import assign, replace
 from jaxfista._jax.tree import Tree
-from jaxfista.prox._base import ContinuationStage, InexactSum, Penalty, Weighted, on_rows
+from jaxfista.prox._base import Combination, InexactSum, Penalty, Weighted
 from jaxfista.prox._block import Block
 from jaxfista.prox._checks import non_negative, require_real
 from jaxfista.prox._piecewise import Piecewise
@@ -64,7 +64,7 @@ class L1(_Entrywise, Weighted):
 
     weight: Tree
 
-    _rank = 1
+    _traits, _rank = PenaltyTraits(), 1  # An infinite weight is a constraint.
 
     def __init__(self, weight: Tree) -> None:
         assign(self, weight=as_tree(weight, "weight", real=True))
@@ -137,7 +137,7 @@ class Hinge(Weighted):
 
     weight: Tree
 
-    separable, _constrains = True, False
+    separable = True
 
     def __init__(self, weight: Tree = 1.0) -> None:
         assign(self, weight=as_tree(weight, "weight", real=True))
@@ -193,24 +193,21 @@ class NonNegative(Box):
         assign(self, lower=0.0, upper=np.inf)
 
 
-class _Sum(_Entrywise):
+class _Sum(_Entrywise, Combination):
     terms: tuple[_Entrywise, ...]
 
     @property
     def _summands(self) -> tuple[_Entrywise, ...]:
         return self.terms
 
-    def _times(self, factor: Array) -> Self:
-        return replace(self, terms=tuple(term._times(factor) for term in self.terms))
-
     def _bound(self, x: Tree) -> Piecewise:
         return functools.reduce(Piecewise.joined, (t._bound(x) for t in self.terms), Piecewise())
 
     def _checks(self, x: Tree) -> Checks:
-        return [c for term in self.terms for c in term._checks(x)] + self._bound(x)._checks(x)
+        return super()._checks(x) + self._bound(x)._checks(x)
 
 
-class _Chained(Penalty):
+class _Chained(Combination):
     """Any other penalty plus entrywise ones, where the prox of the sum is a chain of theirs."""
 
     core: Penalty
@@ -230,9 +227,6 @@ class _Chained(Penalty):
         core, blocks = self.core._split(x)
         return InexactSum((self,))._split(x) if blocks else (replace(self, core=core), [])
 
-    def prox(self, v: Tree, step: Tree) -> Tree:
-        return self._prox(v, jax.tree.broadcast(step, v))
-
     def _prox(self, v: Tree, steps: Tree) -> Tree:
         # A ridge term is absorbed into the proximal one: it shrinks the point and the step alike.
         v = self.ridge.prox(v, steps)
@@ -241,22 +235,9 @@ class _Chained(Penalty):
         return self.core._prox_within(self.before.prox(v, steps), steps, after)
 
     def value(self, x: Tree) -> Array:
-        return self.core.value(x) + _Sum(self.terms).value(x)
-
-    def _times(self, factor: Array) -> Self:
-        return replace(self, **{name: part._times(factor) for name, part in vars(self).items()})
-
-    def _at_scale(self, scale: Array) -> Self:
-        return replace(self._times(scale), core=self.core._at_scale(scale))
-
-    def _at_stage(self, stage: ContinuationStage) -> Self:
-        return replace(self, core=self.core._at_stage(stage))
-
-    def _traced(self, x: Tree) -> Self:
-        return replace(self, core=self.core._traced(x))
-
-    def _bound(self, x: Tree) -> Penalty:
-        return replace(self, core=self.core._bound(x))
+        return sum(
+            (term.value(x) for term in (self.before, self.after, self.ridge)), self.core.value(x)
+        )
 
     def _checks(self, x: Tree) -> Checks:
         return self.core._checks(x) + _Sum(self.terms)._checks(x)
@@ -265,12 +246,11 @@ class _Chained(Penalty):
         return self.core._pooled(diagonal)
 
     @property
-    def _empties_rows(self) -> bool:
-        return self.core._empties_rows and not self.after.terms
+    def _empties_rows(self) -> bool:  # type: ignore[override]
+        return self.core._empties_rows and not jax.tree.leaves(self.after)
 
     def _rows(self, indices: Array, x: Array) -> Penalty:
-        before = on_rows(self.before, indices, x)
-        return replace(self, core=self.core._rows(indices, x), before=before)
+        return self._each(lambda term: term._rows(indices, x))
 
 
 def _chain(core: Penalty, terms: tuple[_Entrywise, ...]) -> Penalty:

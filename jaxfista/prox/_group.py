@@ -34,7 +34,6 @@ class GroupL2(Weighted):
     weight: Array
     groups: Array | None
 
-    _constrains = False
     _exact_after = (L1, NonNegative)
 
     def __init__(self, weight: ArrayLike, groups: ArrayLike | None = None) -> None:
@@ -73,16 +72,6 @@ class GroupL2(Weighted):
         )
         return jnp.broadcast_to(self._spread(pooled, diagonal), diagonal.shape)
 
-    def _memo(self, x: Tree, subgradient: Tree) -> Any:
-        return tree.safe_sqrt(self._sums(tree.product(x, x)))
-
-    def _memo_anew(self, x: Tree, memo: Any) -> Any:
-        return self._memo(x, None)
-
-    def _change(self, x: Tree, memo: Any, before: Tree, memo_before: Any) -> Tree:
-        squares, both = self._sums(tree.product(x - before, x + before)), memo + memo_before
-        return self._weights(x) * squares / jnp.where(both == 0, 1, both)
-
     def _checks(self, x: Tree) -> Checks:
         x = one_array(x, self)
         if self.groups is None and x.ndim < 2:
@@ -99,7 +88,7 @@ class GroupL2(Weighted):
         return [*non_negative(self.weight, "weight"), (message, inside)]
 
     @property
-    def _empties_rows(self) -> bool:
+    def _empties_rows(self) -> bool:  # type: ignore[override]
         return self.groups is None or self.groups.ndim == 1
 
     def _rows(self, indices: Array, x: Array) -> Penalty:

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from jaxfista._base.input import Checks
+from jaxfista._base.traits import PenaltyTraits
 from jaxfista._jax import tree
 from jaxfista._jax.node import replace
 from jaxfista._jax.tree import Tree, multiple
@@ -51,9 +53,10 @@ class Piecewise(Penalty):
             v = jax.tree.map(_clip, v, self.lower, self.upper)
         return v
 
-    def _tilted_prox(self, v: Tree, slope: Tree, steps: Tree) -> Tree:
-        if self.right is None or any(map(jnp.iscomplexobj, jax.tree.leaves(v))):
-            return super()._tilted_prox(v, slope, steps)
+    def tilted(self, v: Tree, slope: Tree, steps: Tree) -> Tree:
+        """Return the prox of Ψ − ⟨slope, ·⟩ at a real v."""
+        if self.right is None:
+            return self.prox(optax.tree.add(v, tree.weighted(steps, slope)), steps)
         # Adding a large slope to v, only to take it off again, would round v away.
         left, right = (jax.tree.map(operator.sub, side, slope) for side in (self.left, self.right))
         return replace(self, left=left, right=right).prox(v, steps)
@@ -87,30 +90,27 @@ class Piecewise(Penalty):
     def _checks(self, x: Tree) -> Checks:
         if self.lower is None:
             return []
-        if any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
+        if tree.is_complex(x):
             raise TypeError("`penalty` has bounds, but x is complex and has no order.")
         return box_checks(self.lower, self.upper)
 
     @property
-    def _constrains(self) -> bool:  # type: ignore[override]
-        return self.lower is not None or self.right is not None  # A slope may be infinite.
+    def _traits(self) -> PenaltyTraits:  # type: ignore[override]
+        # A slope may be infinite.
+        return PenaltyTraits(unconstrained=self.lower is None and self.right is None)
 
-    def _memo(self, x: Tree, subgradient: Tree) -> Any:
-        return None
+    def mapped(self, change: Callable[[Tree], Tree]) -> Self:
+        """Change each field that it has."""
+        return replace(self, **{k: change(own) for k, own in vars(self).items() if own is not None})
 
-    def _memo_anew(self, x: Tree, memo: Any) -> Any:
-        return None
-
-    def _change(self, x: Tree, memo: Any, before: Tree, memo_before: Any) -> Tree:
+    def change(self, x: Tree, before: Tree) -> Tree:
+        """Return summands of Ψ(x) − Ψ(before), free of cancellation."""
         summands = []
         if self.right is not None:
             summands.append(jax.tree.map(_kinked_change, x, before, self.left, self.right))
         if self.curvature is not None:
             summands.append(jax.tree.map(_curved_change, x, before, self.curvature))
         return summands
-
-    def _increase(self, x: Tree, before: Tree) -> Tree:
-        return self._change(x, None, before, None)
 
     def joined(self, other: "Piecewise") -> "Piecewise":
         """Return the sum of the two."""
@@ -134,25 +134,11 @@ class Piecewise(Penalty):
         return replace(weights, lower=self.lower, upper=self.upper)
 
     @property
-    def _empties_rows(self) -> bool:
+    def _empties_rows(self) -> bool:  # type: ignore[override]
         return self.right is not None
 
     def _rows(self, indices: Array, x: Array) -> Self:
         return on_rows(self, indices, x)
-
-    def with_free_row(self, x: Array) -> "Piecewise":
-        """Return the penalty on x and one more row, which is left free."""
-
-        def extend(field: Any, free: float) -> Any:
-            if field is None:
-                return None
-            row = jnp.full((1, *x.shape[1:]), free, x.dtype)
-            return jnp.concatenate([jnp.broadcast_to(field, x.shape), row])
-
-        weights = (extend(field, 0) for field in (self.left, self.right, self.curvature))
-        return Piecewise(
-            *weights, lower=extend(self.lower, -jnp.inf), upper=extend(self.upper, jnp.inf)
-        )  # type: ignore[misc]
 
     def piece(self, x: Array, gradient: Array) -> Piece:
         """Return the piece that holds x. At a kink, it is the one that `gradient` pulls towards."""

@@ -144,9 +144,7 @@ class HalfSpace(Set):
 
     def _checks(self, x: Tree) -> Checks:
         shapes = jax.tree.map(np.shape, x)
-        if jax.tree.map(np.shape, self.a) != shapes or any(
-            map(jnp.iscomplexobj, jax.tree.leaves(x))
-        ):
+        if jax.tree.map(np.shape, self.a) != shapes or tree.is_complex(x):
             raise ValueError(f"`a` must have the shape of x, {shapes}, and x must be real.")
         usable = ~tree.every(lambda a: a == 0, self.a) & (self.b > -jnp.inf)
         return [("A half-space needs a non-zero `a`, and a `b` above minus infinity.", usable)]

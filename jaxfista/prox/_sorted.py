@@ -1,7 +1,5 @@
 """The sorted L1 norm of SLOPE."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -33,7 +31,6 @@ class SortedL1(Weighted):
 
     weight: Array
 
-    _constrains = False
     _exact_after = (NonNegative,)
 
     def __init__(self, weight: ArrayLike) -> None:
@@ -55,7 +52,7 @@ class SortedL1(Weighted):
         return jax.lax.cond(jnp.sum(alive) <= capacity, on_few, lambda: _shrink(v, thresholds))
 
     def value(self, x: Tree) -> Array:
-        return jnp.sum(cast(self.weight, x.dtype) * jnp.sort(jnp.abs(x))[::-1])
+        return jnp.sum(cast(self.weight, x.dtype) * _descending(jnp.abs(x)))
 
     def _checks(self, x: Tree) -> Checks:
         if np.shape(self.weight) != one_array(x, self, 1, real=True).shape:
@@ -63,9 +60,6 @@ class SortedL1(Weighted):
         ordered = jnp.all(self.weight[1:] <= self.weight[:-1])
         message = "`weight` must be sorted from largest to smallest."
         return [*non_negative(self.weight, "weight"), (message, ordered)]
-
-    def _memo(self, x: Tree, subgradient: Tree) -> Any:
-        return jnp.sum(cast(self.weight, x.dtype) * _descending(jnp.abs(x))), subgradient
 
     _empties_rows = True
 
@@ -80,15 +74,19 @@ def block_means(values: Array, starts: Array) -> Array:
     return sums[block] / jax.ops.segment_sum(jnp.ones_like(values), block, len(values))[block]
 
 
+@jax.custom_jvp
 def _descending(sizes: Array) -> Array:
-    """Sort non-negative numbers, with no derivative."""
+    """Sort non-negative numbers."""
 
     def as_integers(sizes: Array) -> Array:
         """On a CPU this is several times faster. A TPU cannot reinterpret a float64."""
         keys = jax.lax.bitcast_convert_type(sizes, np.dtype(f"int{8 * sizes.dtype.itemsize}"))
         return jax.lax.bitcast_convert_type(jnp.sort(keys, stable=False), sizes.dtype)
 
-    return by_platform(as_integers, jnp.sort, jax.lax.stop_gradient(sizes))[::-1]
+    return by_platform(as_integers, jnp.sort, sizes)[::-1]
+
+
+_descending.defjvps(lambda change, _, sizes: change[jnp.argsort(sizes)[::-1]])
 
 
 def _shrink(v: Array, thresholds: Array) -> Array:

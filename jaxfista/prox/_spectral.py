@@ -21,8 +21,6 @@ class Nuclear(Weighted):
 
     weight: Array
 
-    _constrains = False
-
     def __init__(self, weight: ArrayLike) -> None:
         assign(self, weight=as_scalar(weight, "weight"))
 

@@ -14,10 +14,9 @@ from jaxfista._jax.node import Node, assign, static
 from jaxfista._jax.slices import mapped
 from jaxfista._jax.tree import Tree
 from jaxfista._linear.structured import Differences
-from jaxfista.prox._base import Penalty, Weighted, no_exact_prox
+from jaxfista.prox._base import Combination, Penalty, Weighted, no_exact_prox
 from jaxfista.prox._block import Affine, Block
 from jaxfista.prox._checks import fitted_axes, non_negative, one_array
-from jaxfista.prox._combine import Wrapped
 from jaxfista.prox._entrywise import L1, Box, NonNegative
 from jaxfista.prox._piecewise import Piecewise
 from jaxfista.prox._sorted import block_means
@@ -44,7 +43,6 @@ class TotalVariation(Weighted):
     axes: tuple[int, ...] | None = static(default=None, kw_only=True)
     isotropic: bool = static(default=True, kw_only=True)
 
-    _constrains = False
     _exact_before = (L1, Box, NonNegative)
 
     def __init__(
@@ -95,8 +93,16 @@ class TotalVariation(Weighted):
         return tuple([axis for axis in axes if shape[axis] > 1] or axes[:1])
 
 
-class _Uniform(Wrapped):
+class _Uniform(Combination):
     """A penalty on entries that share their units, as pixels do, and so should share a step."""
+
+    penalty: Penalty
+
+    def _prox(self, v: Tree, steps: Tree) -> Tree:
+        return self.penalty._prox(v, steps)
+
+    def value(self, x: Tree) -> Array:
+        return self.penalty.value(x)
 
     @property
     def _summands(self) -> tuple[Penalty, ...]:
@@ -105,17 +111,12 @@ class _Uniform(Wrapped):
     def _around(self, exact: Penalty) -> Penalty:
         return exact if isinstance(exact, _Uniform) else _Uniform(exact)
 
-    def _pooled(self, diagonal: Tree) -> Tree:
-        return Penalty._pooled(self, diagonal)
-
 
 class _Lengths(Weighted):
     """Σwᵢ‖zᵢ‖, where the vectors zᵢ have one entry in each array of a list."""
 
     weight: Array
     isotropic: bool = static()
-
-    _constrains = False
 
     def prox(self, v: Tree, step: Tree) -> Tree:
         reach = step * self.weight

@@ -1,22 +1,20 @@
 """A program with general rows: its dual in whitened variables, and its verdict."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfista._base.status import RUNNING
 from jaxfista._base.tolerances import guarantee, least_guarantee
 from jaxfista._driver import routes
 from jaxfista._jax.node import replace
 from jaxfista._jax.tree import epsilon, matmul, peak, select, totals
 from jaxfista._linear.factor import cholesky, solve_lower
-from jaxfista._methods.base import Attempt, Setting
-from jaxfista._problem.problem import Limits
+from jaxfista._methods.base import Setting
 from jaxfista._programs.dual import Dual, DualFista, ascend
-from jaxfista._programs.lagrangian import ProgramReview, ProgramVerdict
 from jaxfista._programs.matrices import Explicit, Scaling
 from jaxfista._programs.program import PrimalDual, Program, ProgramState
+from jaxfista._programs.search import ProgramFormulation, ProgramMisses
 from jaxfista.qp._units import NEGLIGIBLE, arrays, equilibrated, inverse, natural, scaling_for
 
 _DUAL_AIM = 1e-3  # of the tolerance: the dual's residual is in other units than the verdict's
@@ -27,21 +25,23 @@ _LEAST_LENGTH = 0.25  # An x that is shorter than ε to this power counts as tha
 
 
 def solve_rows(
-    setting: Setting, program: Program, first: ProgramState, limits: Limits
+    setting: Setting, program: Program, first: ProgramState, tol: Array, max_iter: Array
 ) -> ProgramState:
     """Go on if the status is RUNNING. The point comes with units that suit the program."""
     (P, A), start, one = arrays(program), first.point, jnp.ones((), program.q.dtype)
     variables = len(P) if setting.batch == 1 else None
     methods = routes.for_program(_WhitenedDual(), variables)
-    verdict = _RowsVerdict(limits.max_iter, program, one, jnp.asarray(limits.tol), None)
+    rows = _Rows(max_iter, program, one, tol, None)
     start = replace(start, scaling=Scaling(jnp.ones_like(start.x), jnp.ones_like(start.y), one))
-    return verdict.run(methods, setting, replace(first, point=start), 4 * (P.size + A.size))
+    return rows.run(methods, setting, replace(first, point=start), 4 * (P.size + A.size))
 
 
-class _WhitenedDual(DualFista):
+class _WhitenedDual(DualFista[ProgramFormulation]):
     """It leaves the point as it is unless P is definite."""
 
-    def ascend(self, task: Any, start: PrimalDual) -> tuple[PrimalDual, Array, Array]:
+    def ascend(
+        self, task: ProgramFormulation, start: PrimalDual
+    ) -> tuple[PrimalDual, Array, Array]:
         program, tol = task.program, task.margin
         (P, A), eps = arrays(program), epsilon(tol)
         # Until `free` nothing reads q or the bounds, so a batch that shares P and A does it once.
@@ -65,15 +65,16 @@ class _WhitenedDual(DualFista):
         return PrimalDual(x, y, scaling_for(program, columns)), ascent.iterations, tried
 
 
-class _RowsVerdict(ProgramVerdict):
+class _Rows(ProgramFormulation):
     """Its `margin` is the user's tolerance."""
 
-    def units(self, point: PrimalDual) -> Scaling:
-        return scaling_for(self.program, equilibrated(self.program))
+    @staticmethod
+    def scaling(program: Program) -> Scaling:
+        return scaling_for(program, equilibrated(program))
 
-    def review(self, last: ProgramReview, attempt: Attempt) -> ProgramReview:
+    def certify(self, point: PrimalDual, rough: Array) -> ProgramMisses:
         """Compare the largest slack and the largest entry of Px + q + Aᵀy with what each may be."""
-        program, tol, point = self.program, self.margin, attempt.point
+        program, tol = self.program, self.margin
         x, y, scaling = point.x, point.y, point.scaling
         eps, sizes = epsilon(x), jax.tree.map(jnp.abs, program)
         rows = program.matrices.rows(x)
@@ -96,4 +97,4 @@ class _RowsVerdict(ProgramVerdict):
         own = tol * least_guarantee(x) / guarantee(x) * own
         own += _BALANCE_ROUNDINGS * eps * jnp.maximum(largest, 1)
         of_balance = peak(units * program.stationarity(x, y) / jnp.minimum(own, whole))
-        return ProgramReview.of(of_rows, of_balance, attempt.notes)
+        return ProgramMisses(of_rows, of_balance, jnp.int32(RUNNING))

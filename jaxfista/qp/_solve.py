@@ -15,13 +15,14 @@ from jaxfista._base.status import RUNNING, Status, announce, first_of, has_point
 from jaxfista._base.tolerances import guarantee
 from jaxfista._derivatives.masking import zero_unless
 from jaxfista._driver.dispatch import in_setting, lazily
+from jaxfista._driver.supervisor import qualified
 from jaxfista._jax import closure, tree
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import peak
 from jaxfista._linear.factor import is_semidefinite, is_symmetric
 from jaxfista._methods.base import Setting
-from jaxfista._problem.problem import Limits, gather
+from jaxfista._problem.terms import gather
 from jaxfista._programs.derivative import differentiable
 from jaxfista._programs.matrices import Explicit
 from jaxfista._programs.program import Bounds, PrimalDual, Program, ProgramState
@@ -177,7 +178,7 @@ def _solve(setting: Setting, data: _Data, start: Any, tol: Any, max_iter: Array)
     program = Program(Explicit(P, A), q, Bounds(data.lower, data.upper))
     route = _with_bounds if A is None or not len(A) else _with_rows
     first = ProgramState(status, PrimalDual(*start), jnp.int32(0))
-    last = route(setting, program, first, Limits(jax.lax.stop_gradient(tol), max_iter))
+    last = route(setting, program, first, jax.lax.stop_gradient(tol), max_iter)
 
     x, y = last.point.x, last.point.y
     value = tree.dot(x, program.matrices.curvature(x) / 2 + q)
@@ -189,14 +190,14 @@ def _solve(setting: Setting, data: _Data, start: Any, tol: Any, max_iter: Array)
 
 
 def _with_bounds(
-    setting: Setting, program: Program, first: ProgramState, limits: Limits
+    setting: Setting, program: Program, first: ProgramState, tol: Array, max_iter: Array
 ) -> ProgramState:
     """Solve the primal, whose prox is a clip."""
     lower, upper, start = program.bounds.lower, program.bounds.upper, first.point
     box = Box(lower, upper) if len(lower) else None
     cost = Gram(P=arrays(program)[0], q=program.q)
     # A problem already known to fail gets no iterations.
-    budget = jnp.where(first.status == RUNNING, limits.max_iter, 0)
+    budget = jnp.where(first.status == RUNNING, max_iter, 0)
     inner = solve_gathered(
         setting, *gather(cost, box, start.x, LCR(), None), make_options(None, budget)
     )
@@ -205,28 +206,26 @@ def _with_bounds(
         slope = program.stationarity(x, jnp.zeros_like(y))
         y = jnp.where(((x == upper) & (slope < 0)) | ((x == lower) & (slope > 0)), -slope, 0)
     terms = jax.tree.map(jnp.abs, program).stationarity(jnp.abs(x), jnp.abs(y))
-    missed = inner.converged & (
-        peak(program.stationarity(x, y)) > limits.tol * jnp.maximum(peak(terms), 1)
-    )
-    ending = jnp.where(missed, Status.STALLED.value, inner.status)
+    missed = peak(program.stationarity(x, y)) > tol * jnp.maximum(peak(terms), 1)
+    ending = qualified(inner.status, disappoints=missed)
     status = jnp.where(first.status == RUNNING, ending, first.status)
     return ProgramState(status, PrimalDual(x, y), inner.iterations)
 
 
 def _with_rows(
-    setting: Setting, program: Program, first: ProgramState, limits: Limits
+    setting: Setting, program: Program, first: ProgramState, tol: Array, max_iter: Array
 ) -> ProgramState:
     """Solve with no derivatives, and attach those of the optimality conditions."""
     A, lower, upper = arrays(program)[1], program.bounds.lower, program.bounds.upper
     # A row of zeros binds nothing, so long as its bounds allow zero to within the tolerance.
     empty = jnp.all(A == 0, axis=1)
-    missed = jnp.any(empty & (jnp.maximum(lower, -upper) > limits.tol)) & (first.status == RUNNING)
+    missed = jnp.any(empty & (jnp.maximum(lower, -upper) > tol)) & (first.status == RUNNING)
     first = replace(first, status=jnp.where(missed, Status.INFEASIBLE.value, first.status))
     program = replace(program, bounds=program.bounds.without(empty))
-    last = in_setting(solve_rows, setting, program, first, limits)
+    last = in_setting(solve_rows, setting, program, first, tol, max_iter)
 
     ok, point = has_point(last.status), last.point
     scaling = jax.tree.map(lambda a: jnp.where(ok, a, 1), point.scaling)
     point = PrimalDual(*zero_unless(ok, (point.x, point.y)), for_derivatives(program, scaling))
-    refines = has_status(last.status, Status.CONVERGED) & (limits.tol <= guarantee(point.x))
+    refines = has_status(last.status, Status.CONVERGED) & (tol <= guarantee(point.x))
     return replace(last, point=PrimalDual(*differentiable(program, point, refines)))

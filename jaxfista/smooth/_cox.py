@@ -22,8 +22,9 @@ from jaxfista._jax.tree import Tree
 from jaxfista._linear import Matrix
 from jaxfista._linear.recurrence import running_max, running_sum
 from jaxfista.smooth import _remainders
-from jaxfista.smooth._base import Point
 from jaxfista.smooth._data import DataTerm
+from jaxfista.smooth._oracle import Point
+from jaxfista.smooth._rows import RowSum
 
 
 class _Order(Node):
@@ -65,6 +66,44 @@ class _Fit(Node):
     expected: Array  # each row's share of the events
 
 
+class _RiskSets(RowSum):
+    has_exact_hessian = False
+
+    def at(self, x: Array) -> Point:
+        return self._point(x, self.A.apply(x))
+
+    def beyond(self, point: Point, stride: Point, beta: Array) -> Point:
+        moved = tree.along(point, beta, stride)
+        return self._point(moved.x, moved.cache.image)
+
+    def value(self, point: Point) -> Array:
+        return point.cache.value
+
+    def divergence(self, point: Point, base: Point) -> Tree:
+        change = optax.tree.sub(point.cache, base.cache)
+        step = self.loss._used(change.image, 0)
+        sums = tree.totals(self.slopes(base) * step, change.expected * step)
+        return _remainders.of_any(point.cache.value, base.cache.value, *sums)
+
+    def image(self, point: Point) -> Array:
+        return super().image(Point(point.x, point.cache.image))
+
+    def slopes(self, point: Point) -> Array:
+        return point.cache.expected - self.loss._event_weights()
+
+    def curvatures(self, point: Point) -> Array:
+        # The Hessian in z is their diagonal, less a positive semidefinite matrix.
+        return point.cache.expected
+
+    def loss_hessian(self, point: Point) -> Callable[[Array], Array]:
+        return lambda change: point.cache.expected * change
+
+    def _point(self, x: Array, image: Array) -> Point:
+        z = self.loss._used(super().image(Point(x, image)))
+        (logs, rest), expected = jax.value_and_grad(self.loss._log_risks, has_aux=True)(z)
+        return Point(x, _Fit(image, logs + rest, expected))
+
+
 class Cox(DataTerm):
     r"""Minus the log partial likelihood of Cox's proportional hazards, over the number of rows.
 
@@ -88,7 +127,7 @@ class Cox(DataTerm):
     _events: _Events | None
     ties: str = static()
 
-    _is_entrywise = _has_exact_hessian = False
+    _is_entrywise, _sum_of_rows = False, _RiskSets
     _traits = DataTerm._traits._replace(linear_cache=False)
 
     def __init__(
@@ -165,40 +204,6 @@ class Cox(DataTerm):
         used, own = events.weights != 0, self._event_weights()[order.rows]
         logs = events.weights * jnp.log(jnp.where(used, risks, 1))
         return jnp.sum(logs), jnp.sum(own * jnp.where(used, top[last] - z, 0))
-
-    def _point(self, x: Tree, image: Array) -> Point:
-        z = self._used(image if self.offset is None else image + self.offset)
-        (logs, rest), expected = jax.value_and_grad(self._log_risks, has_aux=True)(z)
-        return Point(x, _Fit(image, logs + rest, expected))
-
-    def _at(self, x: Tree) -> Point:
-        return self._point(x, self.A.apply(x))
-
-    def _beyond(self, point: Point, stride: Point, beta: Array) -> Point:
-        moved = tree.along(point, beta, stride)
-        return self._point(moved.x, moved.cache.image)
-
-    def _image(self, point: Point) -> Array:
-        return super()._image(Point(point.x, point.cache.image))
-
-    def _value(self, point: Point) -> Array:
-        return point.cache.value
-
-    def _slopes(self, point: Point) -> Array:
-        return point.cache.expected - self._event_weights()
-
-    def _curvatures(self, point: Point) -> Array:
-        # The Hessian in z is their diagonal, less a positive semidefinite matrix.
-        return point.cache.expected
-
-    def _loss_hessian(self, point: Point) -> Callable[[Array], Array]:
-        return lambda change: point.cache.expected * change
-
-    def _divergence(self, point: Point, base: Point) -> Tree:
-        change = optax.tree.sub(point.cache, base.cache)
-        step = self._used(change.image, 0)
-        sums = tree.totals(self._slopes(base) * step, change.expected * step)
-        return _remainders.of_any(point.cache.value, base.cache.value, *sums)
 
 
 def _numbered(strata: Any, count: int) -> Any:

@@ -1,10 +1,10 @@
-"""Terms that sum a loss over the rows of Ax, and so cost two products an iteration."""
+"""Terms that sum a loss over the rows of Ax: their arguments, weights and shapes."""
 
 import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -20,23 +20,18 @@ from jaxfista._base.input import (
     with_precision,
     working_dtype,
 )
+from jaxfista._base.traits import SmoothTraits
 from jaxfista._jax import tree
 from jaxfista._jax.node import assign, replace, static
 from jaxfista._jax.tree import Tree
 from jaxfista._linear import LinearMap, Matrix, as_map, by_row
+from jaxfista._linear.layout import LastRow, Layout, Through
 from jaxfista.smooth import _remainders
-from jaxfista.smooth._base import Composite, Point, Smooth
-from jaxfista.smooth._traits import Traits
+from jaxfista.smooth._base import Smooth
+from jaxfista.smooth._rows import Coefficients, RowSum, WithIntercept
 
 
-class Coefficients(NamedTuple):
-    """The x of a term with `intercept=True`. The penalty sees `coef` alone."""
-
-    coef: Any
-    intercept: Any
-
-
-class DataTerm(Composite):
+class DataTerm(Smooth):
     """h(x) = Σᵢ sᵢ·loss(zᵢ, targetᵢ), for z = Ax + offset.
 
     A subclass gives the loss, and whatever else it can compute better than from that.
@@ -49,6 +44,10 @@ class DataTerm(Composite):
     reduction: str = static()
     offset: Array | None = dataclasses.field(default=None, kw_only=True)
     _factor: Array | None = dataclasses.field(default=None, kw_only=True)
+
+    _traits = SmoothTraits(convex=True, linear_cache=True)
+    _sum_of_rows = RowSum
+    _is_entrywise = True  # The loss of a row is a sum over its outputs.
 
     def _loss(self, z: Array) -> Array:
         raise NotImplementedError
@@ -131,8 +130,8 @@ class DataTerm(Composite):
         x = as_tree(x, "x")
         dtype = working_dtype((x, self._data()))
         x = cast(self._start(x, dtype), dtype)
-        term = self._bound(x)
-        return term._value(term._at(x))
+        oracle = self._bound(x)._oracle(Layout(), True)
+        return oracle.value(oracle.at(x))
 
     def _data(self) -> Tree:
         return (self.A if isinstance(self.A, Matrix) else None), self.target
@@ -203,9 +202,13 @@ class DataTerm(Composite):
             checks.append(("`sample_weight` must be non-negative, and not all zero.", usable))
         return checks
 
-    _traits = Traits(convex=True, linear_cache=True)
-    _has_exact_hessian = True  # If not, `_loss_hessian` gives only a bound.
-    _is_entrywise = True  # The loss of a row is a sum over its outputs.
+    def _oracle(self, layout: Layout, convex: bool) -> RowSum:
+        A = self.A
+        if isinstance(A, Matrix) and isinstance(layout, LastRow):
+            A = A.with_ones() if self.intercept else A
+        elif self.intercept or not isinstance(A, Matrix):
+            A = Through(WithIntercept(A) if self.intercept else A, layout)
+        return self._sum_of_rows(self._traits, A, replace(self, A=None))
 
     @property
     def _weighs_entries(self) -> bool:
@@ -255,90 +258,6 @@ class DataTerm(Composite):
         return _with_influence(
             tree.times(weights, rows), weights, jax.lax.stop_gradient(rule(self, *images))
         )
-
-    def _at(self, x: Tree) -> Point:
-        z = self.A.apply(self._coef(x))
-        if jnp.iscomplexobj(self.target):
-            z = z.astype(self.target.dtype)
-        return Point(x, z + x.intercept[None].astype(z.dtype) if self.intercept else z)
-
-    def _image(self, point: Point) -> Array:
-        """Return z. The cache leaves out the offset, so that it is linear in x."""
-        return (
-            point.cache
-            if self.offset is None
-            else point.cache + self.offset.astype(point.cache.dtype)
-        )
-
-    def _value(self, point: Point) -> Array:
-        return jnp.sum(self._weighted(type(self)._loss, self._image(point)))
-
-    def _slopes(self, point: Point) -> Array:
-        """Return the gradient in z."""
-        return self._weighted(type(self)._slope, self._image(point))
-
-    def _loss_hessian(self, point: Point) -> Callable[[Array], Array]:
-        """Return the product with the Hessian in z, or with a bound that couples no two rows."""
-        pullback = jax.vjp(
-            functools.partial(self._weighted, type(self)._slope), self._image(point)
-        )[1]
-        return lambda change: pullback(change)[0]
-
-    def _gradient(self, point: Point) -> Tree:
-        slope = self._slopes(point)
-        gradient = self.A.adjoint(slope, self._coef(point.x))
-        if not self.intercept:
-            return gradient
-        total = jnp.sum(slope, axis=0)
-        return Coefficients(gradient, total if jnp.iscomplexobj(point.x.intercept) else total.real)
-
-    def _divergence(self, point: Point, base: Point) -> Tree:
-        return self._weighted(type(self)._remainder, self._image(base), point.cache - base.cache)
-
-    def _curvatures(self, point: Point) -> Array:
-        """Return sᵢ times the loss's curvature, for each row, or each entry of the targets."""
-        if self._traits.quadratic:
-            return self._weights()
-        return self._weighted(type(self)._curvature, self._image(point))
-
-    def _usual_curvature(self, point: Point) -> Array:
-        """Return the loss's mean curvature for each output, or one where every row is flat."""
-        curvatures = self._curvatures(point)
-        total, weight = (
-            jnp.sum(by_row(a, curvatures), 0, keepdims=True) for a in (curvatures, self._weights())
-        )
-        usual = total / weight
-        return jnp.where(usual > 0, usual, 1)
-
-    def _diagonal(self, point: Point) -> Tree | None:
-        return (
-            self._column_sums(self._curvatures(point), point.x)
-            if isinstance(self.A, Matrix)
-            else None
-        )
-
-    def _usual_diagonal(self, point: Point) -> Tree:
-        if self._traits.quadratic or not isinstance(self.A, Matrix):
-            return super()._usual_diagonal(point)
-        usual = self._usual_curvature(point)[0]
-        sums = self._column_sums(self._weights(), point.x)
-        return jax.tree.map(lambda d: d * jnp.broadcast_to(usual, d.shape), sums)
-
-    def _column_sums(self, rows: Array, x: Tree) -> Tree:
-        """Return the diagonal of Aᵀ·diag(rows)·A, shaped as x."""
-        assert isinstance(self.A, Matrix)
-        coef = self._coef(x)
-        squares = jnp.broadcast_to(by_row(self.A.squared().adjoint(rows, rows), coef), coef.shape)
-        if not self.intercept:
-            return squares
-        return Coefficients(squares, jnp.broadcast_to(jnp.sum(rows, axis=0), self.target.shape[1:]))
-
-
-def regression(term: Smooth, x: Tree) -> Any:
-    """Return the term if it is a real data term on one matrix and one array x, and else None."""
-    if not (isinstance(term, DataTerm) and isinstance(term.A, Matrix)) or term.intercept:
-        return None
-    return None if any(map(jnp.iscomplexobj, jax.tree.leaves((x, term._data())))) else term
 
 
 @jax.custom_jvp

@@ -9,13 +9,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfista._base.input import Checks, as_real, cast, working_dtype
+from jaxfista._base.traits import SmoothTraits
 from jaxfista._jax import tree
 from jaxfista._jax.node import assign, replace
 from jaxfista._jax.precision import full_precision
 from jaxfista._jax.tree import Tree
 from jaxfista._linear.factor import smooth_cholesky, solve_lower
-from jaxfista.smooth._base import Point, Smooth
-from jaxfista.smooth._traits import Traits
+from jaxfista._linear.layout import Layout
+from jaxfista.smooth._base import Smooth
+from jaxfista.smooth._oracle import Autodiff, Oracle, Point
 
 _DECREMENT = 0.1  # It also bounds the relative error of X in every direction.
 
@@ -35,8 +37,6 @@ class LogDet(Smooth):
     S: Array
     _factor: Array = 1.0  # type: ignore[assignment]
 
-    _traits = Traits(convex=True)
-
     def __init__(self, S: ArrayLike) -> None:
         S = as_real(S, "S")
         if np.ndim(S) != 2 or len(S) != S.shape[1] or not len(S):
@@ -46,7 +46,8 @@ class LogDet(Smooth):
     def __call__(self, x: Tree) -> Array:
         x = as_real(x, "x")
         x = cast(x, working_dtype((x, self.S)))
-        return self._bound(x)._at(x).cache[0]
+        oracle = self._bound(x)._oracle(Layout(), True)
+        return oracle.value(oracle.at(x))
 
     def _data(self) -> Tree:
         return self.S
@@ -76,25 +77,36 @@ class LogDet(Smooth):
         usable = [_is_symmetric(a) for a in matrices if {*a.shape} <= {1, len(self.S)}]
         return [("Beside LogDet, the arrays of `penalty` must be symmetric.", ok) for ok in usable]
 
+    def _oracle(self, layout: Layout, convex: bool) -> Oracle:
+        return _Cholesky(SmoothTraits(convex=True), self, layout)
+
+
+class _Cholesky(Autodiff):
+    """The value and the gradient come from one factorisation."""
+
+    function: LogDet
+
     @full_precision
-    def _at(self, x: Tree) -> Point:
+    def at(self, x: Array) -> Point:
         # Outside the domain the factor is NaN, which rejects the step.
-        root = smooth_cholesky(x)
+        root, S, factor = smooth_cholesky(x), self.function.S, self.function._factor
         half = solve_lower(root, jnp.eye(len(x), dtype=x.dtype))
         inverse = half.T @ half
-        value = jnp.sum(self.S * x) - 2 * jnp.sum(jnp.log(jnp.diag(root)))
-        gradient = self.S - (inverse + inverse.T) / 2
-        return Point(x, (self._factor * value, self._factor * gradient))
+        value = jnp.sum(S * x) - 2 * jnp.sum(jnp.log(jnp.diag(root)))
+        return Point(x, (factor * value, factor * (S - (inverse + inverse.T) / 2)))
 
-    def _is_near_minimiser(self, x: Tree, residual: Tree) -> Any:
+    gradient_at = Oracle.gradient_at
+
+    def is_near_minimiser(self, x: Array, residual: Array) -> Array:
         # The gradient also fades as X runs away. But h is self-concordant, so a Newton decrement
         # below 1 proves that there is a minimiser (Nesterov, 2004).
         turned = tree.matmul(residual, x)
-        return jnp.sum(turned * turned.T) <= (_DECREMENT * self._factor) ** 2
+        return jnp.sum(turned * turned.T) <= (_DECREMENT * self.function._factor) ** 2
 
-    def _diagonal(self, point: Point) -> Tree:
-        variances = jnp.diag(self._factor * self.S - self._gradient(point))
-        return jnp.outer(variances, variances) / self._factor
+    def diagonal(self, point: Point) -> Array:
+        S, factor = self.function.S, self.function._factor
+        variances = jnp.diag(factor * S - self.gradient(point))
+        return jnp.outer(variances, variances) / factor
 
 
 @jax.jit

@@ -9,15 +9,18 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfista._base.input import Checks, as_real, as_scalar, cast
+from jaxfista._base.traits import SmoothTraits
 from jaxfista._jax import jaxprs, tree
 from jaxfista._jax.closure import Closure
 from jaxfista._jax.node import assign, replace, static
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import Tree, product
+from jaxfista._linear.layout import Layout
 from jaxfista._linear.maps import mean
-from jaxfista.smooth._base import Point, Smooth
+from jaxfista.smooth._base import Smooth
 from jaxfista.smooth._data import DataTerm
-from jaxfista.smooth._traits import Traits
+from jaxfista.smooth._oracle import Point
+from jaxfista.smooth._rows import RowSum
 
 
 class _Residual(DataTerm):
@@ -91,7 +94,7 @@ class LeastSquares(_Residual):
     ) -> None:
         self._assign(A, b, "b", offset, sample_weight, intercept, reduction)
 
-    _traits = Traits(quadratic=True, convex=True, has_minimum=True, linear_cache=True)
+    _traits = _Residual._traits._replace(quadratic=True)
 
     def _loss(self, z: Array) -> Array:
         error = self._slope(z)
@@ -154,6 +157,21 @@ class Huber(_Residual):
         return turn * (reach - turn / 2)
 
 
+class _OwnRows(RowSum):
+    """The user's loss may have no second derivative, or a negative one."""
+
+    def loss_hessian(self, point: Point) -> Callable[[Array], Array]:
+        curvatures = self._second_derivatives(point)
+        return lambda change: curvatures * change
+
+    def fails_convexity(self, x: Array) -> Array:
+        rows = self._second_derivatives(self.at(x))
+        return jnp.any(rows < -(tree.epsilon(x) ** 0.5) * jnp.max(jnp.abs(rows)))
+
+    def _second_derivatives(self, point: Point) -> Array:
+        return self.loss._weighted(Loss._second_derivative, self.image(point))
+
+
 class Loss(DataTerm):
     r"""The mean of $\mathrm{fn}(z_i, y_i)$: a loss of your own, as fast as the built-in ones.
 
@@ -169,7 +187,9 @@ class Loss(DataTerm):
     """
 
     function: Closure
-    _traits: Traits = static(default=Traits(linear_cache=True), kw_only=True)
+    _traits: SmoothTraits = static(default=SmoothTraits(linear_cache=True), kw_only=True)
+
+    _sum_of_rows = _OwnRows
 
     def __init__(
         self,
@@ -187,9 +207,6 @@ class Loss(DataTerm):
         self._assign(A, as_real(y, "y"), "y", offset, sample_weight, intercept, reduction)
         assign(self, function=Closure(fn))
 
-    def _perhaps_concave(self) -> Smooth:
-        return replace(self, _traits=self._traits._replace(taken_as_convex=False))
-
     def _traced(self, x: Tree) -> Smooth:
         rows = varying_like(cast(self.target, tree.real_dtype(x)), lambda: (x, self))
         return replace(super()._traced(x), function=self.function.traced(rows, rows))
@@ -206,20 +223,16 @@ class Loss(DataTerm):
         message = "`fn` must act on each entry alone. Use smooth.Function for any other."
         return [*super()._checks(x), (message, ~mixes)]
 
+    def _oracle(self, layout: Layout, convex: bool) -> RowSum:
+        traits = self._traits._replace(taken_as_convex=convex)
+        return DataTerm._oracle(replace(self, _traits=traits), layout, convex)
+
     def _second_derivative(self, z: Array) -> Array:
         try:
             return super()._second_derivative(z)
         except jaxprs.NO_DERIVATIVE:  # A difference is enough for a metric and a Newton model.
             step = tree.epsilon(z) ** (1 / 3) * (1 + jnp.abs(z))
             return (self._slope(z + step) - self._slope(z - step)) / (2 * step)
-
-    def _loss_hessian(self, point: Point) -> Callable[[Array], Array]:
-        curvatures = self._weighted(Loss._second_derivative, self._image(point))
-        return lambda change: curvatures * change
-
-    def _fails_convexity(self, x: Tree) -> Array:
-        rows = self._weighted(Loss._second_derivative, self._image(self._at(x)))
-        return jnp.any(rows < -(tree.epsilon(x) ** 0.5) * jnp.max(jnp.abs(rows)))
 
     def _loss(self, z: Array) -> Array:
         rows = self.function(*varying_like((z, self.target), lambda: (z, self)))

@@ -8,18 +8,75 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfista._base.input import as_real, cast
+from jaxfista._base.traits import SmoothTraits
 from jaxfista._jax import tree
-from jaxfista._jax.node import assign, replace
+from jaxfista._jax.node import Node, assign, replace
 from jaxfista._jax.tree import Tree
 from jaxfista._linear.factor import is_semidefinite
-from jaxfista.smooth._base import Composite, Point
-from jaxfista.smooth._traits import Traits
-
-# Above this size a factorisation would cost more than the solve; the steps are still watched.
-_LARGEST_FACTORISED = 512
+from jaxfista._linear.layout import Layout
+from jaxfista.smooth._base import Smooth
+from jaxfista.smooth._oracle import LARGEST_FACTORISED, Oracle, Point
 
 
-class Quadratic(Composite):
+class Hessian(Node):
+    """A matrix over the rows of x, which serves each of its columns, or over all of its entries."""
+
+    P: Array
+
+    @property
+    def error(self) -> float:
+        """The relative error of a product."""
+        return tree.epsilon(self.P)
+
+    def times(self, d: Array) -> Array:
+        """Multiply by a change of x."""
+        return tree.matmul((d.ravel() if d.size == len(self.P) else d).T, self.P).T.reshape(d.shape)
+
+    def diagonal(self, x: Array) -> Array:
+        """Return the diagonal, shaped as x."""
+        return jnp.repeat(jnp.diag(self.P), x.size // len(self.P)).reshape(x.shape)
+
+
+class QuadraticForm(Oracle):
+    """level + ⟨slope, d⟩ + ½⟨d, Hd⟩ for d = x − anchor. The cache is Hd.
+
+    With an anchor it is the expansion of another term there.
+    """
+
+    H: Hessian
+    slope: Array
+    level: Array
+    anchor: Array | None = None
+
+    def at(self, x: Array) -> Point:
+        return Point(x, self.H.times(self._offset(x)))
+
+    def value(self, point: Point) -> Array:
+        return self.level + tree.dot(self._offset(point.x), self.slope + point.cache / 2)
+
+    def gradient(self, point: Point) -> Array:
+        return self.slope + point.cache
+
+    def divergence(self, point: Point, base: Point) -> Tree:
+        return (point.x - base.x) * (point.cache - base.cache) / 2
+
+    def diagonal(self, point: Point) -> Array:
+        return self.H.diagonal(point.x)
+
+    def model_error(self, point: Point) -> Array | None:
+        return None if self.anchor is None else self.H.error * self._offset(point.x)
+
+    def fails_convexity(self, x: Array) -> Array | bool:
+        if self.traits.convex:
+            return False
+        large = x.size > LARGEST_FACTORISED
+        return jnp.any(self.H.diagonal(x) < 0) if large else ~is_semidefinite(self.H.P)
+
+    def _offset(self, x: Array) -> Array:
+        return x if self.anchor is None else x - self.anchor
+
+
+class Quadratic(Smooth):
     r"""$h(x) = \tfrac12 x^\top P x + q^\top x$.
 
     Args:
@@ -35,7 +92,7 @@ class Quadratic(Composite):
     q: Array
     P: Array
 
-    _traits = Traits(quadratic=True, linear_cache=True)
+    _traits = SmoothTraits(quadratic=True, linear_cache=True)
 
     def __init__(self, P: ArrayLike, q: ArrayLike) -> None:
         P, q = as_real(P, "P"), as_real(q, "q")
@@ -48,8 +105,8 @@ class Quadratic(Composite):
 
     def __call__(self, x: Tree) -> Array:
         x = cast(x, tree.real_dtype(x))
-        term = self._bound(x)
-        return term._value(term._at(x))
+        oracle = self._bound(x)._oracle(Layout(), True)
+        return oracle.value(oracle.at(x))
 
     def _data(self) -> Tree:
         return self.P, self.q
@@ -61,6 +118,9 @@ class Quadratic(Composite):
             raise ValueError(f"`x0` must be a real array of shape {self.q.shape}, to match P.")
         return x0
 
+    def _traced(self, x: Tree) -> Smooth:
+        return self
+
     def _bound(self, x: Tree) -> Self:
         P, q = cast((self.P, self.q), x.dtype)
         return replace(self, P=(P + P.T) / 2, q=q)
@@ -68,34 +128,14 @@ class Quadratic(Composite):
     def _times(self, factor: Array) -> Self:
         return replace(self, P=factor * self.P, q=factor * self.q)
 
-    def _fails_convexity(self, x: Tree) -> Array:
-        if len(self.P) > _LARGEST_FACTORISED:
-            return jnp.any(jnp.diag(self.P) < 0)
-        return ~is_semidefinite(self.P)
-
-    def _at(self, x: Tree) -> Point:
-        return Point(x, tree.matmul(x, self.P))
-
-    def _value(self, point: Point) -> Array:
-        return tree.dot(point.x, point.cache / 2 + self.q)
-
-    def _gradient(self, point: Point) -> Tree:
-        return point.cache + self.q
-
-    def _divergence(self, point: Point, base: Point) -> Tree:
-        return (point.x - base.x) * (point.cache - base.cache) / 2
-
-    def _diagonal(self, point: Point) -> Tree:
-        return jnp.diag(self.P)
+    def _oracle(self, layout: Layout, convex: bool) -> Oracle:
+        return QuadraticForm(self._traits, Hessian(self.P), self.q, jnp.zeros((), self.q.dtype))
 
 
 class Gram(Quadratic):
     """A quadratic that is convex by construction, however its matrix was rounded."""
 
     _traits = Quadratic._traits._replace(convex=True)
-
-    def _fails_convexity(self, x: Tree) -> Array:
-        return jnp.bool_(False)
 
     def _bound(self, x: Tree) -> Self:
         return self

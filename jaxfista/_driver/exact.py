@@ -1,0 +1,284 @@
+"""A problem with an exact prox: each review, and the metric and goal of the round that follows."""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxfista._base.status import RUNNING, Status, first_of
+from jaxfista._base.tolerances import first_aim
+from jaxfista._driver.drive import Formulation
+from jaxfista._driver.supervisor import Headway, History
+from jaxfista._jax import tree, vector
+from jaxfista._jax.batching import when
+from jaxfista._jax.node import Node, replace
+from jaxfista._jax.scalars import one_kernel
+from jaxfista._jax.tree import Tree
+from jaxfista._methods.base import Halt
+from jaxfista._methods.scaling import choose_metric, is_stale
+from jaxfista._methods.task import Goal, Observed, ProxAttempt, ProxTask
+from jaxfista._optimality.report import Report
+from jaxfista._optimality.unbounded import is_unbounded
+from jaxfista._optimality.verdict import Absolute, Evidence, Relative, certify, solved_at_origin
+from jaxfista._problem.problem import Limits, ProxProblem
+from jaxfista.smooth._curvature import diagonal
+from jaxfista.smooth._oracle import Point
+
+_NOISE = 16  # A residual within this factor of what a goal can ask for may be rounding alone.
+_STEEPEST = 16  # times the diagonal's product with x: a generous bound on the Hessian's
+
+
+class _Yardsticks(Node):
+    """What a goal may measure against, beside x. The last two are squares."""
+
+    limits: Limits
+    start: Array  # It stands in for x if the answer is the origin.
+    slope: Array  # the size of ∇h's terms
+
+    def goal(self, history: History) -> Goal:
+        info = jnp.finfo(self.start.dtype)
+        noise = jnp.full_like(self.start, 4 * float(info.tiny) ** 0.5)
+        rounding = float(info.eps) / 2 * history.mean_ratio
+        tol, max_iter = self.limits.tol, self.limits.max_iter
+        if tol is not None:
+            return Goal(rounding, history.strictness * tol, noise, max_iter)
+        start, slope = (jnp.nan_to_num(jnp.sqrt(a), posinf=0) for a in (self.start, self.slope))
+        relative = jnp.maximum(first_aim(noise) * history.strictness * history.mean_ratio, rounding)
+        noise += first_aim(noise) * start + rounding * slope
+        return Goal(relative, jnp.zeros_like(noise), noise, max_iter)
+
+    def floor(self, history: History, notes: Observed) -> Array:
+        """Return the least residual that a goal can ask for."""
+        return history.mean_ratio * notes.rounding + self.goal(history).noise / jnp.sqrt(
+            notes.scale
+        )
+
+    def noise(self, history: History, notes: Observed) -> Array:
+        return _NOISE * (self.floor(history, notes) + notes.rounding)
+
+
+_goal = one_kernel(_Yardsticks.goal)
+
+
+class _Spread(Node):
+    """The sizes of the non-zero entries of x, in the metric."""
+
+    logs: Array  # the sum of those of their shares of ‖x‖²
+    count: Array
+
+    @classmethod
+    def of(cls, x: Array, metric: Array, total: Array) -> Self:
+        counts = (squares := tree.squares(x, metric)) > (16 * tree.epsilon(x)) ** 2 * total
+        return cls(*tree.totals(vector.log(vector.where(counts, squares / total, 1)), counts))
+
+    @property
+    def mean_ratio(self) -> Array:
+        """It is tiny if one entry, such as an offset, dwarfs the others."""
+        return jnp.where(self.count > 0, jnp.sqrt(self.count * jnp.exp(self.logs / self.count)), 1)
+
+
+class ProxReview(Node):
+    """The point of the last review, and what the coming round is to use."""
+
+    point: Point
+    gradient: Array
+    metric: Array | None  # None while it cannot change, so that a batch need not hold a copy each
+    fitting: Array | None  # the metric that the curvature here calls for, or None likewise
+    renewed: Array | None
+    yardsticks: _Yardsticks
+    passes: Array
+    concave: Array
+
+
+class _Findings(Node):
+    """The scalars that a review has measured."""
+
+    examined: Array  # If not, the next two are blank.
+    optimality: Relative | Absolute
+    spread: _Spread | None
+    distance: Array  # squared, that x went in this round
+    passes: Array  # before the round
+    faults: Array  # how many numbers of h and its gradient are not finite
+    unbounded: Array
+    origin_solves: Array
+    renewed: Array
+
+
+@one_kernel
+def _summed_up(
+    found: _Findings, notes: Observed, yardsticks: _Yardsticks, history: History
+) -> tuple[Report, Headway, Array]:
+    """Return also whether the origin, which is exactly a minimiser, takes the place of x."""
+    (miss, shortfall), tol = found.optimality.misses(), yardsticks.limits.tol
+    # The paper asks for `tol` of the step that gave x.
+    passes = found.examined & (miss <= 1) & (tol is None or notes.residual <= tol)
+    stopped = _has_stopped(notes.halt)
+    at_origin = found.origin_solves & stopped & ~Halt.MAX_ITER.of(notes.halt) & ~passes
+    failures = {
+        Status.NON_FINITE: (notes.passes == 0) & (found.faults > 0),
+        Status.UNBOUNDED: found.unbounded & ~(stopped & passes),
+    }
+    miss, shortfall = (
+        jnp.where(at_origin, 0, a) for a in (jnp.where(passes, miss, jnp.inf), shortfall)
+    )
+
+    least = jnp.minimum(notes.least, history.milestone.residual)
+    reach = least * (notes.passes - found.passes).astype(least.dtype) / 2
+    mean_ratio = history.mean_ratio if found.spread is None else found.spread.mean_ratio
+    headway = Headway(
+        jnp.where(at_origin, Halt.SETTLED.value, notes.halt),
+        notes.passes,
+        notes.least,
+        noisy=least <= yardsticks.noise(history, notes),
+        dithers=jnp.sqrt(found.distance * notes.scale) <= reach,
+        above_floor=notes.residual > 2 * yardsticks.floor(history, notes),
+        renewed=found.renewed,
+        mean_ratio=jnp.where(at_origin, 1, mean_ratio),
+    )
+    return Report(miss, shortfall, first_of(failures, RUNNING)), headway, at_origin
+
+
+def _has_stopped(halt: Array) -> Array:
+    return ~Halt.NONE.of(halt) & ~Halt.MODEL_SPENT.of(halt)
+
+
+class ProxFormulation(Formulation[ProxReview, ProxTask, Array, Observed]):
+    """The user's problem, and what is measured of it once."""
+
+    problem: ProxProblem
+    tol: Array | None
+    x0: Array
+    origin: Point
+    slope: Array  # ∇h(0)
+    origin_solves: Array
+    curvature: tuple[Array, Array] | None  # what `diagonal` returns, if that is the same everywhere
+    natural: Array  # the metric that it calls for
+
+    @classmethod
+    def of(cls, problem: ProxProblem, x0: Array, limits: Limits) -> Self:
+        """Measure the problem at the origin."""
+        smooth, tol = problem.smooth, limits.tol
+        origin, curvature = smooth.at_origin(x0), None
+        slope, natural = smooth.gradient(origin), vector.ones_like(vector.real(x0))
+        if smooth.traits.quadratic:
+            curvature = diagonal(smooth, origin)
+            natural = choose_metric(problem, origin, slope, curvature[0])
+        solves = solved_at_origin(problem, slope, natural) & (tol is None)
+        problem = replace(problem, metric=natural) if problem.adaptive else problem
+        return cls(limits.max_iter, problem, tol, x0, origin, slope, solves, curvature, natural)
+
+    def blank(self) -> ProxReview:
+        """Return what stands before the first review, of which only the shapes matter."""
+        one, no = jnp.ones((), tree.real_dtype(self.x0)), jnp.bool_(False)
+        metric = None if self.curvature else self.natural
+        renewed = no if self._follows_curvature else None
+        point = replace(optax.tree.zeros_like(self.origin), x=self.x0)
+        yardsticks = _Yardsticks(Limits(self.tol, self.max_iter), one, one)
+        return ProxReview(point, self.x0, metric, metric, renewed, yardsticks, jnp.int32(0), no)
+
+    def task(self, review: ProxReview, history: History) -> ProxTask:
+        goal = replace(_goal(review.yardsticks, history), max_iter=self.max_iter)
+        return ProxTask(self.posed(review), review.point, review.gradient, goal, review.renewed)
+
+    def posed(self, review: ProxReview) -> ProxProblem:
+        """Return the problem in the metric of the round after a review."""
+        return (
+            replace(self.problem, metric=review.metric) if self._follows_curvature else self.problem
+        )
+
+    def review(
+        self, last: ProxReview, attempt: ProxAttempt, history: History
+    ) -> tuple[ProxReview, Report, Headway]:
+        problem, smooth, notes = self.posed(last), self.problem.smooth, attempt.notes
+        point = smooth.at(attempt.point)
+        curvature, concave = self.curvature or diagonal(smooth, point)
+        evidence = Evidence(point, smooth.gradient(point), curvature, self.slope)
+        new = replace(last, point=point, gradient=evidence.gradient, passes=notes.passes)
+        new = self._with_metric(replace(new, concave=last.concave | concave), evidence, notes)
+        distance, size, start, slope, near, faults = tree.totals(
+            tree.squares(point.x - last.point.x, problem.metric),
+            tree.squares(point.x, problem.metric),
+            *self._yardsticks(self.posed(new).metric, evidence),
+            [~vector.isfinite(a) for a in (smooth.value(point), evidence.gradient)],
+        )
+        slope = slope if smooth.traits.quadratic else jnp.fmin(slope, near)
+        new = replace(new, yardsticks=replace(last.yardsticks, start=start, slope=slope))
+
+        solves = self.origin_solves
+        if not (smooth.traits.convex and problem.convex):  # It may be a saddle that x has left.
+            solves &= ~(problem.value(self.origin) > problem.value(point))
+        renewed = jnp.bool_(False) if new.renewed is None else new.renewed
+        examined = self._examined(problem, evidence, size, history, notes)
+        unbounded = _falls_for_ever(problem, evidence, last, history, notes)
+        found = _Findings(*examined, distance, last.passes, faults, unbounded, solves, renewed)
+        yardsticks = tree.select(renewed, last.yardsticks, new.yardsticks)  # in the notes' metric
+        report, headway, at_origin = _summed_up(found, notes, yardsticks, history)
+        return replace(new, point=tree.select(at_origin, self.origin, point)), report, headway
+
+    def _examined(
+        self,
+        problem: ProxProblem,
+        evidence: Evidence,
+        size: Array,
+        history: History,
+        notes: Observed,
+    ) -> tuple[Array, Relative | Absolute, _Spread | None]:
+        """Ask the verdict, which is costly, only if a method has stopped or makes no headway."""
+
+        @jax.jit
+        def examine(_: object) -> tuple[Relative | Absolute, _Spread | None]:
+            spread = (
+                _Spread.of(evidence.point.x, problem.metric, size) if self.tol is None else None
+            )
+            return certify(problem, evidence, notes.scale, self.tol), spread
+
+        level = (notes.passes > 0) & ~history.milestone.is_passed(notes.least)
+        wanted = _has_stopped(notes.halt) | level
+        optimality, spread = when(
+            wanted, examine, jax.tree.map(jnp.zeros_like, examine.eval_shape(None))
+        )
+        return wanted, optimality, spread
+
+    @property
+    def _follows_curvature(self) -> bool:
+        return self.problem.adaptive and self.curvature is None
+
+    def _with_metric(self, review: ProxReview, evidence: Evidence, notes: Observed) -> ProxReview:
+        """Add the metric that fits the curvature, and renew that of the methods if it is stale."""
+        if review.metric is None:
+            return review
+        fresh = choose_metric(self.problem, evidence.point, evidence.gradient, evidence.diagonal)
+        fresh = vector.broadcast_like(fresh, review.metric)
+        if not self.problem.adaptive:
+            return replace(review, fitting=fresh)
+        stale = (notes.passes == 0) | is_stale(review.metric, notes.scale, fresh)
+        metric = tree.select(stale, fresh, review.metric)
+        return replace(review, metric=metric, fitting=fresh, renewed=stale)
+
+    def _yardsticks(self, metric: Array, evidence: Evidence) -> tuple[Tree, Tree, Tree]:
+        """Return the summands of the start's size, of ∇h(0), and of what bounds ∇h near x."""
+        start = tree.squares(vector.where(self.origin_solves, self.x0, 0), metric)
+        traits, slope = self.problem.smooth.traits, tree.squares(self.slope, 1 / metric)
+        if traits.quadratic:
+            return start, slope, ()
+        # Any other h may be far steeper at the origin than the curvature here would make it.
+        reach = tree.weighted(evidence.diagonal, _STEEPEST * evidence.point.x)
+        near = [tree.squares(v, 1 / metric) for v in (evidence.gradient, reach)]
+        return start, slope if traits.convex else (), near
+
+
+def _falls_for_ever(
+    problem: ProxProblem, evidence: Evidence, last: ProxReview, history: History, notes: Observed
+) -> Array:
+    if problem.smooth.traits.has_minimum:
+        return jnp.bool_(False)
+
+    def test(_: Array) -> Array:
+        noise = last.yardsticks.noise(history, notes)
+        clear = ~Halt.SETTLED.of(notes.halt) & (notes.residual > noise)
+        residual = jnp.where(clear, notes.residual * jnp.sqrt(notes.scale), 0)
+        return is_unbounded(problem, evidence, last.point.x, residual, notes.scale)
+
+    return when(notes.passes > 0, test, jnp.bool_(False))
