@@ -68,6 +68,73 @@ def test_a_sharded_matrix_under_jit(specs, kind):
         assert COLLECTIVE.search(compare(fit, fit, mesh, (A, b), specs))
 
 
+def two_blocks(x, A, b):
+    return jnp.mean((A @ x["u"] + jnp.sum(A[:, :24] @ x["V"], 1) + x["c"] - b) ** 2) / 2 + sum(
+        jnp.sum(leaf**2) / 4 for leaf in x.values()
+    )
+
+
+SPLIT = {"u": P("d"), "V": P(None, "d"), "c": P()}
+ON_LEAVES = {
+    "entrywise": (lambda w: {"u": L1(w), "V": L1(w) + jf.prox.Box(-0.01, 1), "c": None}, {}),
+    "coupled": (lambda w: {"u": L1(w), "V": jf.prox.GroupL2(w), "c": None}, {}),
+    "not convex": (lambda w: jf.prox.MCP(w, 30.0), {}),
+    "a metric": (L1, {"metric": 60.0, "tol": 1e-11}),
+    "unrolled": (L1, {"adjoint": jf.Unrolled(30), "metric": 60.0}),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=str)
+@pytest.mark.parametrize("name", ON_LEAVES)
+def test_sharded_leaves_of_x_are_never_gathered(name, kind):
+    penalty, options = ON_LEAVES[name]
+    x0, mesh = {"u": np.zeros(40), "V": np.zeros((24, 56)), "c": np.zeros(())}, mesh_of(kind)
+
+    def loss(x, A, b):  # A user's function states its own layouts, or leaves them to the compiler.
+        free = kind == AxisType.Explicit and jax.sharding.get_abstract_mesh().explicit_axes
+        return (jax.sharding.auto_axes(two_blocks, out_sharding=P()) if free else two_blocks)(
+            x, A, b
+        )
+
+    @jax.jit
+    def both(x0, A, b, weight):
+        solve = lambda w: jf.solve(jf.smooth.Function(loss, A, b), penalty(w), x0, **options).x
+        return jax.jvp(solve, (weight,), (weight,))
+
+    expected = both(x0, A, b, WEIGHT)
+    with jax.set_mesh(mesh):
+        placed = jax.device_put(x0, SPLIT), *jax.device_put((A, b, np.float64(WEIGHT)), P())
+        compiled = both.lower(*placed).compile()
+        found = compiled(*placed)
+    jax.tree.map(lambda *pair: close(*pair, 1e-6), found, expected)
+    assert not re.search(r"\[24,56\]|\[13[48]\d\]| all-gather\(", compiled.as_text())
+    assert found[0]["V"].sharding.is_equivalent_to(placed[0]["V"].sharding, 2)
+
+
+@pytest.mark.slow
+def test_an_intercept_gathers_neither_sharded_columns_nor_their_coefficients():
+    solve = jax.jit(lambda A, b: jf.solve(LeastSquares(A, b, intercept=True), L1(WEIGHT)).x)
+    placed = jax.device_put(A, NamedSharding(mesh_of(), P(None, "d")))
+    compiled = solve.lower(placed, b).compile()
+    jax.tree.map(close, compiled(placed, b), solve(A, b))
+    assert not re.search(r"\[96,4[01]\]|\[4[01],96\]", compiled.as_text())
+
+
+@pytest.mark.slow
+def test_composed_terms_and_single_steps_on_sharded_leaves():
+    x0 = {"u": np.zeros(40), "V": np.zeros((24, 56)), "c": np.zeros(())}
+    h = jf.smooth.Function(two_blocks, A, b)
+    rising = {"u": jf.prox.Composed(jf.prox.NonNegative(), jnp.diff), "V": L1(WEIGHT), "c": None}
+
+    def both(x0):
+        state = jax.lax.fori_loop(0, 9, lambda _, s: jf.step(h, None, s), jf.init(h, None, x0))
+        return jf.solve(h, rising, x0, shortcuts=False).x, state.x
+
+    placed = jax.device_put(x0, {k: NamedSharding(mesh_of(), spec) for k, spec in SPLIT.items()})
+    jax.tree.map(lambda *pair: close(*pair, 1e-4), jax.jit(both)(placed), jax.jit(both)(x0))
+
+
 HELPERS = {
     "lambda_max": lambda h: jf.lambda_max(h),
     "duality_gap": lambda h: jf.duality_gap(h, L1(WEIGHT), jnp.zeros(40)),

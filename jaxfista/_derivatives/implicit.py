@@ -141,6 +141,7 @@ def usual_limit(like: Array) -> int:
 class _Pass(Node):
     count: Array
     answer: Array
+    found: Array
 
 
 def _checked(
@@ -162,12 +163,13 @@ def _checked(
             return through(Request(tol, flat, ~state.is_first), state.residual)
 
         answer = solve_checked(product, correct, rhs, rows, [free], standard)
-        return _Pass(last.count + 1, vector.where(vector.isnan(last.answer), answer, last.answer))
+        answer = vector.where(last.found, last.answer, answer)
+        return _Pass(last.count + 1, answer, tree.every(lambda a: ~jnp.isnan(a), answer))
 
     def goes_on(last: _Pass) -> Array:
-        return highest(jnp.isnan(vector.first(last.answer))) & (last.count < len(levels))
+        return highest(~last.found) & (last.count < len(levels))
 
-    return while_loop(goes_on, solve, _Pass(jnp.int32(0), jnp.nan * rhs)).answer
+    return while_loop(goes_on, solve, _Pass(jnp.int32(0), rhs, jnp.bool_(False))).answer
 
 
 def _on_set(size: int, most: int, data: tuple[_Fixed, Array, Array, Request], _: Any) -> Correction:

@@ -18,9 +18,10 @@ from jaxfista._jax.node import Node
 from jaxfista._jax.scalars import one_kernel
 from jaxfista._jax.slices import where_needed
 from jaxfista._jax.tree import real_dtype, select
-from jaxfista._methods.base import Attempt, Method, N, P, S, Setting, T, Turn
+from jaxfista._methods.base import Attempt, Method, N, P, S, Setting, Turn
 from jaxfista._optimality.report import Report
 
+T = TypeVar("T")  # the methods' task
 R = TypeVar("R")  # what a review leaves for the coming round
 
 _NOBODY, _ROUTE, _FALLBACK = range(-1, 2)  # whose turn it is

@@ -120,9 +120,8 @@ def _summed_up(
         Status.NON_FINITE: (notes.passes == 0) & (found.faults > 0),
         Status.UNBOUNDED: found.unbounded & ~(stopped & passes),
     }
-    miss, shortfall = (
-        jnp.where(at_origin, 0, a) for a in (jnp.where(passes, miss, jnp.inf), shortfall)
-    )
+    miss = jnp.where(at_origin, 0, jnp.where(passes, miss, jnp.inf))
+    shortfall = jnp.where(at_origin, 0, shortfall)
 
     least = jnp.minimum(notes.least, history.milestone.residual)
     reach = least * (notes.passes - found.passes).astype(least.dtype) / 2
@@ -236,9 +235,8 @@ class ProxFormulation(Formulation[ProxReview, ProxTask, Array, Observed]):
 
         level = (notes.passes > 0) & ~history.milestone.is_passed(notes.least)
         wanted = _has_stopped(notes.halt) | level
-        optimality, spread = when(
-            wanted, examine, jax.tree.map(jnp.zeros_like, examine.eval_shape(None))
-        )
+        blank = jax.tree.map(jnp.zeros_like, examine.eval_shape(None))
+        optimality, spread = when(wanted, examine, blank)
         return wanted, optimality, spread
 
     @property

@@ -124,6 +124,8 @@ def _solution(
     point, tally, smooth = last.review.point, last.attempt.tally, problem.smooth
     concave = (concave & (not smooth.traits.convex)) | smooth.fails_convexity(point.x)
     status = qualified(last.status, concave=concave & problem.convex, overshot=overshot)
+    # Otherwise XLA repeats those tests in every kernel that reads the status.
+    status = jax.lax.optimization_barrier(status)
     work = tally.iterations, tally.restarts, tally.trace
     return Solution(status, point.x, problem.value(point), residual, *work, warm_start)
 

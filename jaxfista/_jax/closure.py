@@ -134,23 +134,18 @@ def is_transparent(tree: Tree) -> bool:
     return all(program.key is not None for program in programs(tree))
 
 
-def compiled(fn: Callable[..., T], **options: Any) -> Callable[..., T]:
+def compiled(fn: Callable[..., T]) -> Callable[..., T]:
     """Like `jax.jit`, but a call with an opaque program leaves nothing in the cache of `fn`."""
-    shared = jax.jit(fn, **options)
+    shared = jax.jit(fn)
 
     @functools.wraps(fn)
     def call(*args: Tree) -> T:
         if is_transparent(args):
             return shared(*args)
         leaves, structure = flatten(args)
-        return jax.jit(lambda *leaves: fn(*structure.unflatten(leaves)), **options)(*leaves)
+        return jax.jit(lambda *leaves: fn(*structure.unflatten(leaves)))(*leaves)
 
     return call
-
-
-def shared_kernels(fn: Callable[..., T]) -> Callable[..., T]:
-    """Mark a function that a program calls in many places, so that XLA compiles it only once."""
-    return compiled(fn, inline=jax.Inline.XLA_LATE if jax.__version_info__ >= (0, 11) else False)
 
 
 def jit(fn: Callable[..., T]) -> Callable[..., T]:

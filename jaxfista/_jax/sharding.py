@@ -7,14 +7,14 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, PartitionSpec
 
-from jaxfista._jax.tree import Tree, every
+from jaxfista._jax.node import Node
 
 T = TypeVar("T")
 
 
-def varying_like(value: T, others: Callable[[], Tree]) -> T:
+def varying_like(value: T, others: Callable[[], Any]) -> T:
     """Inside `shard_map`, mark `value` as differing across every device that `others()` does.
 
     A loop's state must have that type from the start, and a gradient with respect to an unmarked
@@ -34,18 +34,18 @@ def is_checked(axis: Hashable) -> bool:
     return jax.typeof(jax.lax.axis_index(axis)).str_short() != jax.typeof(jnp.int32(0)).str_short()
 
 
-def same_across(axes: Any, tree: Tree) -> Any:
+def same_across(axes: Any, tree: Any) -> Any:
     """Say whether every member of the named axes holds the same numbers."""
     flat = [jnp.nan_to_num(leaf) for leaf in jax.tree.leaves(jax.lax.stop_gradient(tree))]
-    return every(lambda a: jnp.all(jax.lax.all_gather(a, axes) == a[None]), flat)
+    return jnp.all(jnp.stack([jnp.all(jax.lax.all_gather(a, axes) == a[None]) for a in flat]))
 
 
-def _meshes(tree: Tree) -> list[Any]:
+def _meshes(tree: Any) -> list[Any]:
     arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
     return [jax.typeof(array).sharding.mesh for array in arrays]
 
 
-def spans_devices(tree: Tree) -> bool:
+def spans_devices(tree: Any) -> bool:
     """Say whether the compiler may have split some of `tree` across devices."""
     return any(
         size > 1 and kind != AxisType.Manual
@@ -57,20 +57,35 @@ def spans_devices(tree: Tree) -> bool:
 def on_any_mesh(fn: Callable[..., T]) -> Callable[..., T]:
     """Leave the layout of the intermediate values of `fn` to the compiler.
 
-    On a mesh with explicit axes, JAX would ask for the layout of every product. The result is
-    replicated.
+    On a mesh with explicit axes, JAX would ask for the layout of every product.
     """
 
     @functools.wraps(fn)
-    def call(*args: Tree) -> T:
+    def call(*args: Any) -> T:
         for mesh in _meshes(args):
             if AxisType.Explicit in mesh.axis_types:
                 with jax.sharding.use_abstract_mesh(mesh):
-                    replicated = NamedSharding(mesh, PartitionSpec())
-                    return jax.sharding.auto_axes(fn, out_sharding=replicated)(*args)
+                    whole = jax.sharding.auto_axes(fn, out_sharding=PartitionSpec())
+                    layouts = _like_the_start(jax.eval_shape(whole, *args), args)
+                    return jax.sharding.auto_axes(fn, out_sharding=layouts)(*args)
         return fn(*args)
 
     return call
+
+
+def _like_the_start(results: Any, args: Any) -> Any:
+    """Give each result the layout of the next bare argument of its shape, as x has that of x0.
+
+    Any other result is replicated.
+    """
+    leaves = jax.tree.leaves(args, lambda node: isinstance(node, Node))
+    left = [jax.typeof(leaf) for leaf in leaves if isinstance(leaf, jax.Array)]
+
+    def layout(result: jax.ShapeDtypeStruct) -> PartitionSpec:
+        places = [i for i, given in enumerate(left) if given.shape == result.shape]
+        return left.pop(places[0]).sharding.spec if places else PartitionSpec()
+
+    return jax.tree.map(layout, results)
 
 
 def explicit_axes() -> tuple[Hashable, ...]:

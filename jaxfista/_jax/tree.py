@@ -12,6 +12,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxfista._jax.precision import platform_precision
+from jaxfista._jax.sharding import spans_devices
 
 Tree: TypeAlias = Any
 T = TypeVar("T")
@@ -124,7 +125,8 @@ def totals(*summands: Tree, peaks: Sequence[Tree] = ()) -> list[Array]:
 
 def _reduced(arrays: list[Array], rules: list[Any]) -> list[Array]:
     size, zero, axes = arrays[0].size, np.zeros((), arrays[0].dtype), range(arrays[0].ndim)
-    if not (1 < size <= _LONGEST_SHARED if arrays[1:] else _SPLIT < size < _VECTORISED):
+    pays = 1 < size <= _LONGEST_SHARED if arrays[1:] else _SPLIT < size < _VECTORISED
+    if not pays or spans_devices(arrays):  # Devices would gather their parts of a shared reduction.
         return [
             jnp.sum(a) if rule is jax.lax.add else _highest(a)
             for a, rule in zip(arrays, rules, strict=True)
@@ -205,6 +207,11 @@ def moduli(tree: Tree) -> Tree:
     return jax.tree.map(jnp.abs, tree)
 
 
+def diagonal(matrix: Array) -> Array:
+    """Return that of a square matrix. Unlike `jnp.diag`, a slice needs no kernels of its own."""
+    return matrix.ravel()[:: len(matrix) + 1]
+
+
 def only(j: Array, like: Array) -> Array:
     """Return the mask of entry j."""
     return jnp.arange(like.size, dtype=j.dtype) == j
@@ -276,7 +283,12 @@ def probe(like: Tree, seed: Any) -> Tree:
 
     def scatter(part: Array) -> Array:
         nonlocal start
-        bits = jnp.arange(start, start + part.size, dtype=jnp.uint32).reshape(part.shape)
+        bits = jnp.zeros(part.shape, jnp.uint32)
+        for axis, length in enumerate(part.shape):  # A reshaped range would not be sharded.
+            bits = bits * jnp.uint32(length) + jax.lax.broadcasted_iota(
+                jnp.uint32, part.shape, axis
+            )
+        bits += jnp.uint32(start)
         bits += jnp.asarray(seed).astype(jnp.uint32) * jnp.uint32(0x9E3779B9)
         for multiplier in (0x85EBCA6B, 0xC2B2AE35):
             bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)

@@ -54,7 +54,7 @@ for _name in ("add", "sub", "mul", "truediv"):
 
 where, isfinite, real = entrywise(jnp.where), entrywise(jnp.isfinite), entrywise(jnp.real)
 maximum, minimum, fmin = entrywise(jnp.maximum), entrywise(jnp.minimum), entrywise(jnp.fmin)
-isnan, sqrt, log = entrywise(jnp.isnan), entrywise(jnp.sqrt), entrywise(jnp.log)
+sqrt, log = entrywise(jnp.sqrt), entrywise(jnp.log)
 zeros_like, ones_like = entrywise(jnp.zeros_like), entrywise(jnp.ones_like)
 # A real factor times an array that may be complex.
 times = entrywise(tree.times)
@@ -76,9 +76,3 @@ def as_real(x: Array) -> Array:
 def from_real(parts: Array, like: Array) -> Array:
     """Undo `as_real`."""
     return jax.lax.complex(*parts) if jnp.iscomplexobj(like) else parts
-
-
-def first(x: Array) -> Array:
-    """Return one entry."""
-    array = next(array for array in jax.tree.leaves(x) if array.size)
-    return array[(0,) * array.ndim]

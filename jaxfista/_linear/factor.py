@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from jaxfista._jax import tree
 from jaxfista._jax.tree import epsilon, every, matmul, nan_unless
 from jaxfista._linear.serial import CAN_HANG, serial
 
@@ -74,7 +75,7 @@ def _correlations(P: Array) -> Array:
     does not look like that: it has exact zeros beside its diagonal, or entries far above it.
     """
     sizes = jnp.abs(P)
-    diagonal, rows = jnp.diag(sizes), jnp.max(sizes, axis=1)
+    diagonal, rows = tree.diagonal(sizes), jnp.max(sizes, axis=1)
     noise = (rows <= 4 * epsilon(P) * jnp.max(rows)) & (
         jnp.sum(sizes > 0, axis=1) > (diagonal > 0).astype(int)
     )

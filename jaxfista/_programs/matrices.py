@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfista._jax.node import Node
-from jaxfista._jax.tree import epsilon, matmul
+from jaxfista._jax.tree import diagonal, epsilon, matmul
 from jaxfista._linear import Dense
 from jaxfista._linear.factor import cholesky, solve_factored
 
@@ -66,7 +66,7 @@ class Explicit(Matrices):
     def factorised(self, weights: Array, shift: Array) -> Array:
         identity = jnp.eye(self.A.shape[1], dtype=self.A.dtype)
         normal = matmul(self.A.T * weights[None, :], self.A) + self.hessian()
-        return cholesky(normal + identity * (shift + 2 * epsilon(shift) * jnp.diag(normal))[None])
+        return cholesky(normal + identity * (shift + 2 * epsilon(shift) * diagonal(normal))[None])
 
     def solve(self, factors: Array, v: Array) -> Array:
         return solve_factored(factors, v)

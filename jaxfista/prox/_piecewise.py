@@ -12,6 +12,7 @@ from jax import Array
 from jaxfista._base.input import Checks
 from jaxfista._base.traits import PenaltyTraits
 from jaxfista._jax import tree
+from jaxfista._jax.differentiated import differentiated_as
 from jaxfista._jax.node import replace
 from jaxfista._jax.tree import Tree, multiple
 from jaxfista.prox._base import Penalty, on_rows
@@ -163,17 +164,31 @@ def box_checks(lower: Tree, upper: Tree, names: str = "`lower` must not exceed `
 
 
 def _shrink(v: Array, step: Array, left: Array, right: Array) -> Array:
-    low, high = multiple(step, left), multiple(step, right)
     if jnp.iscomplexobj(v):
+        high = multiple(step, right)
         modulus = tree.safe_sqrt(tree.product(v, v))
         dropped = (modulus <= high) & (high > 0)
         kept = 1 - jnp.where(dropped, 0, high) / jnp.where(modulus == 0, 1, modulus)
         return jnp.where(dropped, 0, tree.times(kept, v))
+    return _threshold(v, step, left, right)
+
+
+def _threshold_by_cases(v: Array, step: Array, left: Array, right: Array) -> Array:
+    low, high = multiple(step, left), multiple(step, right)
     return jnp.where((low <= v) & (v <= high) & (low < high), 0, v - jnp.where(v > high, high, low))
+
+
+def _threshold_by_clipping(v: Array, step: Array, left: Array, right: Array) -> Array:
+    cut = jnp.clip(v, step * left, step * right)
+    return jnp.where(v == cut, 0, v - cut)  # A fused multiplication could round v − v to no zero.
 
 
 def _clip(v: Array, lower: Array, upper: Array) -> Array:
     return jnp.where(v <= lower, lower, jnp.where(v >= upper, upper, v))
+
+
+# Clipping is a third as much code, in many of a solver's kernels.
+_threshold = differentiated_as(_threshold_by_cases, _threshold_by_clipping)
 
 
 def _side(x: Array, left: Array, right: Array) -> Array:

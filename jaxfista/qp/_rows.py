@@ -8,7 +8,7 @@ from jaxfista._base.status import RUNNING
 from jaxfista._base.tolerances import guarantee, least_guarantee
 from jaxfista._driver import routes
 from jaxfista._jax.node import replace
-from jaxfista._jax.tree import epsilon, matmul, peak, select, totals
+from jaxfista._jax.tree import diagonal, epsilon, matmul, peak, select, totals
 from jaxfista._linear.factor import cholesky, solve_lower
 from jaxfista._methods.base import Setting
 from jaxfista._programs.dual import Dual, DualFista, ascend
@@ -47,7 +47,7 @@ class _WhitenedDual(DualFista[ProgramFormulation]):
         # Until `free` nothing reads q or the bounds, so a batch that shares P and A does it once.
         columns = natural(P)
         factor = cholesky(P * jnp.outer(columns, columns))
-        definite = jnp.all(jnp.diag(factor) ** 2 > eps**_DEFINITE)
+        definite = jnp.all(diagonal(factor) ** 2 > eps**_DEFINITE)
         root = jnp.where(definite, solve_lower(factor, jnp.diag(columns)), 0)
         rows = matmul(A, root.T)
         units = inverse(jnp.linalg.norm(rows, axis=1))
@@ -93,7 +93,7 @@ class _Rows(ProgramFormulation):
         length, largest, net = totals(peaks=[jnp.abs(x / scaling.columns), terms, net])
         whole = tol * jnp.maximum(net, jnp.clip(length, eps**_LEAST_LENGTH, 1))
         # One entry with a steep cost must not hide the others.
-        own = terms + units * jnp.diag(arrays(program)[0]) * scaling.columns * length
+        own = terms + units * diagonal(arrays(program)[0]) * scaling.columns * length
         own = tol * least_guarantee(x) / guarantee(x) * own
         own += _BALANCE_ROUNDINGS * eps * jnp.maximum(largest, 1)
         of_balance = peak(units * program.stationarity(x, y) / jnp.minimum(own, whole))

@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxfista._jax.node import replace
 from jaxfista._jax.scalars import one_kernel
-from jaxfista._jax.tree import epsilon, matmul, peak, totals
+from jaxfista._jax.tree import diagonal, epsilon, matmul, peak, totals
 from jaxfista._programs.certificates import INFINITE
 from jaxfista._programs.matrices import Explicit, Scaling
 from jaxfista._programs.program import Program
@@ -28,7 +28,7 @@ def inverse(size: Array) -> Array:
 
 def natural(P: Array) -> Array:
     """Return the units of x that its curvature tells."""
-    return jnp.sqrt(inverse(jnp.diag(P)))
+    return jnp.sqrt(inverse(diagonal(P)))
 
 
 def equilibrated(program: Program) -> Array:
@@ -46,7 +46,7 @@ def equilibrated(program: Program) -> Array:
 
     # It keeps much of whatever imbalance it starts from, so the start must not depend on the units.
     balanced = _balance(jnp.vstack([P, jnp.abs(program.q)[None], A]))
-    first = jnp.where(jnp.all(jnp.diag(P) > 0), natural(P), balanced)
+    first = jnp.where(jnp.all(diagonal(P) > 0), natural(P), balanced)
     return jax.lax.fori_loop(0, _SWEEPS, sweep, first)
 
 
@@ -61,7 +61,7 @@ def scaling_for(program: Program, columns: Array) -> Scaling:
     bounds = jnp.where(bounds < INFINITE, bounds, 0)
     beyond = jnp.abs(jnp.clip(jnp.zeros_like(rows), lower, upper) * rows)
     curvature, slope, widest, forced = totals(
-        peaks=[jnp.diag(P) * columns**2, jnp.abs(q * columns), [*bounds], beyond]
+        peaks=[diagonal(P) * columns**2, jnp.abs(q * columns), [*bounds], beyond]
     )
     usable = bounds > epsilon(q) ** NEGLIGIBLE * jnp.fmin(widest, slope / curvature)
     logs, count = totals(jnp.log(jnp.where(usable, bounds, 1)), usable)
@@ -78,7 +78,7 @@ def _sizes(curvature: Array, slope: Array, forced: Array, mean_log: Array) -> tu
 
 def for_derivatives(program: Program, scaling: Scaling) -> Scaling:
     """Bring P to 1, however small it is beside q, which no derivative depends on."""
-    curvature = peak(jnp.diag(jax.lax.stop_gradient(arrays(program)[0])) * scaling.columns**2)
+    curvature = peak(diagonal(jax.lax.stop_gradient(arrays(program)[0])) * scaling.columns**2)
     return replace(scaling, cost=jnp.where(curvature > 0, inverse(curvature), scaling.cost))
 
 

@@ -14,7 +14,7 @@ from jaxfista._base.input import cast
 from jaxfista._base.traits import SmoothTraits, shared
 from jaxfista._jax import jaxprs, tree, vector
 from jaxfista._jax.batching import when
-from jaxfista._jax.closure import programs, shared_kernels
+from jaxfista._jax.closure import compiled, programs
 from jaxfista._jax.node import Node, static
 from jaxfista._jax.precision import platform_precision
 from jaxfista._jax.tree import Tree
@@ -104,10 +104,13 @@ class Autodiff(Oracle):
     layout: Layout
 
     def at(self, x: Array) -> Point:
-        return Point(x, _shared(self, x))
+        # A program evaluates the function in many places. Between barriers each gets the same
+        # kernels, which XLA compiles only once.
+        barrier = jax.lax.optimization_barrier
+        return Point(x, barrier(_value_and_gradient(self, barrier(x))))
 
     def gradient_at(self, x: Array) -> Array:
-        return _value_and_gradient(self, x)[1]  # Unlike the shared form, this can drop the value.
+        return _value_and_gradient(self, x)[1]  # With no barrier, the value is never computed.
 
     def value(self, point: Point) -> Array:
         return point.cache[0]
@@ -122,6 +125,7 @@ class Autodiff(Oracle):
         return _remainders.of_any(value, base_value, *sums, convex=self.traits.taken_as_convex)
 
 
+@compiled
 @platform_precision
 def _value_and_gradient(oracle: Autodiff, x: Array) -> tuple[Array, Array]:
     def scalar(x: Array) -> Array:
@@ -135,9 +139,6 @@ def _value_and_gradient(oracle: Autodiff, x: Array) -> tuple[Array, Array]:
 
     value, gradient = jax.value_and_grad(scalar)(x)
     return value, optax.tree.conj(gradient)
-
-
-_shared = shared_kernels(_value_and_gradient)
 
 
 class Vanishing(Oracle):
