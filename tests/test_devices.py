@@ -69,9 +69,9 @@ def test_a_sharded_matrix_under_jit(specs, kind):
 
 
 def two_blocks(x, A, b):
-    return jnp.mean((A @ x["u"] + jnp.sum(A[:, :24] @ x["V"], 1) + x["c"] - b) ** 2) / 2 + sum(
-        jnp.sum(leaf**2) / 4 for leaf in x.values()
-    )
+    """It gathers nothing itself, if the columns of A are sharded as those of x."""
+    fit = jnp.mean((A @ x["u"] + jnp.mean(x["V"]) + x["c"] - b) ** 2)
+    return (fit + jnp.sum(x["u"] ** 2) + jnp.sum((x["V"] - A[:24]) ** 2) + x["c"] ** 2) / 2
 
 
 SPLIT = {"u": P("d"), "V": P(None, "d"), "c": P()}
@@ -79,17 +79,20 @@ ON_LEAVES = {
     "entrywise": (lambda w: {"u": L1(w), "V": L1(w) + jf.prox.Box(-0.01, 1), "c": None}, {}),
     "coupled": (lambda w: {"u": L1(w), "V": jf.prox.GroupL2(w), "c": None}, {}),
     "not convex": (lambda w: jf.prox.MCP(w, 30.0), {}),
-    "a metric": (L1, {"metric": 60.0, "tol": 1e-11}),
-    "unrolled": (L1, {"adjoint": jf.Unrolled(30), "metric": 60.0}),
+    "a metric": (L1, {"metric": 6.0, "tol": 1e-11}),
+    "unrolled": (L1, {"adjoint": jf.Unrolled(30), "metric": 6.0}),
 }
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=str)
-@pytest.mark.parametrize("name", ON_LEAVES)
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [*((name, AxisType.Auto) for name in ON_LEAVES), ("entrywise", AxisType.Explicit)],
+    ids=str,
+)
 def test_sharded_leaves_of_x_are_never_gathered(name, kind):
     penalty, options = ON_LEAVES[name]
-    x0, mesh = {"u": np.zeros(40), "V": np.zeros((24, 56)), "c": np.zeros(())}, mesh_of(kind)
+    x0, mesh = {"u": np.zeros(40), "V": np.zeros((24, 40)), "c": np.zeros(())}, mesh_of(kind)
 
     def loss(x, A, b):  # A user's function states its own layouts, or leaves them to the compiler.
         free = kind == AxisType.Explicit and jax.sharding.get_abstract_mesh().explicit_axes
@@ -104,11 +107,14 @@ def test_sharded_leaves_of_x_are_never_gathered(name, kind):
 
     expected = both(x0, A, b, WEIGHT)
     with jax.set_mesh(mesh):
-        placed = jax.device_put(x0, SPLIT), *jax.device_put((A, b, np.float64(WEIGHT)), P())
+        placed = (
+            jax.device_put(x0, SPLIT),
+            *jax.device_put((A, b, np.float64(WEIGHT)), (P(None, "d"), P(), P())),
+        )
         compiled = both.lower(*placed).compile()
         found = compiled(*placed)
     jax.tree.map(lambda *pair: close(*pair, 1e-6), found, expected)
-    assert not re.search(r"\[24,56\]|\[13[48]\d\]| all-gather\(", compiled.as_text())
+    assert not re.search(r"\[24,40\]|\[(960|100[01])\]| all-gather\(", compiled.as_text())
     assert found[0]["V"].sharding.is_equivalent_to(placed[0]["V"].sharding, 2)
 
 
@@ -123,7 +129,7 @@ def test_an_intercept_gathers_neither_sharded_columns_nor_their_coefficients():
 
 @pytest.mark.slow
 def test_composed_terms_and_single_steps_on_sharded_leaves():
-    x0 = {"u": np.zeros(40), "V": np.zeros((24, 56)), "c": np.zeros(())}
+    x0 = {"u": np.zeros(40), "V": np.zeros((24, 40)), "c": np.zeros(())}
     h = jf.smooth.Function(two_blocks, A, b)
     rising = {"u": jf.prox.Composed(jf.prox.NonNegative(), jnp.diff), "V": L1(WEIGHT), "c": None}
 

@@ -15,7 +15,7 @@ from jaxfista._jax.scalars import one_kernel
 from jaxfista._jax.slices import mapped
 from jaxfista._linear.nullspace import NullSpace
 
-_ROUNDINGS = 4  # by which the derivative of a prox may differ from zero
+_PROX_ROUNDINGS = 4  # by which the derivative of a prox may differ from zero
 
 
 class DenseSaddle(Node):
@@ -30,7 +30,7 @@ class DenseSaddle(Node):
         """Form a matrix whose first `size` rows are those of x. It may take `batches` or not."""
         units = jnp.eye(len(like), dtype=like.dtype) + 0 * like[None]
         dense = mapped(matrix, units) if batches else jax.lax.map(matrix, units)
-        stiff = jnp.abs(jnp.diag(dense)) <= _ROUNDINGS * tree.epsilon(like)
+        stiff = jnp.abs(jnp.diag(dense)) <= _PROX_ROUNDINGS * tree.epsilon(like)
         hard = stiff & (jnp.arange(len(like), dtype=jnp.int32) >= size)
         rest = jnp.where(hard[:, None] | hard[None], 0, dense)
         rows = jnp.where(hard[size:, None], dense[size:, :size], 0)

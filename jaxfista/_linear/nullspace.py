@@ -14,7 +14,7 @@ from jaxfista._jax.node import Node
 from jaxfista._jax.tree import epsilon, matmul, peak
 from jaxfista._linear import factor
 
-_ROUNDINGS = 8  # A singular value or a curvature within so many of them is zero.
+_ZERO_ROUNDINGS = 8  # A singular value or a curvature within so many of them is zero.
 _STIFFEST = 1e-9  # No solution is exact enough to tell a stiffer penalty from a constraint.
 _LEAK = 1.6  # ε to this power, of the largest curvature, is what rounding adds to a flat direction.
 
@@ -35,7 +35,7 @@ class NullSpace(Node):
         """
         (height, width), eps, size = A.shape, epsilon(A), peak(P)
         left, values, right = factor.svd(jnp.pad(A, ((0, max(width - height, 0)), (0, 0))))
-        held = values > _ROUNDINGS * eps * values[0]
+        held = values > _ZERO_ROUNDINGS * eps * values[0]
         inverse = matmul(right.T * jnp.where(held, 1 / values, 0)[None], left[:height].T)
 
         others = jnp.eye(len(P) - width, dtype=P.dtype)
@@ -49,8 +49,8 @@ class NullSpace(Node):
             jnp.sum(v * matmul(matrix, v), axis=0)
             for matrix, v in ((P, directions), (jnp.abs(P), jnp.abs(directions)))
         )
-        cancelled = max(_ROUNDINGS * eps, _STIFFEST) * jnp.sum(directions[width:] ** 2, axis=0)
-        curved = jnp.abs(curvatures) > _ROUNDINGS * eps * terms + cancelled + eps**_LEAK * size
+        cancelled = max(_ZERO_ROUNDINGS * eps, _STIFFEST) * jnp.sum(directions[width:] ** 2, axis=0)
+        curved = jnp.abs(curvatures) > _ZERO_ROUNDINGS * eps * terms + cancelled + eps**_LEAK * size
         inverse = jnp.pad(inverse, ((0, len(others)), (0, 0)))
         return cls(inverse, directions, jnp.where(curved, 1 / curvatures, 0))
 

@@ -13,7 +13,7 @@ from jaxfista._linear import factor
 Product = Callable[[Array], Array]
 
 _MOST_NUMBERS = 2**22  # in the products that are taken at once
-_ROUNDINGS = 8  # that are added to the diagonal, so that the factorisation cannot fail
+_SHIFT_ROUNDINGS = 8  # that are added to the diagonal, so that the factorisation cannot fail
 
 
 def solve_densely(product: Product, rhs: Array, numbers: int) -> Array:
@@ -25,7 +25,7 @@ def solve_by_roots(product: Product, rows: Product, rhs: Array, numbers: int) ->
     """Solve (H + AᵀA)x = rhs without forming AᵀA, given the products with H and with A."""
     both = _columns(lambda v: jnp.concatenate([product(v), rows(v)]), rhs, numbers)
     H, columns = jnp.split(both, [len(rhs)], axis=1)
-    root = _factorised(H, _ROUNDINGS * tree.epsilon(rhs) * tree.peak(columns) ** 2)
+    root = _factorised(H, _SHIFT_ROUNDINGS * tree.epsilon(rhs) * tree.peak(columns) ** 2)
     return factor.solve_factored(factor.qr(jnp.hstack([columns, root]).T, mode="r").T, rhs)
 
 
@@ -39,5 +39,5 @@ def _columns(product: Product, like: Array, numbers: int) -> Array:
 
 
 def _factorised(H: Array, least: Array | float) -> Array:
-    shift = _ROUNDINGS * tree.epsilon(H) * (tree.peak(H) + least)
+    shift = _SHIFT_ROUNDINGS * tree.epsilon(H) * (tree.peak(H) + least)
     return factor.cholesky(H + shift * jnp.eye(len(H), dtype=H.dtype))

@@ -24,12 +24,12 @@ def choose_metric(
     """
     smooth, guess = problem.smooth, jnp.ones((), tree.real_dtype(point.x))
     entries = diagonal(smooth, point)[0] if measured is None else measured
+    # A column whose rows are all flat here would get an endless step. So it is lent some curvature,
+    # but not so much that this hides its gradient.
+    enough = _MOST_DAMPING * (entries + abs(gradient) / abs(point.x))
+    enough = vector.where(enough > 0, enough, jnp.inf)
     if not smooth.traits.quadratic:
-        # A column whose rows are all flat here would get an endless step. So it gets some of the
-        # usual curvature, but not so much that this hides its gradient.
-        usual = DAMPING * smooth.usual_diagonal(point)
-        enough = _MOST_DAMPING * (entries + abs(gradient) / abs(point.x))
-        entries += vector.where(enough > 0, vector.minimum(usual, enough), usual)
+        entries += vector.minimum(DAMPING * smooth.usual_diagonal(point), enough)
     entries = vector.where(vector.isfinite(entries), abs(entries), 0)
     if not problem.convex:  # Equal steps would keep equal columns level, on a saddle of f.
         entries *= 1 + _JITTER * tree.probe(entries, 0)
@@ -39,6 +39,8 @@ def choose_metric(
         top, slope, size = tree.totals(peaks=[entries, abs(gradient), abs(point.x)])
         guess = slope / jnp.maximum(size, 1)
     flat = jnp.where(top > 0, top, jnp.where(guess > 0, guess, 1))
+    if not (smooth.traits.quadratic or problem.blocks):
+        flat = problem.penalty.pooled(vector.minimum(flat, enough))
     # Pooled first, so that one flat entry does not shorten the step of its whole block.
     pooled = problem.penalty.pooled(entries)
     return vector.where(pooled > 0, pooled, flat)

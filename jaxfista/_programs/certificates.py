@@ -8,7 +8,7 @@ from jaxfista._jax.tree import epsilon, moduli, peak, probe, totals
 from jaxfista._programs.program import Program
 
 INFINITE = 1e19  # Other solvers' users write a missing bound as 1e20 or 1e30.
-_ROUNDINGS = 100  # of x, by which a row of it may be off
+_X_ROUNDINGS = 100  # of x, by which a row of it may be off
 _RUNAWAY = 10  # A proof also covers so many times the x that was reached.
 # Along a ray the curvature is at its rounding, the cost falls by more than ε to the first of these
 # powers, and the rows with a bound move by less than ε to the second.
@@ -17,7 +17,7 @@ _FLAT, _FLAT_ROUNDINGS, _FALLS, _FREE = 1e-13, 16, 0.5, 0.6
 
 def margin(x: Array, tol: Array) -> Array:
     """Return the violation that a certificate may ignore. A runaway x adds only its rounding."""
-    return tol + _ROUNDINGS * epsilon(x) * peak(x)
+    return tol + _X_ROUNDINGS * epsilon(x) * peak(x)
 
 
 def proves_infeasible(

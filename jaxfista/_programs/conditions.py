@@ -28,7 +28,7 @@ _RATE = 0.5  # The penalty is kept if a step leaves at most this share of any er
 # penalty can be made that much more exact, and beyond it only singular values give a vertex
 # its zero.
 NEARLY_LINEAR = 1e3
-_ROUNDINGS = 16  # of its terms, that a residual may be
+_SOLVE_ROUNDINGS = 16  # of its terms, that a residual may be
 
 
 def product(matrices: Matrices, active: Array, v: Array) -> Array:
@@ -109,5 +109,5 @@ class _PenaltyFactors(Factors):
         balance, dx, slack, dy = totals(
             peaks=[jnp.where(part, v, 0) for part in (of_x, ~of_x) for v in vectors]
         )
-        rounding = _ROUNDINGS * epsilon(dx)
+        rounding = _SOLVE_ROUNDINGS * epsilon(dx)
         return (balance <= rounding * (1 + dx + dy)) & (slack <= rounding * (1 + dx))

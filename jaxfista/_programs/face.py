@@ -28,7 +28,7 @@ _RECURSION = 2  # times that, for a row of a plan
 # A state that rests on a bound has multipliers whose noise alternates in sign, and mostly cancels
 # in a derivative. So in a plan it may be this share of the terms.
 _PLAN_NOISE = 0.25
-_ROUNDINGS = 2  # of its terms, by which a row may be off
+_TOUCH_ROUNDINGS = 2  # of its terms, by which a row may be off
 
 
 class Face(Node):
@@ -88,7 +88,7 @@ class _Sizes(Node):
 def _sizes(is_plan: Array, length: Array, slope: Array, pull: Array) -> _Sizes:
     """Return them from the largest entries of x, q and y. Even a zero x or y needs a size."""
     eps, terms = tree.epsilon(length), length + slope + pull
-    touching, size = _ROUNDINGS * eps * length, jnp.where(is_plan, eps**0.5 * pull, 1)
+    touching, size = _TOUCH_ROUNDINGS * eps * length, jnp.where(is_plan, eps**0.5 * pull, 1)
     size, rows = jnp.maximum(length, size), jnp.where(is_plan, touching, GAIN * touching)
     return _Sizes(size, terms, eps * terms, touching, rows, slope > NEARLY_LINEAR)
 
@@ -142,7 +142,7 @@ def find_face(given: Program, point: PrimalDual, refines: Array) -> Found:
         changes, doubts, stride, blur = tree.totals(
             wrong.astype(x.dtype), doubtful, peaks=tree.moduli([dx[0], dx[1:]])
         )
-        settled = (changes == 0) & (stride <= derivative_aim(x) * sizes.x + _ROUNDINGS * blur)
+        settled = (changes == 0) & (stride <= derivative_aim(x) * sizes.x + _TOUCH_ROUNDINGS * blur)
         clear = (doubts == 0) & (blur <= guarantee * sizes.x)
         rests = last.settled | ~refines  # Other members of a batch may need more steps.
         if is_plan:

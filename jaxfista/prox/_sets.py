@@ -114,12 +114,12 @@ class L2Ball(_Sliced):
         assign(self, radius=as_scalar(radius, "radius"), axis=as_axes(axis, "axis"))
 
     def _project(self, v: Tree) -> Tree:
-        flat, unravel = tree.ravel(v)
         # optax gives NaN for a radius of 0 or infinity, and half a derivative on the sphere.
-        inside, point = tree.dot(flat, flat) <= self.radius**2, jnp.equal(self.radius, 0)
-        radius = jnp.where(inside | point, 1, self.radius).astype(flat.dtype)
-        outside = jnp.where(point, 0, optax.projections.projection_l2_ball(flat, radius))
-        return unravel(jnp.where(inside & ~point, flat, outside))
+        square, point = tree.dot(v, v), jnp.equal(self.radius, 0)
+        inside = square <= self.radius**2
+        radius = jnp.where(inside | point, 1, self.radius).astype(square.dtype)
+        factor = jnp.where(inside, 1, radius / jnp.sqrt(jnp.where(inside, 1, square)))
+        return jax.tree.map(lambda a: jnp.where(point, 0, tree.times(factor, a)), v)
 
     def _checks(self, x: Tree) -> Checks:
         return non_negative(self.radius, "radius", finite=False)

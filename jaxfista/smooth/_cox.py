@@ -67,6 +67,8 @@ class _Fit(Node):
 
 
 class _RiskSets(RowSum):
+    loss: "Cox"
+
     has_exact_hessian = False
 
     def at(self, x: Array) -> Point:

@@ -12,6 +12,7 @@ from jaxfista._jax import tree
 from jaxfista._jax.tree import Tree
 from jaxfista._linear import LinearMap, Matrix, by_row
 from jaxfista.smooth._oracle import Oracle, Point
+from jaxfista.smooth._row_loss import RowLoss
 
 
 class Coefficients(NamedTuple):
@@ -47,7 +48,7 @@ class RowSum(Oracle):
     """h(x) = Σᵢ sᵢ·loss(zᵢ, targetᵢ), for z = Ax + offset. The cache is Ax."""
 
     A: LinearMap  # on the solver's x, with any intercept
-    loss: Any  # the `DataTerm`, without its own A
+    loss: RowLoss
 
     has_exact_hessian = True  # If not, `loss_hessian` gives only a bound.
 
