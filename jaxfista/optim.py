@@ -104,7 +104,7 @@ def fista(
             ("`learning_rate` must be non-negative.", rate >= 0),
         ]
         refuse_invalid(checks)
-        bound = parts._bound(shares)
+        bound = parts._fitted(shares)
 
         # f(x_k) has only now arrived, so the last step is judged before the next is taken.
         f = state.value if value is None else cast(value, dtype) + cast(bound.value(shares), dtype)

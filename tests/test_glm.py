@@ -176,5 +176,5 @@ def test_a_loss_that_curves_down_is_reported():
 def test_the_identity_link_has_no_slope_outside_its_domain():
     h = smooth.Poisson(np.eye(3), [0, 2, 2], link="identity", reduction="sum")
     np.testing.assert_array_equal(
-        h._bound(jnp.ones(3))._slope(jnp.array([-1.0, 0, 4])), [1, np.nan, 0.5]
+        h._fitted(jnp.ones(3))._slope(jnp.array([-1.0, 0, 4])), [1, np.nan, 0.5]
     )

@@ -113,7 +113,7 @@ def test_the_contract(name):
 
     @jax.jit
     def measure(y, x):
-        oracle = term._bound(y)._oracle(Layout(), True)
+        oracle = term._fitted(y)._oracle(Layout(), True)
         base = oracle.at(y)
         return oracle.gradient(base), _tree.totals(oracle.divergence(oracle.at(x), base))[0]
 

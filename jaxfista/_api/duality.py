@@ -53,7 +53,7 @@ def _lambda_max(given: Terms, x0: Tree) -> Array:
     terms = fit(given, x0)[0]
     norm, coef = _on_coef(terms, x0)
     if isinstance(norm, MCP | SCAD):  # Near zero they are L1.
-        norm = L1(norm.weight)._bound(coef)._times(norm._factor)
+        norm = L1(norm.weight)._fitted(coef)._times(norm._factor)
     _dual_norm(norm, coef)  # Refuses an unknown penalty before any work.
     x, free = optax.tree.zeros_like(x0), _unpenalised(norm, coef)
     anything_free = ~tree.every(jnp.logical_not, free)

@@ -194,10 +194,10 @@ def solve_gathered(
     terms, limits, checks = checked(terms, x0, options)
     warm_start, cold = fitted(warm_start, terms, x0), tree.every(lambda a: a == 0, x0)
     valid, adjoint, layout = all_hold(checks), options.adjoint, layout_for(terms, x0)
-    if isinstance(adjoint, Unrolled) or not terms.adaptive:
-        exactly(
-            terms, "`adjoint=Unrolled`" if isinstance(adjoint, Unrolled) else "a given `metric`"
-        )
+    if isinstance(adjoint, Unrolled):
+        exactly(terms, "`adjoint=Unrolled`")
+    if not terms.adaptive:
+        exactly(terms, "a given `metric`")
     terms, variables = centre(terms, x0)
     problem, x0 = bind(terms, x0, layout), layout.join(variables.enter(x0))
     if isinstance(adjoint, Unrolled):

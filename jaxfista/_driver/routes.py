@@ -112,6 +112,7 @@ def for_exact_prox(problem: ProxProblem, x: Array, setting: Setting) -> tuple[Pr
         newton = Subproblems((kind(None),), workspace=height * x.size)
         if _CHEAP_HESSIAN < x.size < term.loss.target.size // 2:  # Plain steps may be done sooner.
             return plain, replace(newton, patience=x.size // 2)
+        # The route's steps multiply by its Hessian, and FISTA's twice by A.
         dearer = max(2 * term.matrix.cost // (width * x.size), _SET_SHARE)
         return (newton, behind(dearer)) if guarded else (newton,)
 

@@ -93,7 +93,8 @@ def gather(
     ):
         penalty = ByPart(Coefficients(penalty, Piecewise()))
     x0 = varying_like(
-        x0, lambda: (smooth._traced(x0)._bound(x0)(x0), _traced(penalty, x0), restart, metric, also)
+        x0,
+        lambda: (smooth._traced(x0)._fitted(x0)(x0), _traced(penalty, x0), restart, metric, also),
     )
     scheme, (penalty, blocks) = _as_scheme(restart), _traced(penalty, x0)
     scheme = scheme if metric is None else _with_capacity(scheme, _PAPER_CAPACITY)
@@ -138,11 +139,11 @@ def _as_dtype(leaf: Any, dtype: Any) -> Any:
 
 def fit(terms: Terms, x0: Tree) -> tuple[Terms, Checks]:
     """Fit the terms to x0. Wrong shapes raise; what must hold of the values is returned."""
-    smooth = terms.smooth._bound(x0)
+    smooth = terms.smooth._fitted(x0)
     checks = smooth._checks(x0) + terms.penalty._checks(x0) + terms.restart._checks()
     factors = [node.factor for node in tree.nodes_of(Multiple, terms.smooth)]
     checks += [(FACTOR, (c >= 0) & (c < jnp.inf)) for c in factors]
-    penalty, metric = terms.penalty._bound(x0), terms.metric
+    penalty, metric = terms.penalty._fitted(x0), terms.metric
     checks += smooth._checks_of(penalty)
     for axes in {program.unchecked_axes for program in programs(smooth)} - {()}:
         message = (
@@ -165,9 +166,9 @@ def fit(terms: Terms, x0: Tree) -> tuple[Terms, Checks]:
                 tree.every(operator.eq, metric, penalty._pooled(metric)),
             ),
         ]
-    bound = [block.bound(x0) for block in terms.blocks]
-    checks += [check for _, own in bound for check in own]
-    blocks = tuple(block for block, _ in bound)
+    pairs = [block.fitted(x0) for block in terms.blocks]
+    checks += [check for _, own in pairs for check in own]
+    blocks = tuple(block for block, _ in pairs)
     return replace(terms, smooth=smooth, penalty=penalty, metric=metric, blocks=blocks), checks
 
 

@@ -31,9 +31,9 @@ class AffineSet(Set):
         assign(self, C=C, d=d)
 
     def prox(self, v: Tree, step: Tree) -> Tree:
-        return self._bound(v).prox(v, step)
+        return self._fitted(v).prox(v, step)
 
-    def _bound(self, x: Tree) -> "_Orthonormal":
+    def _fitted(self, x: Tree) -> "_Orthonormal":
         if one_array(x, self, 1, real=True).shape != self.C.shape[1:]:
             raise ValueError(f"`C` has {self.C.shape[1]} columns, but x has shape {x.shape}.")
         C, d = finite_part(cast((self.C, self.d), x.dtype))

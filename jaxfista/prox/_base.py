@@ -56,6 +56,7 @@ class Penalty(Node):
     """
 
     separable: ClassVar[bool] = False
+    _traits = PenaltyTraits()
 
     def prox(self, v: Tree, step: Tree) -> Tree:
         r"""Return $\arg\min_{x \in X} \Psi(x) + \|x - v\|^2 / (2\,\mathrm{step})$."""
@@ -101,14 +102,14 @@ class Penalty(Node):
         return self._as_functions()._traced(x)
 
     def _as_functions(self) -> "Functions":
-        def bound(term: Penalty, x: Tree) -> Penalty:
-            return reveal(hide(term)._bound(x))
+        def fitted(term: Penalty, x: Tree) -> Penalty:
+            return reveal(hide(term)._fitted(x))
 
-        proximal = Closure(lambda v, step, term: bound(term, v).prox(v, step), (self,), False)
-        value = Closure(lambda x, term: bound(term, x).value(x), (self,), False)
+        proximal = Closure(lambda v, step, term: fitted(term, v).prox(v, step), (self,), False)
+        value = Closure(lambda x, term: fitted(term, x).value(x), (self,), False)
         return Functions(_proximal=proximal, _penalty=value, separable=self.separable)
 
-    def _bound(self, x: Tree) -> "Penalty":
+    def _fitted(self, x: Tree) -> "Penalty":
         """Return the form to iterate with, at the precision of x."""
         dtype = tree.real_dtype(x)
         return jax.tree.map(
@@ -117,8 +118,6 @@ class Penalty(Node):
 
     def _checks(self, x: Tree) -> Checks:
         return []
-
-    _traits = PenaltyTraits()
 
     def _at_scale(self, scale: Array) -> "Penalty":
         """Return a fitted penalty at one scale of a path."""
@@ -210,8 +209,8 @@ class Combination(Penalty):
     def _traced(self, x: Tree) -> Penalty:
         return self._each(lambda term, own: term._traced(own), x)
 
-    def _bound(self, x: Tree) -> Penalty:
-        return self._each(lambda term, own: term._bound(own), x)
+    def _fitted(self, x: Tree) -> Penalty:
+        return self._each(lambda term, own: term._fitted(own), x)
 
     def _checks(self, x: Tree) -> Checks:
         pairs = zip(self._terms, self._shares(x), strict=True)
@@ -322,7 +321,7 @@ class Functions(Penalty):
         proximal = self._proximal.traced(x, self._steps(x, 1.0))
         return replace(self, _proximal=proximal, _penalty=self._penalty and self._penalty.traced(x))
 
-    def _bound(self, x: Tree) -> Penalty:
+    def _fitted(self, x: Tree) -> Penalty:
         return self
 
 

@@ -60,13 +60,13 @@ class Block(Node):
         """Return the block with nothing hidden in Python. Its maps already are."""
         return replace(self, penalty=self.penalty._traced(self.like_image(x)))
 
-    def bound(self, x: Tree) -> tuple[Self, Checks]:
+    def fitted(self, x: Tree) -> tuple[Self, Checks]:
         """Return the block at the precision of x, and what must hold of it."""
         *inputs, z = (block := self.cast(x))._stages(x)
         message = "`D` must be linear. Move a constant into `offset`."
         pairs = zip(block.maps, inputs, strict=True)
         checks = [(message, holds) for own, given in pairs for _, holds in own.D.checks(given)]
-        return replace(block, penalty=self.penalty._bound(z)), checks + self.penalty._checks(z)
+        return replace(block, penalty=self.penalty._fitted(z)), checks + self.penalty._checks(z)
 
     def like_image(self, x: Tree) -> Tree:
         """Return zeros of the type of Dx + c, without computing it."""

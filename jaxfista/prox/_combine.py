@@ -81,9 +81,9 @@ class OnPath(Combination):
     penalty: Penalty
     scale: Array
 
-    def _bound(self, x: Tree) -> Penalty:
+    def _fitted(self, x: Tree) -> Penalty:
         scale = tree.finite_part(cast(self.scale, tree.real_dtype(x)))
-        return self.penalty._bound(x)._at_scale(scale)
+        return self.penalty._fitted(x)._at_scale(scale)
 
     def _checks(self, x: Tree) -> Checks:
         usable = (self.scale >= 0) & (self.scale < jnp.inf)

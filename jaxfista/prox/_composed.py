@@ -73,7 +73,7 @@ class Composed(Combination):
         if blocks:
             raise no_exact_prox("`prox`")
         refuse_invalid(checks := exact._checks(v))
-        return tree.nan_unless(all_hold(checks), exact._bound(v).prox(v, step))
+        return tree.nan_unless(all_hold(checks), exact._fitted(v).prox(v, step))
 
     @full_precision
     def value(self, x: Tree) -> Array:
@@ -136,11 +136,11 @@ class _Rotated(Combination):
     def _shares(self, x: Tree) -> list[Tree]:
         return [self.block.like_image(x)]
 
-    def _bound(self, x: Tree) -> Penalty:
-        return _Rotated(self.block.bound(x)[0])
+    def _fitted(self, x: Tree) -> Penalty:
+        return _Rotated(self.block.fitted(x)[0])
 
     def _checks(self, x: Tree) -> Checks:
-        block, checks = self.block.bound(x)
+        block, checks = self.block.fitted(x)
         z = tree.probe(block.like_image(x), 0)
         error = block.linear(block.adjoint(z, x)) - z
         holds = tree.norm(error, 1.0) <= guarantee(x) * tree.norm(z, 1.0)

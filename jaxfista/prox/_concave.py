@@ -43,7 +43,7 @@ class Concave(Penalty):
 
     def _by_leaf(self, rule: Any, x: Tree, *others: Tree) -> Tree:
         """Apply `rule(term, x, *others)` to each leaf, where the term has that leaf's numbers."""
-        term = self._bound(x)
+        term = self._fitted(x)
 
         def one(weight: Array, gamma: Array, *leaves: Array) -> Array:
             return rule(replace(term, weight=weight, gamma=gamma), *leaves)
@@ -69,7 +69,7 @@ class Concave(Penalty):
         rises = self._by_leaf(lambda term, a: term._rise(jnp.abs(a), jnp.zeros_like(a)), x)
         return tree.total(functools.partial(tree.times, self._factor), rises)
 
-    def _bound(self, x: Tree) -> Self:
+    def _fitted(self, x: Tree) -> Self:
         numbers = {name: spread(getattr(self, name), x, name) for name in ("weight", "gamma")}
         return cast(replace(self, **numbers), working_dtype(x))
 

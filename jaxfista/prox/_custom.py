@@ -67,7 +67,7 @@ class Projection(Set):
     def _traced(self, x: Tree) -> Self:
         return replace(self, _project=self._project.traced(x))
 
-    def _bound(self, x: Tree) -> Penalty:
+    def _fitted(self, x: Tree) -> Penalty:
         return self
 
 

@@ -21,7 +21,7 @@ from jaxfista.prox._piecewise import Piecewise
 class _Entrywise(Penalty):
     separable = True
 
-    def _bound(self, x: Tree) -> Piecewise:
+    def _fitted(self, x: Tree) -> Piecewise:
         raise NotImplementedError
 
     @property
@@ -29,10 +29,10 @@ class _Entrywise(Penalty):
         return (self,)
 
     def prox(self, v: Tree, step: Tree) -> Tree:
-        return self._bound(v).prox(v, step)
+        return self._fitted(v).prox(v, step)
 
     def value(self, x: Tree) -> Array:
-        return self._bound(x).value(x)
+        return self._fitted(x).value(x)
 
     def __add__(self, other: Penalty) -> Penalty:
         if not isinstance(other, Penalty):
@@ -47,7 +47,7 @@ class _Entrywise(Penalty):
         return _chain(other, self._summands)
 
 
-def _fitted(value: Tree, x: Tree, name: str) -> Tree:
+def _like_x(value: Tree, x: Tree, name: str) -> Tree:
     return cast(spread(value, x, name), tree.real_dtype(x))
 
 
@@ -69,8 +69,8 @@ class L1(_Entrywise, Weighted):
     def __init__(self, weight: Tree) -> None:
         assign(self, weight=as_tree(weight, "weight", real=True))
 
-    def _bound(self, x: Tree) -> Piecewise:
-        weight = _fitted(self.weight, x, "weight")
+    def _fitted(self, x: Tree) -> Piecewise:
+        weight = _like_x(self.weight, x, "weight")
         return Piecewise(left=jax.tree.map(jnp.negative, weight), right=weight)
 
     def _checks(self, x: Tree) -> Checks:
@@ -85,8 +85,8 @@ class SquaredL2(_Entrywise, Weighted):
     def __init__(self, weight: Tree) -> None:
         assign(self, weight=as_tree(weight, "weight", real=True))
 
-    def _bound(self, x: Tree) -> Piecewise:
-        return Piecewise(curvature=_fitted(self.weight, x, "weight"))
+    def _fitted(self, x: Tree) -> Piecewise:
+        return Piecewise(curvature=_like_x(self.weight, x, "weight"))
 
     def _checks(self, x: Tree) -> Checks:
         return non_negative(self.weight, "weight")
@@ -114,8 +114,8 @@ class Pinball(_Entrywise, Weighted):
         assign(self, quantile=as_tree(quantile, "quantile", real=True))
         assign(self, weight=as_tree(weight, "weight", real=True))
 
-    def _bound(self, x: Tree) -> Piecewise:
-        numbers = _fitted(self.quantile, x, "quantile"), _fitted(self.weight, x, "weight")
+    def _fitted(self, x: Tree) -> Piecewise:
+        numbers = _like_x(self.quantile, x, "quantile"), _like_x(self.weight, x, "weight")
         left = jax.tree.map(lambda tau, w: (tau - 1) * w, *numbers)
         return Piecewise(left=left, right=jax.tree.map(jnp.multiply, *numbers))
 
@@ -174,13 +174,13 @@ class Box(_Entrywise):
         assign(self, lower=as_tree(lower, "lower", real=True))
         assign(self, upper=as_tree(upper, "upper", real=True))
 
-    def _bound(self, x: Tree) -> Piecewise:
+    def _fitted(self, x: Tree) -> Piecewise:
         return Piecewise(
-            lower=_fitted(self.lower, x, "lower"), upper=_fitted(self.upper, x, "upper")
+            lower=_like_x(self.lower, x, "lower"), upper=_like_x(self.upper, x, "upper")
         )
 
     def _checks(self, x: Tree) -> Checks:
-        return self._bound(x)._checks(x)
+        return self._fitted(x)._checks(x)
 
     def _times(self, factor: Array) -> Penalty:
         return self
@@ -200,11 +200,11 @@ class _Sum(_Entrywise, Combination):
     def _summands(self) -> tuple[_Entrywise, ...]:
         return self.terms
 
-    def _bound(self, x: Tree) -> Piecewise:
-        return functools.reduce(Piecewise.joined, (t._bound(x) for t in self.terms), Piecewise())
+    def _fitted(self, x: Tree) -> Piecewise:
+        return functools.reduce(Piecewise.joined, (t._fitted(x) for t in self.terms), Piecewise())
 
     def _checks(self, x: Tree) -> Checks:
-        return super()._checks(x) + self._bound(x)._checks(x)
+        return super()._checks(x) + self._fitted(x)._checks(x)
 
 
 class _Chained(Combination):

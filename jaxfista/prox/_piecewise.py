@@ -40,7 +40,7 @@ class Piecewise(Penalty):
     upper: Tree = None
 
     separable = True
-    _summands = ()  # Sums are formed before binding, when only the empty penalty has this form.
+    _summands = ()  # Sums are formed before fitting, when only the empty penalty has this form.
 
     def prox(self, v: Tree, step: Tree) -> Tree:
         steps = jax.tree.broadcast(step, v)

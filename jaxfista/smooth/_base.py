@@ -70,8 +70,8 @@ class Smooth(Node):
         """Return the term with nothing hidden in Python, where a method may read any variable."""
         return Plain(Closure(lambda x, term: term(x), (self,)))._traced(x)
 
-    def _bound(self, x: Tree) -> "Smooth":
-        """Return the term at the precision of x."""
+    def _fitted(self, x: Tree) -> "Smooth":
+        """Return the term at the precision of x, whose shape it must fit."""
         return self
 
     def _times(self, factor: Array) -> Self:
@@ -166,8 +166,8 @@ class Multiple(Smooth):
     def _traced(self, x: Tree) -> Smooth:
         return replace(self, term=self.term._traced(x))
 
-    def _bound(self, x: Tree) -> Smooth:
-        return self.term._bound(x)._times(tree.finite_part(cast(self.factor, tree.real_dtype(x))))
+    def _fitted(self, x: Tree) -> Smooth:
+        return self.term._fitted(x)._times(tree.finite_part(cast(self.factor, tree.real_dtype(x))))
 
 
 def summands(smooth: Smooth) -> list[Smooth]:
@@ -210,8 +210,8 @@ class Sum(Smooth):
     def _traced(self, x: Tree) -> Smooth:
         return replace(self, terms=tuple(term._traced(x) for term in self.terms))
 
-    def _bound(self, x: Tree) -> Self:
-        return replace(self, terms=tuple(term._bound(x) for term in self.terms))
+    def _fitted(self, x: Tree) -> Self:
+        return replace(self, terms=tuple(term._fitted(x) for term in self.terms))
 
     def _checks(self, x: Tree) -> Checks:
         return [check for term in self.terms for check in term._checks(x)]

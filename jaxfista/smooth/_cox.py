@@ -129,7 +129,8 @@ class Cox(DataTerm):
     _events: _Events | None
     ties: str = static()
 
-    _is_entrywise, _sum_of_rows = False, _RiskSets
+    _is_entrywise = False
+    _sum_of_rows = _RiskSets
     _traits = DataTerm._traits._replace(linear_cache=False)
 
     def __init__(
@@ -156,8 +157,8 @@ class Cox(DataTerm):
         order = _Order.of(time, self.target, labels)
         assign(self, time=time, ties=ties, _order=order, _events=None)
 
-    def _bound(self, x: Tree) -> Self:
-        term = replace(DataTerm._bound(replace(self, _order=None), x), _order=self._order)
+    def _fitted(self, x: Tree) -> Self:
+        term = replace(DataTerm._fitted(replace(self, _order=None), x), _order=self._order)
         if isinstance(term.A, Matrix):  # No constant matters, but a column's mean costs steps.
             term = replace(term, A=term.A.less_means(jax.lax.stop_gradient(term._shares())))
         return term._with_events()

@@ -1,6 +1,6 @@
 """Terms that sum a loss over the rows of Ax: their arguments, weights and shapes."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +32,7 @@ class DataTerm(RowLoss):
     A: LinearMap
     intercept: bool = static()
 
-    _sum_of_rows = RowSum
+    _sum_of_rows: ClassVar[type[RowSum]] = RowSum
     _is_entrywise = True  # The loss of a row is a sum over its outputs.
 
     def _assign(
@@ -80,7 +80,7 @@ class DataTerm(RowLoss):
         x = as_tree(x, "x")
         dtype = working_dtype((x, self._data()))
         x = cast(self._start(x, dtype), dtype)
-        oracle = self._bound(x)._oracle(Layout(), True)
+        oracle = self._fitted(x)._oracle(Layout(), True)
         return oracle.value(oracle.at(x))
 
     def _data(self) -> Tree:
@@ -122,7 +122,7 @@ class DataTerm(RowLoss):
     def _traced(self, x: Tree) -> Smooth:
         return replace(self, A=self.A.traced(self._coef(x)))
 
-    def _bound(self, x: Tree) -> Self:
+    def _fitted(self, x: Tree) -> Self:
         dtype = tree.real_dtype(x)
         term = replace(cast(replace(self, A=None), dtype), A=self.A.cast(dtype))
         image = jax.eval_shape(term.A.apply, self._coef(x))

@@ -46,7 +46,7 @@ class LogDet(Smooth):
     def __call__(self, x: Tree) -> Array:
         x = as_real(x, "x")
         x = cast(x, working_dtype((x, self.S)))
-        oracle = self._bound(x)._oracle(Layout(), True)
+        oracle = self._fitted(x)._oracle(Layout(), True)
         return oracle.value(oracle.at(x))
 
     def _data(self) -> Tree:
@@ -62,7 +62,7 @@ class LogDet(Smooth):
     def _traced(self, x: Tree) -> Smooth:
         return self
 
-    def _bound(self, x: Tree) -> Self:
+    def _fitted(self, x: Tree) -> Self:
         term = cast(self, x.dtype)
         return replace(term, S=(term.S + term.S.T) / 2)
 

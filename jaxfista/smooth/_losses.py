@@ -29,8 +29,8 @@ class _Residual(DataTerm):
     _traits = DataTerm._traits._replace(has_minimum=True)
     _curvature_bound = 1.0
 
-    def _bound(self, x: Tree) -> Self:
-        term = super()._bound(x)
+    def _fitted(self, x: Tree) -> Self:
+        term = super()._fitted(x)
         if term.offset is None:
             return term
         # The offset moves into the targets, but for what that rounds away (Knuth's two-sum).
@@ -211,8 +211,8 @@ class Loss(DataTerm):
         rows = varying_like(cast(self.target, tree.real_dtype(x)), lambda: (x, self))
         return replace(super()._traced(x), function=self.function.traced(rows, rows))
 
-    def _bound(self, x: Tree) -> Self:
-        return replace(DataTerm._bound(replace(self, function=None), x), function=self.function)
+    def _fitted(self, x: Tree) -> Self:
+        return replace(DataTerm._fitted(replace(self, function=None), x), function=self.function)
 
     def _checks(self, x: Tree) -> Checks:
         # The Jacobian of an entrywise function is diagonal.

@@ -105,7 +105,7 @@ class Quadratic(Smooth):
 
     def __call__(self, x: Tree) -> Array:
         x = cast(x, tree.real_dtype(x))
-        oracle = self._bound(x)._oracle(Layout(), True)
+        oracle = self._fitted(x)._oracle(Layout(), True)
         return oracle.value(oracle.at(x))
 
     def _data(self) -> Tree:
@@ -121,7 +121,7 @@ class Quadratic(Smooth):
     def _traced(self, x: Tree) -> Smooth:
         return self
 
-    def _bound(self, x: Tree) -> Self:
+    def _fitted(self, x: Tree) -> Self:
         P, q = cast((self.P, self.q), x.dtype)
         return replace(self, P=(P + P.T) / 2, q=q)
 
@@ -137,5 +137,5 @@ class Gram(Quadratic):
 
     _traits = Quadratic._traits._replace(convex=True)
 
-    def _bound(self, x: Tree) -> Self:
+    def _fitted(self, x: Tree) -> Self:
         return self
