@@ -88,7 +88,7 @@ def test_the_blocks_alone_meet_the_bound(monkeypatch):
     monkeypatch.setattr(stretch, "fista_steps", idle)
     guarded, alone = solve(routes.SHARE), solve(10**7)
     jax.clear_caches()
-    assert guarded.converged and int(guarded.iterations) <= 4400 + 275 * block_bound(*constants)
+    assert guarded.converged and int(guarded.iterations) <= 4400 + 280 * block_bound(*constants)
     assert status_of(alone) == jf.Status.MAX_ITER
 
 

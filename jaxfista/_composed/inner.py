@@ -11,7 +11,7 @@ from jaxfista._jax import tree
 from jaxfista._jax.batching import while_loop
 from jaxfista._jax.node import Node
 from jaxfista._jax.tree import Tree, inverse, weighted
-from jaxfista._methods.momentum import Momentum, extrapolated, fista_steps, later
+from jaxfista._methods.momentum import AT_REST, Momentum, extrapolated, fista_steps, later
 from jaxfista._problem.problem import ProxProblem
 
 _UNMEASURED = 7  # the most steps in a row that take no sums
@@ -30,7 +30,7 @@ class DualRun(Node):
     def at_rest(cls, p: list[Tree]) -> Self:
         """Return the state before a run from p."""
         one = jnp.ones((), tree.real_dtype(p))
-        return cls(Momentum(p, p), one, jnp.inf * one)
+        return cls(Momentum(p, p), AT_REST * one, jnp.inf * one)
 
     @property
     def p(self) -> list[Tree]:

@@ -1,5 +1,6 @@
 """A problem with an exact prox: each review, and the metric and goal of the round that follows."""
 
+import functools
 from typing import Self
 
 import jax
@@ -12,7 +13,7 @@ from jaxfista._base.tolerances import first_aim
 from jaxfista._driver.drive import Formulation
 from jaxfista._driver.supervisor import Headway, History
 from jaxfista._jax import tree, vector
-from jaxfista._jax.batching import when
+from jaxfista._jax.batching import highest, when
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.scalars import one_kernel
 from jaxfista._jax.tree import Tree
@@ -31,11 +32,11 @@ _STEEPEST = 16  # times the diagonal's product with x: a generous bound on the H
 
 
 class _Yardsticks(Node):
-    """What a goal may measure against, beside x. The last two are squares."""
+    """What a goal may measure against, beside x. The sizes are squares."""
 
     limits: Limits
     start: Array  # It stands in for x if the answer is the origin.
-    slope: Array  # the size of ∇h's terms
+    slopes: list[Array]  # bounds on the size of ∇h's terms
 
     def goal(self, history: History) -> Goal:
         info = jnp.finfo(self.start.dtype)
@@ -44,7 +45,8 @@ class _Yardsticks(Node):
         tol, max_iter = self.limits.tol, self.limits.max_iter
         if tol is not None:
             return Goal(rounding, history.strictness * tol, noise, max_iter)
-        start, slope = (jnp.nan_to_num(jnp.sqrt(a), posinf=0) for a in (self.start, self.slope))
+        sizes = self.start, functools.reduce(jnp.fmin, self.slopes)
+        start, slope = (jnp.nan_to_num(jnp.sqrt(a), posinf=0) for a in sizes)
         relative = jnp.maximum(first_aim(noise) * history.strictness * history.mean_ratio, rounding)
         noise += first_aim(noise) * start + rounding * slope
         return Goal(relative, jnp.zeros_like(noise), noise, max_iter)
@@ -95,7 +97,7 @@ class ProxReview(Node):
 class _Findings(Node):
     """The scalars that a review has measured."""
 
-    examined: Array  # If not, the next two are blank.
+    examined: Array  # If not, the next two may be blank.
     optimality: Relative | Absolute
     spread: _Spread | None
     distance: Array  # squared, that x went in this round
@@ -174,7 +176,9 @@ class ProxFormulation(Formulation[ProxReview, ProxTask, Array, Observed]):
         metric = None if self.curvature else self.natural
         renewed = no if self._follows_curvature else None
         point = replace(optax.tree.zeros_like(self.origin), x=self.x0)
-        yardsticks = _Yardsticks(Limits(self.tol, self.max_iter), one, one)
+        yardsticks = _Yardsticks(
+            Limits(self.tol, self.max_iter), one, [one] if self.curvature else [one, one]
+        )
         return ProxReview(point, self.x0, metric, metric, renewed, yardsticks, jnp.int32(0), no)
 
     def task(self, review: ProxReview, history: History) -> ProxTask:
@@ -196,14 +200,13 @@ class ProxFormulation(Formulation[ProxReview, ProxTask, Array, Observed]):
         evidence = Evidence(point, smooth.gradient(point), curvature, self.slope)
         new = replace(last, point=point, gradient=evidence.gradient, passes=notes.passes)
         new = self._with_metric(replace(new, concave=last.concave | concave), evidence, notes)
-        distance, size, start, slope, near, faults = tree.totals(
+        distance, size, faults, start, *slopes = tree.totals(
             tree.squares(point.x - last.point.x, problem.metric),
             tree.squares(point.x, problem.metric),
-            *self._yardsticks(self.posed(new).metric, evidence),
             [~vector.isfinite(a) for a in (smooth.value(point), evidence.gradient)],
+            *self._yardsticks(self.posed(new).metric, evidence),
         )
-        slope = slope if smooth.traits.quadratic else jnp.fmin(slope, near)
-        new = replace(new, yardsticks=replace(last.yardsticks, start=start, slope=slope))
+        new = replace(new, yardsticks=replace(last.yardsticks, start=start, slopes=slopes))
 
         solves = self.origin_solves
         if not (smooth.traits.convex and problem.convex):  # It may be a saddle that x has left.
@@ -236,7 +239,7 @@ class ProxFormulation(Formulation[ProxReview, ProxTask, Array, Observed]):
         level = (notes.passes > 0) & ~history.milestone.is_passed(notes.least)
         wanted = _has_stopped(notes.halt) | level
         blank = jax.tree.map(jnp.zeros_like, examine.eval_shape(None))
-        optimality, spread = when(wanted, examine, blank)
+        optimality, spread = when(highest(wanted), examine, blank)
         return wanted, optimality, spread
 
     @property
@@ -255,12 +258,12 @@ class ProxFormulation(Formulation[ProxReview, ProxTask, Array, Observed]):
         metric = tree.select(stale, fresh, review.metric)
         return replace(review, metric=metric, fitting=fresh, renewed=stale)
 
-    def _yardsticks(self, metric: Array, evidence: Evidence) -> tuple[Tree, Tree, Tree]:
+    def _yardsticks(self, metric: Array, evidence: Evidence) -> tuple[Tree, ...]:
         """Return the summands of the start's size, of ∇h(0), and of what bounds ∇h near x."""
         start = tree.squares(vector.where(self.origin_solves, self.x0, 0), metric)
         traits, slope = self.problem.smooth.traits, tree.squares(self.slope, 1 / metric)
         if traits.quadratic:
-            return start, slope, ()
+            return start, slope
         # Any other h may be far steeper at the origin than the curvature here would make it.
         reach = tree.weighted(evidence.diagonal, _STEEPEST * evidence.point.x)
         near = [tree.squares(v, 1 / metric) for v in (evidence.gradient, reach)]

@@ -60,6 +60,9 @@ def only_where(condition: Array, new: Tree, old: Tree) -> Tree:
 
 @only_where.def_vmap
 def _only_where_in_batch(size: Any, batched: Tree, *args: Tree) -> tuple[Tree, Tree]:
+    if not batched[0]:  # It then holds for all of them.
+        new, old = (widened(*pair, size) for pair in zip(args[1:], batched[1:], strict=True))
+        return only_where(args[0], new, old), fill(new, True)
     return over_members(select, batched)(*args), fill(args[1], True)
 
 

@@ -88,11 +88,11 @@ class LastRow(Layout):
 
     def join(self, tree: Tree) -> Array:
         coef, intercept = jax.tree.leaves(tree)
-        # Unlike a concatenation, this assembles no sharded array on one device.
-        after = [(0, int(axis == 0)) for axis in range(len(self.shape))]
-        padded = jnp.pad(jnp.broadcast_to(coef, self.shape), after)
-        row = jax.lax.broadcasted_iota(jnp.int32, padded.shape, 0)
-        return jnp.where(row == self.shape[0], jnp.broadcast_to(intercept, padded.shape), padded)
+        # Unlike a concatenation, padding assembles no sharded array on one device.
+        rows, rest = self.shape[0], [(0, 0)] * len(self.shape[1:])
+        last = jnp.broadcast_to(intercept, (1, *self.shape[1:]))
+        coef = jnp.broadcast_to(coef, self.shape)
+        return jnp.pad(coef, [(0, 1), *rest]) + jnp.pad(last, [(rows, 0), *rest])
 
 
 class Through(LinearMap):

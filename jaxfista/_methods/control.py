@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxfista._jax import tree
 from jaxfista._jax.node import Node, replace, static
-from jaxfista._methods.momentum import inertia, later, next_t
+from jaxfista._methods.momentum import AT_REST, inertia, later, next_t
 from jaxfista._methods.step import Move
 
 # An adaptive metric shrinks by this much with each step, so that it follows a falling curvature.
@@ -24,7 +24,7 @@ _CLEAR = 1024  # times its rounding, for a step with no curvature to show that h
 class StepControl(Node):
     """The scalars of restarted FISTA between two stretches."""
 
-    t: Array  # 0 until the run has momentum
+    t: Array  # at most 1 until the run has momentum
     k: Array  # the number of the coming measured step within its run
     offset: Array  # f(x) − f(x₀)
     scale: Array
@@ -41,14 +41,15 @@ class StepControl(Node):
     ) -> Self:
         """Return those before the first step."""
         zero, k, one = jnp.zeros_like(scale), jnp.int32(first_k), jnp.int32(1)
-        return cls(zero, k, zero, scale, scale, one, stretch, first_k, adaptive, convex)
+        t = zero + _first_t(stretch)
+        return cls(t, k, zero, scale, scale, one, stretch, first_k, adaptive, convex)
 
     @property
     def next_t(self) -> Array:
         """The t of the coming stretch's first step."""
         if self.stretch == 1:
             return next_t(self.t, self.scale / self.last_scale)
-        return later(jnp.maximum(self.t, 0.5), 1)
+        return later(self.t, 1)
 
     @property
     def inertia(self) -> Array:
@@ -68,7 +69,13 @@ class StepControl(Node):
 
     def restarted(self, ends: Array) -> Self:
         """Drop the momentum if the run `ends`."""
-        return tree.select(ends, replace(self, t=0, k=self.first_k, offset=0), self)
+        rest = replace(self, t=_first_t(self.stretch), k=self.first_k, offset=0)
+        return tree.select(ends, rest, self)
+
+
+def _first_t(stretch: int) -> float:
+    """Return the t from which either rule leads to t = 1."""
+    return 0.0 if stretch == 1 else AT_REST
 
 
 class Step(Node):

@@ -8,6 +8,7 @@ That has the same rate as the paper's rule, and needs no root.
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -18,6 +19,8 @@ from jaxfista._jax.node import Node
 from jaxfista._jax.slices import repeat_at_most
 
 X = TypeVar("X")
+
+AT_REST = 0.5  # t₀, so that t_k = (k + 1)/2
 
 
 class Momentum(Node, Generic[X]):
@@ -43,14 +46,16 @@ def later(t: Array, steps: ArrayLike) -> Array:
 
 
 def extrapolated(x: X, before: X, t: Array) -> Momentum[X]:
-    """Return x_k and y_k, given x_{k−1} and t_k."""
-    return Momentum(x, tree.beyond(x, before, inertia(later(t, -1), t)))
+    """Return x_k and y_k, given x_{k−1} and t_{k−1}."""
+    # Without the barrier, XLA may divide again for every entry.
+    beta = jax.lax.optimization_barrier(inertia(t, later(t, 1)))
+    return Momentum(x, tree.beyond(x, before, beta))
 
 
 def fista_steps(
     prox_step: Callable[[X], X], first: Momentum[X], t: Array, count: Array, most: int | None = None
 ) -> Momentum[X]:
-    """Take `count` steps, which measure nothing, from a y that was extrapolated with this t.
+    """Take `count` steps, which measure nothing, from a y that `extrapolated` gave for this t.
 
     Give `most` if the count is usually that, and never more.
     """

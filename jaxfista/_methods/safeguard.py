@@ -25,7 +25,7 @@ SHORTEST_BLOCK = 32  # steps. A shorter one would prove nothing.
 class Safeguard(Node):
     """The block that is under way, or else the last one."""
 
-    began: Array  # at this iteration
+    ended: Array  # the iteration at which the last whole one did
     left: Array  # steps
     length: Array  # n, of its runs
     fall: Array  # of f in the last run of that length
@@ -44,23 +44,23 @@ class Safeguard(Node):
         return self.left > 0
 
     def is_due(self, iterations: Array) -> Array:
-        """Say whether the iterations have doubled since the last block began."""
-        return iterations >> 1 >= self.began
+        """Say whether the iterations have doubled since the last whole block."""
+        return iterations >> 1 >= self.ended
 
     def steps(self, iterations: Array) -> Array:
         """Return the length of a block that begins now."""
         return jax.lax.div(iterations, jnp.int32(self.share))
 
     def interrupted(self) -> Self:
-        """Return the state after something else has moved x, or changed the metric."""
-        return replace(self, began=jnp.where(self.is_on, 0, self.began), left=0 * self.left)
+        """Return the state after something else has moved x. A block must then begin again."""
+        return replace(self, left=jnp.zeros_like(self.left))
 
     def overrule(
         self, old: StepControl, move: Move, new: StepControl, step: Step, iterations: Array
     ) -> tuple[Self, StepControl, Step]:
         """Return the outcome of a stretch, which by the usual rules would be `new` and `step`."""
         usual = self._opened(old, new, step, iterations + step.iterations)
-        return tree.select(self.is_on, self._checked(old, move), usual)
+        return tree.select(self.is_on, self._checked(old, move, iterations), usual)
 
     def _opened(
         self, old: StepControl, new: StepControl, step: Step, iterations: Array
@@ -68,13 +68,15 @@ class Safeguard(Node):
         # It waits until there is no momentum to lose, but only until the iterations double again.
         at_rest = step.ends_run | (old.k == old.first_k)
         opens = self.is_due(jnp.where(at_rest, iterations, iterations >> 1))
-        one, unknown = jnp.int32(1), jnp.full_like(self.fall, jnp.inf)
-        block = type(self)(iterations, self.steps(iterations), one, unknown, new.scale, self.share)
+        one, left = jnp.int32(1), self.steps(iterations)
+        block = replace(self, left=left, length=one, fall=jnp.inf, scale=new.scale)
         control = replace(new.restarted(opens), scale=jnp.ones_like(new.scale), steps=one)
         opened = block, control, replace(step, ends_run=opens)
         return tree.select(opens, opened, (self, new, step))
 
-    def _checked(self, old: StepControl, move: Move) -> tuple[Self, StepControl, Step]:
+    def _checked(
+        self, old: StepControl, move: Move, iterations: Array
+    ) -> tuple[Self, StepControl, Step]:
         accepted, advanced, left = move.descends, old.advanced(move), self.left - 1
         complete, fall = accepted & (old.k >= self.length), -advanced.offset
         slow = complete & (fall > self.fall / math.e)
@@ -85,5 +87,6 @@ class Safeguard(Node):
         scale = jnp.where(accepted, old.scale, old.scale * growth(move))
         control = tree.select(accepted, advanced, old).restarted(ends)
         control = replace(control, scale=jnp.where(left == 0, self.scale, scale), steps=old.steps)
-        block = replace(self, left=left, length=length, fall=fall)
+        ended = jnp.where(left == 0, iterations, self.ended)
+        block = replace(self, ended=ended, left=left, length=length, fall=fall)
         return block, control, Step.of(old, accepted, ends)

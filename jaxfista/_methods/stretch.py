@@ -65,8 +65,8 @@ def _bare_steps(problem: ProxProblem, state: Iterate) -> Momentum[Array]:
         steps = tree.inverse(problem.metric, scale)
         return problem.forward_backward(y, problem.smooth.gradient_at(y), steps)[0]
 
-    first = extrapolated(state.now.point.x, state.before.x, control.next_t)
-    return fista_steps(prox_step, first, control.next_t, control.steps - 1, control.stretch - 1)
+    first = extrapolated(state.now.point.x, state.before.x, control.t)
+    return fista_steps(prox_step, first, control.t, control.steps - 1, control.stretch - 1)
 
 
 def attempt_stretch(problem: ProxProblem, state: Iterate) -> tuple[Iterate, Move, Array]:

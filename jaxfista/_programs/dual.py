@@ -17,7 +17,7 @@ from jaxfista._jax.scalars import one_kernel
 from jaxfista._jax.slices import where_needed
 from jaxfista._linear.power import largest_eigenvalue
 from jaxfista._methods.base import Attempt, Method, T, Turn
-from jaxfista._methods.momentum import Momentum, fista_steps
+from jaxfista._methods.momentum import AT_REST, Momentum, fista_steps
 from jaxfista._methods.multipliers import MultiplierNotes
 from jaxfista._programs.matrices import Explicit, Matrices
 from jaxfista._programs.program import Bounds, PrimalDual
@@ -129,7 +129,7 @@ def _fista(dual: Dual, bounds: Bounds, y: Array, steps: Array) -> Array:
         v = dual.lipschitz * y - dual.product(y)
         return bounds.capped((v - jnp.clip(v, bounds.lower, bounds.upper)) * (1 / dual.lipschitz))
 
-    return fista_steps(prox_step, Momentum(y, y), jnp.ones((), y.dtype), steps).x
+    return fista_steps(prox_step, Momentum(y, y), jnp.asarray(AT_REST, y.dtype), steps).x
 
 
 class _Slack(Node):
