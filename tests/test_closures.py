@@ -193,3 +193,13 @@ def test_a_function_that_writes_to_a_ref_is_refused():
     with pytest.raises(TypeError, match="writes to a Ref"):
         solve(counted, x0=ZERO)
     assert calls[...] == 0
+
+
+def test_a_prox_that_is_built_on_the_catalogues_compiles_once(compilations):
+    def solve():
+        shrink = jf.prox.Custom(lambda v, step: jf.prox.L1(1.0).prox(v, step), separable=True)
+        return jf.solve(jf.smooth.Quadratic(np.eye(2), [-3.0, 0.5]), shrink, shortcuts=False).x
+
+    solve()
+    first = len(compilations)
+    assert np.allclose(solve(), [2, 0], atol=1e-5) and len(compilations) == first

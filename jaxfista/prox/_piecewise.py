@@ -1,5 +1,6 @@
 """The one form into which every sum of entrywise penalties is brought."""
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
@@ -12,7 +13,6 @@ from jax import Array
 from jaxfista._base.input import Checks
 from jaxfista._base.traits import PenaltyTraits
 from jaxfista._jax import tree
-from jaxfista._jax.differentiated import differentiated_as
 from jaxfista._jax.node import replace
 from jaxfista._jax.tree import Tree, multiple
 from jaxfista.prox._base import Penalty, on_rows
@@ -43,9 +43,14 @@ class Piecewise(Penalty):
     _summands = ()  # Sums are formed before fitting, when only the empty penalty has this form.
 
     def prox(self, v: Tree, step: Tree) -> Tree:
-        steps = jax.tree.broadcast(step, v)
+        return self._proximal(_threshold, v, jax.tree.broadcast(step, v))
+
+    def _prox(self, v: Tree, steps: Tree) -> Tree:
+        return self._proximal(_threshold_by_clipping, v, jax.tree.broadcast(steps, v))
+
+    def _proximal(self, threshold: Callable[..., Array], v: Tree, steps: Tree) -> Tree:
         if self.right is not None:
-            v = jax.tree.map(_shrink, v, steps, self.left, self.right)
+            v = jax.tree.map(functools.partial(_shrink, threshold), v, steps, self.left, self.right)
         if self.curvature is not None:
             v = jax.tree.map(
                 lambda a, s, c: tree.times(1 / (1 + s * c), a), v, steps, self.curvature
@@ -60,7 +65,7 @@ class Piecewise(Penalty):
             return self.prox(optax.tree.add(v, tree.weighted(steps, slope)), steps)
         # Adding a large slope to v, only to take it off again, would round v away.
         left, right = (jax.tree.map(operator.sub, side, slope) for side in (self.left, self.right))
-        return replace(self, left=left, right=right).prox(v, steps)
+        return replace(self, left=left, right=right)._prox(v, steps)
 
     def slope(self, base: Tree, offset: Tree, metric: Tree) -> Tree:
         """Return metric·(v − prox(v)) at a real v = base + offset, with no cancellation."""
@@ -163,32 +168,35 @@ def box_checks(lower: Tree, upper: Tree, names: str = "`lower` must not exceed `
 # comparison is written so that a NaN comes through.
 
 
-def _shrink(v: Array, step: Array, left: Array, right: Array) -> Array:
+def _shrink(
+    threshold: Callable[..., Array], v: Array, step: Array, left: Array, right: Array
+) -> Array:
     if jnp.iscomplexobj(v):
         high = multiple(step, right)
         modulus = tree.safe_sqrt(tree.product(v, v))
         dropped = (modulus <= high) & (high > 0)
         kept = 1 - jnp.where(dropped, 0, high) / jnp.where(modulus == 0, 1, modulus)
         return jnp.where(dropped, 0, tree.times(kept, v))
-    return _threshold(v, step, left, right)
+    return threshold(v, step, left, right)
 
 
-def _threshold_by_cases(v: Array, step: Array, left: Array, right: Array) -> Array:
+def _threshold(v: Array, step: Array, left: Array, right: Array) -> Array:
     low, high = multiple(step, left), multiple(step, right)
     return jnp.where((low <= v) & (v <= high) & (low < high), 0, v - jnp.where(v > high, high, low))
 
 
+@jax.custom_jvp
 def _threshold_by_clipping(v: Array, step: Array, left: Array, right: Array) -> Array:
+    """Return the same for a positive step. It is a third as much code, in many of our kernels."""
     cut = jnp.clip(v, step * left, step * right)
     return jnp.where(v == cut, 0, v - cut)  # A fused multiplication could round v − v to no zero.
 
 
+_threshold_by_clipping.defjvp(functools.partial(jax.jvp, _threshold))
+
+
 def _clip(v: Array, lower: Array, upper: Array) -> Array:
     return jnp.where(v <= lower, lower, jnp.where(v >= upper, upper, v))
-
-
-# Clipping is a third as much code, in many of a solver's kernels.
-_threshold = differentiated_as(_threshold_by_cases, _threshold_by_clipping)
 
 
 def _side(x: Array, left: Array, right: Array) -> Array:
