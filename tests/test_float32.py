@@ -119,6 +119,23 @@ def test_a_barrier_beside_multipliers():
 
 
 @pytest.mark.slow
+def test_constraints_that_draw_the_first_steps_out_of_the_domain():
+    @jax.jit
+    def solve(c, C, d):
+        h = Function(lambda x, c: x @ (jnp.log(x) + c), c)
+        return jf.solve(h, prox.Composed(prox.Box(d, d), C), np.ones(20))
+
+    rng, misses = np.random.default_rng(0), []
+    for _ in range(100):
+        C, c = np.r_[np.ones((1, 20)), rng.normal(size=(3, 20))], rng.normal(size=20)
+        if (sol := solve(c, C, d := C @ rng.dirichlet(np.full(20, 3)))).converged:
+            slope = np.log(sol.x) + c  # At the minimiser it is a combination of the rows.
+            unbalanced = slope - C.T @ np.linalg.lstsq(C.T, slope)[0]
+            misses.append(np.abs(np.r_[C @ sol.x - d, sol.x * unbalanced]).max())
+    assert len(misses) >= 94 and max(misses) < 1e-2
+
+
+@pytest.mark.slow
 def test_third_differences():
     j, x, D = np.arange(60), cp.Variable(60), np.diff(np.eye(60), 3, axis=0)
     y = np.sin(j / 5) + 0.2 * np.sin(j**2)

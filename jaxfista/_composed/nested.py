@@ -34,6 +34,9 @@ _TIGHTEST = 0.01  # Each relapse halves that tolerance, down to this share of it
 # prox takes at most 16 inner steps, and grows if h uses under 1% and a prox takes over 32.
 _SHRINK, _SLACK, _EASY = 0.97, 0.8, 16
 _EASE, _IDLE, _HARD = 1.2, 0.01, 32
+# A step that leaves h's domain at this scale is drawn out by the constraints. Shorter ones would
+# only creep to its edge, from which a fallback cannot start.
+_FUTILE = 30
 _TIE = 1.01  # In denoising h is exactly as curved as the metric, which no rounding may reject.
 
 
@@ -98,7 +101,7 @@ class NestedFista(Method[ComposedTask, _Outer, Pair, MultiplierNotes]):
 
         state, tally = while_loop(
             lambda last: (last[1].iterations < until) & ~(last[0].tolerance.residual <= aim),
-            lambda last: _step(task, *last, until),
+            lambda last: _step(task, *last, until, self.patience),
             (replace(state, tolerance=tolerance), tally),
         )
         stuck = ~jnp.isfinite(state.control.scale)
@@ -116,7 +119,9 @@ def aim_after(task: ComposedTask, tally: Tally, polishes: Array | bool = True) -
     return jnp.where(polishes & (tally.iterations < task.cheap), task.finest, 1)
 
 
-def _step(task: ComposedTask, state: _Outer, tally: Tally, until: Array) -> tuple[_Outer, Tally]:
+def _step(
+    task: ComposedTask, state: _Outer, tally: Tally, until: Array, patience: int
+) -> tuple[_Outer, Tally]:
     problem, smooth, scale = task.problem, task.problem.smooth, state.control.scale
     accuracy = _accuracy(state.control, state.tolerance, tally.iterations, until)
     y, R = ahead(smooth, state.now, state.before, state.control), task.metrics.R
@@ -129,9 +134,9 @@ def _step(task: ComposedTask, state: _Outer, tally: Tally, until: Array) -> tupl
         smooth.divergence(point, y),
         tree.products(tree.weighted(R, found.x - y.x), found.x - state.now.x),
     )
-    measured = found.length, found.slack, *sums
+    measured, waits = (found.length, found.slack, *sums), tally.iterations < patience
     control, tolerance, step, concave = _judged(
-        state.control, state.tolerance, accuracy.share, found.steps, *measured
+        state.control, state.tolerance, accuracy.share, found.steps, waits, *measured
     )
     restarts = tally.restarts + step.ends_run.astype(jnp.int32)
     tally = Tally(tally.iterations + found.steps, restarts, tally.trace)
@@ -155,9 +160,17 @@ def _accuracy(control: StepControl, last: _Tolerance, iterations: Array, until: 
 
 @one_kernel
 def _judged(
-    control: StepControl, last: _Tolerance, share: Array, effort: Array, *measured: Array
+    control: StepControl,
+    last: _Tolerance,
+    share: Array,
+    effort: Array,
+    waits: Array,
+    *measured: Array,
 ) -> tuple[StepControl, _Tolerance, Step, Array]:
-    """Return the scalars after a step, what became of it, and whether it met negative curvature."""
+    """Return the scalars after a step, what became of it, and whether it met negative curvature.
+
+    While it `waits` for a fallback, it would rather be stuck than creep.
+    """
     (length, slack, square, divergence, alignment), scale = measured, control.scale
     # The iterates break the constraints slightly, so the change of f says nothing, and counts as 0.
     divergence, root = divergence / _TIE, jnp.sqrt(scale)
@@ -171,6 +184,8 @@ def _judged(
     relapsed = (control.t > 1) & (length > RELAPSE * last.shortest)
     exits = ((control.t > 1) & (alignment < 0)) | relapsed
     control, step = accept_or_reject(control, move, exits, relief)
+    futile = waits & ~move.finite & ~step.ends_run & (scale > _FUTILE)
+    control = replace(control, scale=jnp.where(futile, jnp.inf, control.scale))
 
     # The part of the step in which h is as curved as the metric leaves no residual.
     unexplained = jnp.sqrt(jnp.clip(1 - used, 1e-4, 1))
