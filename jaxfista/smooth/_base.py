@@ -89,6 +89,11 @@ class Smooth(Node):
         """Return a fitted term on the joined x. The user may have said that it is not `convex`."""
         return Autodiff(SmoothTraits(taken_as_convex=convex), self, layout)
 
+    def _value_by_oracle(self, x: Tree) -> Array:
+        """Return h(x), for a term that has an oracle of its own."""
+        oracle = self._fitted(x)._oracle(Layout(), convex=True)
+        return oracle.value(oracle.at(x))
+
 
 class Plain(Smooth):
     """A Python function as a term."""

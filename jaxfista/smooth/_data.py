@@ -80,8 +80,7 @@ class DataTerm(RowLoss):
         x = as_tree(x, "x")
         dtype = working_dtype((x, self._data()))
         x = cast(self._start(x, dtype), dtype)
-        oracle = self._fitted(x)._oracle(Layout(), True)
-        return oracle.value(oracle.at(x))
+        return self._value_by_oracle(x)
 
     def _data(self) -> Tree:
         return (self.A if isinstance(self.A, Matrix) else None), self.target

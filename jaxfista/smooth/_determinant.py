@@ -46,8 +46,7 @@ class LogDet(Smooth):
     def __call__(self, x: Tree) -> Array:
         x = as_real(x, "x")
         x = cast(x, working_dtype((x, self.S)))
-        oracle = self._fitted(x)._oracle(Layout(), True)
-        return oracle.value(oracle.at(x))
+        return self._value_by_oracle(x)
 
     def _data(self) -> Tree:
         return self.S

@@ -105,8 +105,7 @@ class Quadratic(Smooth):
 
     def __call__(self, x: Tree) -> Array:
         x = cast(x, tree.real_dtype(x))
-        oracle = self._fitted(x)._oracle(Layout(), True)
-        return oracle.value(oracle.at(x))
+        return self._value_by_oracle(x)
 
     def _data(self) -> Tree:
         return self.P, self.q
