@@ -14,8 +14,9 @@ from jaxfista._driver import routes
 from jaxfista._driver.exact import ProxFormulation
 from jaxfista._driver.supervisor import Headway, History, conclude, supervise
 from jaxfista._methods.base import Halt, Setting
+from jaxfista._optimality.first_order import Evidence
 from jaxfista._optimality.report import Report
-from jaxfista._optimality.verdict import Evidence, certify
+from jaxfista._optimality.verdict import miss_in_place
 from jaxfista._problem.intercept import centre
 from jaxfista._problem.problem import Limits, bind, layout_for, prepare
 from jaxfista._problem.terms import fit, gather
@@ -79,9 +80,7 @@ def test_a_method_that_stops_short_is_sent_back_while_it_can_aim_lower():
 @jax.jit
 def miss(A, b, weight, x):
     problem, _, x, _ = prepare(*gather(as_term(A, b), L1(weight), x, jf.restart.LCR(), None))
-    return certify(problem, Evidence.at(problem.smooth, problem.smooth.at(x)), 1.0, None).misses()[
-        0
-    ]
+    return miss_in_place(problem, Evidence.at(problem.smooth, problem.smooth.at(x)), 1.0)
 
 
 @pytest.mark.parametrize("unit", [1e-8, 1.0, 1e8])

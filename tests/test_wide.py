@@ -158,15 +158,15 @@ def test_a_sparse_working_set_grows_with_the_rows():
 @pytest.mark.parametrize("height", [2**15, 40_001])
 def test_a_large_matrix_is_taken_in_blocks_that_count_each_row_once(height):
     rng = np.random.default_rng(0)
-    A, weights, x = 5 + rng.normal(size=(height, 32)), rng.random(height), rng.random(32)
+    A, weights = 5 + rng.normal(size=(height, 32)), rng.random(height)
 
     def measured(A, weights):
         A = Dense(A)
         sums = A.squared().adjoint(weights, weights), A.centred(weights / weights.sum(), False)[1]
-        return A.squared().apply(x), A.gram(weights), *sums
+        return A.gram(weights), *sums
 
     program = jax.jit(measured).lower(A, weights).compile()
-    expected = A**2 @ x, A.T * weights @ A, weights @ A**2, np.average(A, 0, weights)
+    expected = A.T * weights @ A, weights @ A**2, np.average(A, 0, weights)
     for got, want in zip(program(A, weights), expected, strict=True):
         np.testing.assert_allclose(got, want, 1e-12)
     assert program.memory_analysis().temp_size_in_bytes < 0.75 * A.nbytes

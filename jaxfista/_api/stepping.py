@@ -22,7 +22,8 @@ from jaxfista._linear.layout import Layout
 from jaxfista._methods.scaling import choose_metric
 from jaxfista._methods.stepping import Stepping, first_state, next_state
 from jaxfista._methods.stretch import cached_anew, start
-from jaxfista._optimality.verdict import Evidence, certify
+from jaxfista._optimality.first_order import Evidence
+from jaxfista._optimality.verdict import miss_in_place
 from jaxfista._problem.problem import ProxProblem, bind, layout_for, prepare
 from jaxfista._problem.terms import Terms, exactly, fit, gather, required
 from jaxfista.restart import LCR, Never, Scheme
@@ -179,7 +180,7 @@ def _reviewed(problem: ProxProblem, state: Stepping) -> tuple[Stepping, Array]:
 
     def examine(_: object) -> tuple[Array, Array]:
         evidence = Evidence.at(fixed.smooth, point)
-        miss, _ = certify(fixed, evidence, control.last_scale, None).misses()
+        miss = miss_in_place(fixed, evidence, control.last_scale)
         if not problem.adaptive:
             return miss <= 1, fixed.metric
         fresh = choose_metric(fixed, point, evidence.gradient, evidence.diagonal)

@@ -113,5 +113,8 @@ def announce(status: Array, checks: Callable[[], Checks], expected: Status | Non
     failure = Status(codes[0])
     if (codes == Status.INVALID_INPUT).any():
         refuse_invalid(checks())
-        raise ValueError(Status.INVALID_INPUT.message)
+        raise ValueError(
+            "The squares of some column of `A` are too small for the dtype. Rescale it, or use "
+            "float64."
+        )
     warnings.warn(f"{failure.name}: {failure.message}", ConvergenceWarning, stacklevel=3)

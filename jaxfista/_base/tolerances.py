@@ -30,8 +30,18 @@ def guarantee(like: Tree) -> float:
     return 1e-9 if _is_double(like) else 1e-4
 
 
+def longest_newton_step(like: Tree) -> float:
+    """Return the longest that passes, relative to x: a fifth of the distance that is promised."""
+    return 2e-6 if _is_double(like) else 2e-3
+
+
+def faintest_curvature(like: Tree) -> float:
+    """Return the share of the diagonal below which rounding in a gradient can outweigh that step."""
+    return 1e-10 if _is_double(like) else 1e-6
+
+
 def least_guarantee(like: Tree) -> float:
-    """Return what it promises of the entries, rows and constraints that are hardest to resolve."""
+    """Return what a program promises of the rows that are hardest to resolve."""
     return 1e-6 if _is_double(like) else 1e-3
 
 

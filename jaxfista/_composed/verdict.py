@@ -8,13 +8,13 @@ from jax import Array
 
 from jaxfista._base.tolerances import REACH, composed_guarantee
 from jaxfista._composed.saddle import Metrics, adjoint, images
-from jaxfista._jax import tree
+from jaxfista._jax import tree, vector
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.scalars import one_kernel
 from jaxfista._jax.tree import Tree, inverse, weighted
+from jaxfista._optimality.first_order import Evidence
 from jaxfista._optimality.report import share
-from jaxfista._optimality.unbounded import is_unbounded
-from jaxfista._optimality.verdict import Evidence, clear_of_poles
+from jaxfista._optimality.unbounded import Ray, falls_steadily, runs_off
 from jaxfista._problem.problem import ProxProblem
 from jaxfista.prox._base import Penalty
 from jaxfista.prox._oracle import Prox
@@ -22,6 +22,9 @@ from jaxfista.prox._oracle import Prox
 _FLOOR, _FLOOR_ROUNDINGS = 1e-11, 8  # Each test also allows the larger of these shares of x and ∇h.
 _EXCUSED = 4  # times τ
 _ROWS = 0.25  # of τ. Slack in the rows costs f in proportion, and an imbalance only its square.
+_UNEXPLAINED = 30  # times the slope at the origin that a quadratic with this diagonal could have
+# A step multiplies an entry beside a pole, and adds 1 to an exponent, which underflows before 100.
+_AT_A_POLE, _ON_A_TAIL = 1.5, 1.01
 
 
 class Residuals(Node):
@@ -57,8 +60,23 @@ def certify(
     mapping, smooth = weighted(R, step), problem.smooth
     clear = smooth.is_near_minimiser(x, mapping)
     if not smooth.traits.quadratic:
-        clear &= clear_of_poles(evidence, step, mapping, composed_guarantee(x))
+        clear &= _clear_of_poles(evidence, step, mapping, composed_guarantee(x))
     return _misses(squares, tol, jnp.asarray(clear))
+
+
+def _clear_of_poles(evidence: Evidence, step: Array, error: Array, tau: float) -> Array:
+    """Say whether the curvature that makes the gradient look small would outlast the step.
+
+    It would not beside a pole, as of x·log x, nor on the tail of an exponential in one huge entry
+    of the data. Either shows as a slope at the origin that the curvature here cannot explain. Such
+    an entry must have come to rest beside its own size.
+    """
+    x, diagonal, at_origin = evidence.point.x, evidence.diagonal, evidence.at_origin
+    extent, raw = tree.totals(tree.squares(x, diagonal), peaks=[diagonal * abs(x)])
+    steep = ~(abs(at_origin) <= _UNEXPLAINED * vector.sqrt(diagonal) * jnp.sqrt(extent))
+    growth = vector.where(vector.isfinite(at_origin), _ON_A_TAIL, _AT_A_POLE * jnp.ones_like(raw))
+    escapes = steep & (abs(x + step) > growth * abs(x)) & (x != 0)
+    return tree.every(lambda stays: stays, ~escapes | (abs(error) <= tau * raw))
 
 
 @one_kernel
@@ -149,5 +167,6 @@ def proves_unbounded(
     if problem.smooth.traits.has_minimum:
         return jnp.bool_(False)
     whole = replace(problem, penalty=Prox(_Whole(problem, metrics)), metric=metrics.R, blocks=())
-    falls = is_unbounded(whole, evidence, previous, residual, jnp.ones_like(residual))
+    falls = falls_steadily(whole, evidence, previous, residual, jnp.ones_like(residual))
+    falls |= runs_off(whole, Ray.outward(whole, evidence), evidence.diagonal)
     return falls & jnp.isfinite(whole.penalty.value(evidence.point.x))

@@ -14,8 +14,9 @@ from jaxfista._jax.node import Node, assign, replace, static
 from jaxfista._jax.tree import nan_unless
 from jaxfista._methods.step import descend
 from jaxfista._methods.stepping import Stepping, first_state, next_state
+from jaxfista._optimality.first_order import Evidence, miss_of_tol
 from jaxfista._optimality.report import Report
-from jaxfista._optimality.verdict import Evidence, certify
+from jaxfista._optimality.verdict import miss_in_place
 from jaxfista._problem.problem import Limits, ProxProblem
 
 
@@ -74,7 +75,10 @@ def _judge(
 ) -> tuple[Array, Array]:
     now, scale, tol = state.iterate.now, state.iterate.control.last_scale, limits.tol
     residual = descend(problem, now.point, now, scale)[1].residual
-    miss, _ = certify(problem, Evidence.at(problem.smooth, now.point), scale, tol).misses()
-    miss = miss if tol is None else jnp.where(residual <= tol, miss, jnp.inf)
+    evidence = Evidence.at(problem.smooth, now.point)
+    if tol is None:
+        miss = miss_in_place(problem, evidence, scale)
+    else:
+        miss = jnp.where(residual <= tol, miss_of_tol(problem, evidence, scale, tol), jnp.inf)
     faults = first_of({Status.INVALID_INPUT: ~valid, Status.NON_FINITE: ~state.usable}, RUNNING)
     return conclude(Report(miss, miss, faults), final=True, spent=True), residual

@@ -13,21 +13,25 @@ from jaxfista._base.tolerances import first_aim
 from jaxfista._driver.drive import Formulation
 from jaxfista._driver.supervisor import Headway, History
 from jaxfista._jax import tree, vector
-from jaxfista._jax.batching import highest, when
-from jaxfista._jax.node import Node, replace
+from jaxfista._jax.batching import when
+from jaxfista._jax.node import Node, replace, static
 from jaxfista._jax.scalars import one_kernel
 from jaxfista._jax.tree import Tree
 from jaxfista._methods.base import Halt
 from jaxfista._methods.scaling import choose_metric, is_stale
 from jaxfista._methods.task import Goal, Observed, ProxAttempt, ProxTask
+from jaxfista._optimality.first_order import Evidence, miss_of_tol, solved_at_origin
+from jaxfista._optimality.newton import Curvature
 from jaxfista._optimality.report import Report
-from jaxfista._optimality.unbounded import is_unbounded
-from jaxfista._optimality.verdict import Absolute, Evidence, Relative, certify, solved_at_origin
+from jaxfista._optimality.unbounded import Ray, falls_steadily, runs_off
+from jaxfista._optimality.verdict import Effort, Verdict, certify, is_out_of_range
 from jaxfista._problem.problem import Limits, ProxProblem
 from jaxfista.smooth._curvature import diagonal
 from jaxfista.smooth._oracle import Point
 
 _NOISE = 16  # A residual within this factor of what a goal can ask for may be rounding alone.
+_SLOW = 1024  # steps, after which each review tries the verdict's Newton steps as a shortcut
+_SHARE = 4  # steps of the methods for each product that the verdict may take on a large x
 _STEEPEST = 16  # times the diagonal's product with x: a generous bound on the Hessian's
 
 
@@ -41,44 +45,25 @@ class _Yardsticks(Node):
     def goal(self, history: History) -> Goal:
         info = jnp.finfo(self.start.dtype)
         noise = jnp.full_like(self.start, 4 * float(info.tiny) ** 0.5)
-        rounding = float(info.eps) / 2 * history.mean_ratio
+        rounding = jnp.full_like(noise, float(info.eps) / 2)
         tol, max_iter = self.limits.tol, self.limits.max_iter
         if tol is not None:
             return Goal(rounding, history.strictness * tol, noise, max_iter)
         sizes = self.start, functools.reduce(jnp.fmin, self.slopes)
         start, slope = (jnp.nan_to_num(jnp.sqrt(a), posinf=0) for a in sizes)
-        relative = jnp.maximum(first_aim(noise) * history.strictness * history.mean_ratio, rounding)
+        relative = jnp.maximum(first_aim(noise) * history.strictness, rounding)
         noise += first_aim(noise) * start + rounding * slope
         return Goal(relative, jnp.zeros_like(noise), noise, max_iter)
 
     def floor(self, history: History, notes: Observed) -> Array:
         """Return the least residual that a goal can ask for."""
-        return history.mean_ratio * notes.rounding + self.goal(history).noise / jnp.sqrt(
-            notes.scale
-        )
+        return notes.rounding + self.goal(history).noise / jnp.sqrt(notes.scale)
 
     def noise(self, history: History, notes: Observed) -> Array:
         return _NOISE * (self.floor(history, notes) + notes.rounding)
 
 
 _goal = one_kernel(_Yardsticks.goal)
-
-
-class _Spread(Node):
-    """The sizes of the non-zero entries of x, in the metric."""
-
-    logs: Array  # the sum of those of their shares of ‖x‖²
-    count: Array
-
-    @classmethod
-    def of(cls, x: Array, metric: Array, total: Array) -> Self:
-        counts = (squares := tree.squares(x, metric)) > (16 * tree.epsilon(x)) ** 2 * total
-        return cls(*tree.totals(vector.log(vector.where(counts, squares / total, 1)), counts))
-
-    @property
-    def mean_ratio(self) -> Array:
-        """It is tiny if one entry, such as an offset, dwarfs the others."""
-        return jnp.where(self.count > 0, jnp.sqrt(self.count * jnp.exp(self.logs / self.count)), 1)
 
 
 class ProxReview(Node):
@@ -89,21 +74,23 @@ class ProxReview(Node):
     metric: Array | None  # None while it cannot change, so that a batch need not hold a copy each
     fitting: Array | None  # the metric that the curvature here calls for, or None likewise
     renewed: Array | None
+    moved: Array
     yardsticks: _Yardsticks
     passes: Array
+    products: Array  # that all verdicts have taken
     concave: Array
 
 
 class _Findings(Node):
     """The scalars that a review has measured."""
 
-    examined: Array  # If not, the next two may be blank.
-    optimality: Relative | Absolute
-    spread: _Spread | None
+    verdict: Verdict  # without its evidence
+    products: Array
     distance: Array  # squared, that x went in this round
     passes: Array  # before the round
     faults: Array  # how many numbers of h and its gradient are not finite
-    unbounded: Array
+    falls: Array
+    out_of_range: Array
     origin_solves: Array
     renewed: Array
 
@@ -113,21 +100,23 @@ def _summed_up(
     found: _Findings, notes: Observed, yardsticks: _Yardsticks, history: History
 ) -> tuple[Report, Headway, Array]:
     """Return also whether the origin, which is exactly a minimiser, takes the place of x."""
-    (miss, shortfall), tol = found.optimality.misses(), yardsticks.limits.tol
+    verdict, limits = found.verdict, yardsticks.limits
     # The paper asks for `tol` of the step that gave x.
-    passes = found.examined & (miss <= 1) & (tol is None or notes.residual <= tol)
+    passes = (verdict.miss <= 1) & (limits.tol is None or notes.residual <= limits.tol)
     stopped = _has_stopped(notes.halt)
     at_origin = found.origin_solves & stopped & ~Halt.MAX_ITER.of(notes.halt) & ~passes
     failures = {
         Status.NON_FINITE: (notes.passes == 0) & (found.faults > 0),
-        Status.UNBOUNDED: found.unbounded & ~(stopped & passes),
+        Status.INVALID_INPUT: found.out_of_range,
+        Status.UNBOUNDED: (notes.passes > 0)
+        & (verdict.unbounded | found.falls)
+        & ~(stopped & passes),
     }
-    miss = jnp.where(at_origin, 0, jnp.where(passes, miss, jnp.inf))
-    shortfall = jnp.where(at_origin, 0, shortfall)
+    miss = jnp.where(at_origin, 0, jnp.where(passes, verdict.miss, jnp.inf))
+    shortfall = jnp.where(at_origin, 0, verdict.miss)
 
     least = jnp.minimum(notes.least, history.milestone.residual)
     reach = least * (notes.passes - found.passes).astype(least.dtype) / 2
-    mean_ratio = history.mean_ratio if found.spread is None else found.spread.mean_ratio
     headway = Headway(
         jnp.where(at_origin, Halt.SETTLED.value, notes.halt),
         notes.passes,
@@ -135,8 +124,7 @@ def _summed_up(
         noisy=least <= yardsticks.noise(history, notes),
         dithers=jnp.sqrt(found.distance * notes.scale) <= reach,
         above_floor=notes.residual > 2 * yardsticks.floor(history, notes),
-        renewed=found.renewed,
-        mean_ratio=jnp.where(at_origin, 1, mean_ratio),
+        renewed=found.renewed | (verdict.gains & ~passes & (found.products < limits.max_iter)),
     )
     return Report(miss, shortfall, first_of(failures, RUNNING)), headway, at_origin
 
@@ -156,9 +144,11 @@ class ProxFormulation(Formulation[ProxReview, ProxTask, Array, Observed]):
     origin_solves: Array
     curvature: tuple[Array, Array] | None  # what `diagonal` returns, if that is the same everywhere
     natural: Array  # the metric that it calls for
+    shortcuts: bool = static()
+    hessian: Curvature | None = None  # the route's way to multiply by it, if that is faster
 
     @classmethod
-    def of(cls, problem: ProxProblem, x0: Array, limits: Limits) -> Self:
+    def of(cls, problem: ProxProblem, x0: Array, limits: Limits, shortcuts: bool = True) -> Self:
         """Measure the problem at the origin."""
         smooth, tol = problem.smooth, limits.tol
         origin, curvature = smooth.at_origin(x0), None
@@ -168,7 +158,9 @@ class ProxFormulation(Formulation[ProxReview, ProxTask, Array, Observed]):
             natural = choose_metric(problem, origin, slope, curvature[0])
         solves = solved_at_origin(problem, slope, natural) & (tol is None)
         problem = replace(problem, metric=natural) if problem.adaptive else problem
-        return cls(limits.max_iter, problem, tol, x0, origin, slope, solves, curvature, natural)
+        return cls(
+            limits.max_iter, problem, tol, x0, origin, slope, solves, curvature, natural, shortcuts
+        )
 
     def blank(self) -> ProxReview:
         """Return what stands before the first review, of which only the shapes matter."""
@@ -179,11 +171,14 @@ class ProxFormulation(Formulation[ProxReview, ProxTask, Array, Observed]):
         yardsticks = _Yardsticks(
             Limits(self.tol, self.max_iter), one, [one] if self.curvature else [one, one]
         )
-        return ProxReview(point, self.x0, metric, metric, renewed, yardsticks, jnp.int32(0), no)
+        zero = jnp.int32(0)
+        return ProxReview(point, self.x0, metric, metric, renewed, no, yardsticks, zero, zero, no)
 
     def task(self, review: ProxReview, history: History) -> ProxTask:
         goal = replace(_goal(review.yardsticks, history), max_iter=self.max_iter)
-        return ProxTask(self.posed(review), review.point, review.gradient, goal, review.renewed)
+        return ProxTask(
+            self.posed(review), review.point, review.gradient, goal, review.renewed, review.moved
+        )
 
     def posed(self, review: ProxReview) -> ProxProblem:
         """Return the problem in the metric of the round after a review."""
@@ -198,11 +193,15 @@ class ProxFormulation(Formulation[ProxReview, ProxTask, Array, Observed]):
         point = smooth.at(attempt.point)
         curvature, concave = self.curvature or diagonal(smooth, point)
         evidence = Evidence(point, smooth.gradient(point), curvature, self.slope)
-        new = replace(last, point=point, gradient=evidence.gradient, passes=notes.passes)
-        new = self._with_metric(replace(new, concave=last.concave | concave), evidence, notes)
-        distance, size, faults, start, *slopes = tree.totals(
+        falls = _falls_for_ever(problem, evidence, last, history, notes)
+        verdict = self._verdict(problem, evidence, history, notes)
+        evidence, point = verdict.evidence, verdict.evidence.point
+        new = replace(last, point=point, gradient=evidence.gradient, moved=verdict.moved)
+        new = replace(new, passes=notes.passes, products=last.products + verdict.products)
+        new = replace(new, concave=last.concave | concave | verdict.concave)
+        new = self._with_metric(new, evidence, notes)
+        distance, faults, start, *slopes = tree.totals(
             tree.squares(point.x - last.point.x, problem.metric),
-            tree.squares(point.x, problem.metric),
             [~vector.isfinite(a) for a in (smooth.value(point), evidence.gradient)],
             *self._yardsticks(self.posed(new).metric, evidence),
         )
@@ -212,35 +211,38 @@ class ProxFormulation(Formulation[ProxReview, ProxTask, Array, Observed]):
         if not (smooth.traits.convex and problem.convex):  # It may be a saddle that x has left.
             solves &= ~(problem.value(self.origin) > problem.value(point))
         renewed = jnp.bool_(False) if new.renewed is None else new.renewed
-        examined = self._examined(problem, evidence, size, history, notes)
-        unbounded = _falls_for_ever(problem, evidence, last, history, notes)
-        found = _Findings(*examined, distance, last.passes, faults, unbounded, solves, renewed)
+        found = _Findings(
+            replace(verdict, evidence=None),
+            new.products,
+            distance,
+            last.passes,
+            faults,
+            falls,
+            is_out_of_range(problem, evidence),
+            solves,
+            renewed,
+        )
         yardsticks = tree.select(renewed, last.yardsticks, new.yardsticks)  # in the notes' metric
         report, headway, at_origin = _summed_up(found, notes, yardsticks, history)
         return replace(new, point=tree.select(at_origin, self.origin, point)), report, headway
 
-    def _examined(
-        self,
-        problem: ProxProblem,
-        evidence: Evidence,
-        size: Array,
-        history: History,
-        notes: Observed,
-    ) -> tuple[Array, Relative | Absolute, _Spread | None]:
-        """Ask the verdict, which is costly, only if a method has stopped or makes no headway."""
-
-        @jax.jit
-        def examine(_: object) -> tuple[Relative | Absolute, _Spread | None]:
-            spread = (
-                _Spread.of(evidence.point.x, problem.metric, size) if self.tol is None else None
-            )
-            return certify(problem, evidence, notes.scale, self.tol), spread
-
+    def _verdict(
+        self, problem: ProxProblem, evidence: Evidence, history: History, notes: Observed
+    ) -> Verdict:
+        """Newton steps are costly, so they wait until a method has stopped or makes no headway."""
+        zero, no = jnp.int32(0), jnp.bool_(False)
+        if self.tol is not None:
+            miss = miss_of_tol(problem, evidence, notes.scale, self.tol)
+            unbounded = runs_off(problem, Ray.outward(problem, evidence), evidence.diagonal)
+            return Verdict(evidence, miss, no, no, zero, no, unbounded)
         level = (notes.passes > 0) & ~history.milestone.is_passed(notes.least)
         wanted = _has_stopped(notes.halt) | level
-        blank = jax.tree.map(jnp.zeros_like, examine.eval_shape(None))
-        optimality, spread = when(highest(wanted), examine, blank)
-        return wanted, optimality, spread
+        rescues = wanted | ((notes.passes >= _SLOW) & self.shortcuts)
+        rescues &= ~Halt.MAX_ITER.of(notes.halt) & problem.adaptive
+        effort = Effort(
+            jax.lax.div(notes.passes, jnp.int32(_SHARE)), wanted, rescues, problem.adaptive
+        )
+        return certify(problem, evidence, notes.scale, effort, self.hessian)
 
     @property
     def _follows_curvature(self) -> bool:
@@ -280,6 +282,6 @@ def _falls_for_ever(
         noise = last.yardsticks.noise(history, notes)
         clear = ~Halt.SETTLED.of(notes.halt) & (notes.residual > noise)
         residual = jnp.where(clear, notes.residual * jnp.sqrt(notes.scale), 0)
-        return is_unbounded(problem, evidence, last.point.x, residual, notes.scale)
+        return falls_steadily(problem, evidence, last.point.x, residual, notes.scale)
 
     return when(notes.passes > 0, test, jnp.bool_(False))

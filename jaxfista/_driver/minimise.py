@@ -21,8 +21,9 @@ from jaxfista._jax.sharding import varying_like
 from jaxfista._methods.base import Attempt, Setting, Tally
 from jaxfista._methods.multipliers import MultiplierNotes
 from jaxfista._methods.task import Observed, ProxAttempt
-from jaxfista._optimality.verdict import without_jumps
+from jaxfista._optimality.first_order import without_jumps
 from jaxfista._problem.problem import Limits, ProxProblem
+from jaxfista.smooth._curvature import curves_down
 
 _RISE_ROUNDINGS = 64  # by which f may seem to rise from a start that was already stationary
 
@@ -62,7 +63,8 @@ def with_exact_prox(
 def _from(
     setting: Setting, problem: ProxProblem, start: ProxAttempt, limits: Limits, status: Array
 ) -> tuple[Solution, Array]:
-    formulation = ProxFormulation.of(routes.in_stretches(problem, setting), start.point, limits)
+    stretched = routes.in_stretches(problem, setting)
+    formulation = ProxFormulation.of(stretched, start.point, limits, setting.shortcuts)
     methods = routes.for_exact_prox(formulation.problem, start.point, setting)
     blank = formulation.blank()
     last = drive(formulation, methods, setting, status, blank, start, reviews_first=True)
@@ -122,7 +124,7 @@ def _solution(
 ) -> Solution:
     """Report on the last round, given what was seen of h on the way."""
     point, tally, smooth = last.review.point, last.attempt.tally, problem.smooth
-    concave = (concave & (not smooth.traits.convex)) | smooth.fails_convexity(point.x)
+    concave = (concave & (not smooth.traits.convex)) | curves_down(smooth, point)
     status = qualified(last.status, concave=concave & problem.convex, overshot=overshot)
     # Otherwise XLA repeats those tests in every kernel that reads the status.
     status = jax.lax.optimization_barrier(status)

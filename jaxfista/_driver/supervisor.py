@@ -19,7 +19,6 @@ from jaxfista._optimality.report import Report
 _AT_FLOOR, _ABOVE_FLOOR = 2, 7
 _MOST_RETRIES = 200  # far more than lowering an aim to the rounding takes
 _OVERSHOOT, _MOST_LOWERING = 4, 1e3  # An aim is lowered by more than it missed, but not at a leap.
-_UNEVEN = 100  # An x whose `mean_ratio` is this much below that aimed for needs a lower aim.
 
 
 class Headway(Node):
@@ -31,25 +30,21 @@ class Headway(Node):
     noisy: Array | bool = False  # That may be nothing but rounding.
     dithers: Array | bool = False  # x has moved less than so level a residual would take it.
     above_floor: Array | bool = False  # A lower aim could be reached.
-    renewed: Array | bool = False  # The coming round has a new metric.
-    mean_ratio: Array | None = None  # of the entries of x: their geometric mean over their RMS
+    renewed: Array | bool = False  # The coming round has a new metric, or a better start.
 
 
 class History(Node):
     """All that is remembered from one review to the next."""
 
     milestone: Milestone
-    # Two factors on the first aim: because the verdict asked for more, and because a few entries
-    # make up nearly all of x.
-    strictness: Array
-    mean_ratio: Array
+    strictness: Array  # a factor on the first aim, because the verdict asked for more
     retries: Array  # how often a method was sent back after it had stopped
 
     @classmethod
     def first(cls, dtype: DTypeLike) -> Self:
         """Return the history before any review."""
         zero, one = jnp.int32(0), jnp.ones((), dtype)
-        return cls(Milestone(jnp.inf * one, zero), one, one, zero)
+        return cls(Milestone(jnp.inf * one, zero), one, zero)
 
 
 def supervise(
@@ -62,10 +57,7 @@ def supervise(
 
     # A method that has stopped short is sent back if a lower aim or a new metric could help it.
     short = settled & ~content
-    mean_ratio = history.mean_ratio if headway.mean_ratio is None else headway.mean_ratio
-    uneven = settled & (mean_ratio < history.mean_ratio / _UNEVEN)
-    reachable = jnp.isinf(report.shortfall) | headway.above_floor
-    retry = (short & reachable) | uneven | ((short | (stalled & ~passes)) & headway.renewed)
+    retry = (short & headway.above_floor) | ((short | (stalled & ~passes)) & headway.renewed)
     retry &= history.retries < _MOST_RETRIES
 
     lowering = jnp.clip(_OVERSHOOT * report.shortfall, _OVERSHOOT, _MOST_LOWERING)
@@ -76,7 +68,6 @@ def supervise(
     history = History(
         history.milestone.after(passed, least, headway.work),
         jnp.where(short & jnp.logical_not(headway.renewed), lowered, history.strictness),
-        jnp.where(uneven, mean_ratio, history.mean_ratio),
         history.retries + retry.astype(jnp.int32),
     )
     return history, conclude(report, (settled | stalled) & ~retry, spent)

@@ -245,11 +245,17 @@ def ravel(tree: Tree) -> tuple[Array, Callable[[Array], Tree]]:
     return jnp.concatenate([part.ravel() for parts in halves for part in parts]), unravel
 
 
-def matrix_of(linear: Callable[[Tree], Tree], like: Tree) -> Array:
-    """Form the real matrix of a symmetric map, a column at a time."""
+def matrix_of(linear: Callable[[Tree], Tree], like: Tree, together: int | None = None) -> Array:
+    """Form the real matrix of a symmetric map, a column at a time or at most so many `together`."""
     flat, unravel = ravel(like)
-    units = jnp.eye(flat.size, dtype=flat.dtype) + jnp.zeros_like(flat)[None, :]
-    return jax.lax.map(lambda unit: ravel(linear(unravel(unit)))[0], units)
+    # Batches of one size, which the last fills up with zeros, are compiled once.
+    batches = -(-flat.size // (together or 1))
+    size = -(-flat.size // batches)
+    units = jnp.eye(batches * size, flat.size, dtype=flat.dtype) + jnp.zeros_like(flat)[None, :]
+    columns = jax.lax.map(
+        lambda unit: ravel(linear(unravel(unit)))[0], units, batch_size=together and size
+    )
+    return columns[: flat.size]
 
 
 def moves(tangent: Tree) -> bool:

@@ -32,17 +32,6 @@ def summed(fn: Callable[[Array, Array], Array], A: Array, weights: Array, least:
     return _where_it_pays(in_blocks, lambda: fn(A, weights), (A, weights), least)
 
 
-def stacked(fn: Callable[[Array], Array], A: Array) -> Array:
-    """Return `fn(A)`, which has a row for each of A's."""
-
-    def in_blocks(size: int) -> Array:
-        starts = jnp.arange(0, len(A), size, jnp.int32)
-        parts = jax.lax.map(lambda start: fn(_block(A, start, size)), starts)
-        return jnp.concatenate([jax.lax.collapse(parts[:-1], 0, 2), parts[-1, -len(A) % size :]])
-
-    return _where_it_pays(in_blocks, lambda: fn(A), (A,), 8)
-
-
 def _block(rows: Array, start: Array, size: int) -> Array:
     return jax.lax.dynamic_slice_in_dim(rows, start, size, allow_negative_indices=False)
 

@@ -86,10 +86,6 @@ class Matrix(LinearMap):
         indices = jnp.arange(count * _BLOCK, dtype=jnp.int32).reshape(count, _BLOCK) % width
         return jax.lax.map(rows, indices[:, :width]).reshape(-1, width)[:width]
 
-    def varies(self) -> Array:
-        """Say which columns hold two different numbers."""
-        raise NotImplementedError
-
     def with_ones(self) -> "Matrix":
         """Return [A, 1]."""
         raise NotImplementedError
@@ -184,9 +180,6 @@ class Dense(Matrix):
 
         return blocks.summed(part, self.array, weights, least=4 * self.shape[1])
 
-    def varies(self) -> Array:
-        return jnp.any(self.array != self.array[:1], axis=0)
-
     def with_ones(self) -> Matrix:
         return Dense(jnp.pad(self.array, ((0, 0), (0, 1)), constant_values=1))
 
@@ -210,9 +203,6 @@ class _Squared(LinearMap):
     """The squared moduli of a dense matrix's entries."""
 
     array: Array
-
-    def apply(self, x: Array) -> Array:
-        return blocks.stacked(lambda A: matmul(square(A), x), self.array)
 
     def adjoint(self, z: Array, like: Array) -> Array:
         return blocks.summed(lambda A, z: Dense(square(A)).adjoint(z, like), self.array, z)
@@ -242,6 +232,3 @@ class _Narrowed(Matrix):
 
     def squared(self) -> LinearMap:
         return _Narrowed(self.matrix.squared())
-
-    def varies(self) -> Array:
-        return self.matrix.varies()[:-1]

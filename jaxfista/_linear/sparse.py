@@ -141,14 +141,6 @@ class Sparse(Matrix):
     def squared(self) -> LinearMap:
         return self.mapped(lambda values, *_: square(values))
 
-    def varies(self) -> Array:
-        # Zeros are left out: a column that is mostly zeros is far from constant anyway.
-        values, rows = self.backward.values, self.backward.rows
-        ends = jnp.stack([values.real, -values.real], axis=-1)
-        ends = jnp.max(jnp.where(values[..., None] == 0, -jnp.inf, ends), axis=0)
-        ends = jnp.full((self.shape[1], 2), -jnp.inf, ends.dtype).at[rows].max(ends)
-        return ends[:, 0] > -ends[:, 1]
-
     def cleaned(self) -> tuple[Self, Array]:
         faults = self.mapped(lambda values, *_: (~jnp.isfinite(values)).astype(jnp.float32))
         cleaned = self.mapped(lambda values, *_: jnp.where(jnp.isfinite(values), values, 0))
@@ -229,9 +221,6 @@ class _Shifted(Matrix):
             return square(values) - 2 * values * shift
 
         return replace(self, matrix=self.matrix.mapped(beyond_shift), shifts=-square(self.shifts))
-
-    def varies(self) -> Array:
-        return jnp.pad(self.matrix.varies(), (0, 1))
 
 
 def _rounded_up(count: int) -> int:

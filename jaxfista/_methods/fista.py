@@ -54,15 +54,14 @@ class Fista(Method[ProxTask, Search, Array, Observed]):
             scale = jnp.where(notes.passes == 0, notes.scale, 1)  # A warm start brings its own.
             return old.moved_to(tree.select(task.renewed, start(problem, point, scale), moved))
 
-        search = when(
-            ~resumes if task.renewed is None else ~resumes | task.renewed, from_rest, search
-        )
+        afresh = ~resumes | task.moved | (False if task.renewed is None else task.renewed)
+        search = when(afresh, from_rest, search)
         shortest = FIRST_ROUND if problem.smooth.traits.quadratic else SHORT_ROUND
         length = jnp.clip(search.steps, shortest, LONGEST_ROUND)
         if search.safeguard is not None:  # A turn that is only owed lasts for one block.
             block = 1 + search.safeguard.steps(turn.attempt.tally.iterations)
             length = jnp.where(~resumes & self.is_owed(turn), block, length)
-        turn = Turn(search, replace(turn.attempt, notes=notes.reopened()))
+        turn = Turn(search, replace(turn.attempt, point=point.x, notes=notes.reopened()))
         return self.minimise(problem, task.goal, turn, search.steps + length)
 
     def minimise(

@@ -11,9 +11,8 @@ from jaxfista._jax.tree import Tree
 from jaxfista._problem.problem import ProxProblem
 from jaxfista.prox._oracle import Memo
 from jaxfista.restart import Run
+from jaxfista.smooth._curvature import CONCAVE
 from jaxfista.smooth._oracle import Point
-
-_CONCAVE = 1e-3  # of the metric: negative curvature beyond this is no accident of rounding
 
 
 class Position(Node):
@@ -79,7 +78,7 @@ class Move(Node):
     @property
     def is_concave(self) -> Array:
         """Whether the curvature is clearly negative."""
-        margin = _CONCAVE * self.residual + tree.epsilon(self.size) ** 0.5 * self.size
+        margin = CONCAVE * self.residual + tree.epsilon(self.size) ** 0.5 * self.size
         return 2 * self.divergence < -self.residual * margin
 
 

@@ -97,7 +97,7 @@ class Subproblems(Method[ProxTask, _Carried, Array, Observed]):
         notes, until = turn.attempt.notes.reopened(), turn.state.count + SHORT_ROUND
         if task.renewed is not None:
             notes = replace(notes, scale=jnp.where(task.renewed, 1, notes.scale))
-        first = replace(turn, attempt=replace(turn.attempt, notes=notes))
+        first = replace(turn, attempt=replace(turn.attempt, point=task.point.x, notes=notes))
         state = _surveyed(task, first, task.point.cache, task.gradient, jnp.bool_(False))
 
         # A long round also ends once the iterations have doubled, when FISTA may be owed a turn.

@@ -39,6 +39,7 @@ class ProxTask(Node):
     gradient: Array
     goal: Goal
     renewed: Array | None  # Whether the metric differs from the last round's, if it ever can.
+    moved: Array  # The point is not that of the last attempt, but a better one.
 
 
 class Observed(Node):

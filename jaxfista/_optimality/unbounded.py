@@ -1,26 +1,35 @@
-"""Evidence that f has no minimiser."""
+"""Evidence that f has no minimiser: it falls along a ray, either steadily or ever more slowly."""
 
+from typing import Self
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista._jax import tree
-from jaxfista._optimality.verdict import Evidence
+from jaxfista._jax import tree, vector
+from jaxfista._jax.batching import when
+from jaxfista._jax.node import Node
+from jaxfista._optimality.first_order import Evidence
 from jaxfista._problem.problem import ProxProblem
 
+_ROUNDINGS = 16  # by which two values of h may be off
+# A flat direction is known to about its rounding. So entries below the first power of ε are left
+# out of it, and it is followed for the second power times the size of x.
+_NEGLIGIBLE, _REACH = 0.6, -0.4
+# How much of x along a ray is taken back, to see f rise. A flat one is compared with that rise.
+_BACK, _BACK_IF_FLAT = 0.999, 0.75
 
-def is_unbounded(
+
+def falls_steadily(
     problem: ProxProblem, evidence: Evidence, previous: Array, residual: Array, scale: Array
 ) -> Array:
-    """Say whether f keeps falling along a ray from x that stays in X.
+    """Say whether f keeps its slope along the way from `previous`, on a ray that stays in X.
 
-    Either the ray continues the way from `previous`, descends about as steeply as the `residual`
-    allows, and meets no curvature that the dtype can resolve. Or the gradient has all but vanished,
-    and yet f is lower far beyond x, which is how a logistic loss behaves on separable data. A
-    residual of zero stands for one that is lost in rounding.
+    The ray must descend about as steeply as the `residual` allows, and meet no curvature that the
+    dtype can resolve. A residual of zero stands for one that is lost in rounding.
     """
     smooth, penalty, metric, x = problem.smooth, problem.penalty, problem.metric, evidence.point.x
-    eps, faded, gradient = tree.epsilon(x), _has_faded(problem, evidence), evidence.gradient
-    direction = tree.select(faded, x, x - previous)
+    eps, gradient, direction = tree.epsilon(x), evidence.gradient, x - previous
     far = penalty.project(tree.along(x, 1 / eps, direction))
     ray, charged = eps * (far - x), penalty.increase(far, x)
     if smooth.traits.quadratic:
@@ -44,17 +53,71 @@ def is_unbounded(
     if smooth.traits.quadratic:
         falls &= curved <= eps * jnp.maximum(scale, 1) * square
     else:
-        change = eps * (curved + charged)
-        falls = jnp.where(faded, change < 0, falls & (residual > 0) & (change <= slope / 2))
+        falls &= (residual > 0) & (eps * (curved + charged) <= slope / 2)
     return falls & (square > asked / 4)
 
 
-def _has_faded(problem: ProxProblem, evidence: Evidence) -> Array:
-    """Say whether the gradient is next to nothing beside that at the origin, in the units of x."""
-    if problem.smooth.traits.quadratic:
+def may_run_off(problem: ProxProblem) -> bool:
+    """Say whether h may fall ever more slowly. If f is not convex, that may be a mere plateau."""
+    traits = problem.smooth.traits
+    return problem.convex and not (traits.quadratic or traits.has_minimum)
+
+
+class Ray(Node):
+    """A line through x along which the slope and the curvature of f have faded."""
+
+    x: Array
+    value: Array  # of h there
+    direction: Array  # zero if there is none
+    is_flat: Array  # It is known only to its rounding. Otherwise whole entries run off.
+
+    @classmethod
+    def outward(cls, problem: ProxProblem, evidence: Evidence) -> Self:
+        """Return that through the origin if the gradient has faded, as on separable data."""
+        x, gradient, traits = evidence.point.x, evidence.gradient, problem.smooth.traits
+        now, at_first = tree.totals(abs(gradient) * abs(x), abs(evidence.at_origin) * abs(x))
+        # An arbitrary function may be nearing a flat floor, which it would then reach first. Our own
+        # terms have none, and lose their curvature only by underflow.
+        faint = tree.epsilon(x) ** (0.5 if traits.convex else 2)
+        faded = (now > 0) & (now < faint * at_first) & (at_first < jnp.inf)
+        direction = vector.where(((evidence.diagonal == 0) & traits.convex) | faded, x, 0)
+        return cls(x, problem.smooth.value(evidence.point), direction, jnp.bool_(False))
+
+
+def runs_off(problem: ProxProblem, ray: Ray, diagonal: Array) -> Array:
+    """Say whether f rises along the ray towards the origin, and not however far away from it."""
+    if not may_run_off(problem):
         return jnp.bool_(False)
-    eps, sizes = tree.epsilon(evidence.point.x), abs(evidence.point.x)
-    now, at_first = tree.totals(abs(evidence.gradient) * sizes, abs(evidence.at_origin) * sizes)
-    # An arbitrary function may instead be nearing a flat floor, which it would then reach first.
-    faint = eps**0.5 if problem.smooth.traits.convex else eps**2
-    return (now > 0) & (now < faint * at_first)
+    x, penalty, eps = ray.x, problem.penalty, tree.epsilon(ray.x)
+    metric = vector.where(ray.is_flat, diagonal, problem.metric)
+    sizes = vector.sqrt(metric) * abs(ray.direction)
+    (largest,) = tree.totals(peaks=[sizes])
+
+    def test(_: Array) -> Array:
+        d = vector.where(ray.is_flat & (sizes < eps**_NEGLIGIBLE * largest), 0, ray.direction)
+        d = vector.times(1 / largest, d)
+        along, square, peak = tree.totals(
+            tree.products(tree.weighted(metric, x), d), tree.squares(d, metric), peaks=[abs(d)]
+        )
+        d, peak = vector.times(along / square, d), abs(along / square) * peak
+        reach = jnp.maximum(1 / eps, float(jnp.finfo(peak.dtype).max) ** 0.4 / peak)
+        far = tree.along(x, jnp.where(ray.is_flat, eps**_REACH, reach), d)
+        back = tree.along(x, -jnp.where(ray.is_flat, _BACK_IF_FLAT, _BACK), d)
+        ends = jax.tree.map(lambda *both: jnp.stack(both), far, back)
+        ahead, behind = jax.lax.map(lambda end: problem.smooth.value(problem.smooth.at(end)), ends)
+        ahead, behind, rounding = (
+            ahead - ray.value,
+            behind - ray.value,
+            _ROUNDINGS * eps * abs(ray.value),
+        )
+
+        inside = penalty.project(far)
+        charged, outside, size = tree.totals(
+            penalty.increase(inside, x), peaks=[abs(inside - far), abs(far - x)]
+        )
+        is_free = (charged <= 0) & (outside <= _ROUNDINGS * eps * size) & (size > 0)
+        # A steady fall along a flat direction may still end at a minimiser.
+        fades = (ahead <= behind) & (ahead >= -(eps**_REACH) / 8 * behind)
+        return is_free & ~(behind <= rounding) & jnp.where(ray.is_flat, fades, ahead <= rounding)
+
+    return when(largest > 0, test, jnp.bool_(False))

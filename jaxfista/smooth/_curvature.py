@@ -1,4 +1,4 @@
-"""The diagonal of the Hessian of any smooth term."""
+"""The Hessian of any smooth term: its products, its diagonal, and whether it curves down."""
 
 from collections.abc import Callable
 
@@ -6,15 +6,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista._jax import tree, vector
+from jaxfista._jax import jaxprs, tree, vector
 from jaxfista._jax.batching import while_loop
-from jaxfista._jax.closure import is_transparent
+from jaxfista._jax.closure import is_transparent, programs
 from jaxfista._jax.node import Node
+from jaxfista._jax.tree import Tree
 from jaxfista._linear.factor import is_semidefinite
 from jaxfista.smooth._oracle import Oracle, Point
+from jaxfista.smooth._quadratic import QuadraticForm
+from jaxfista.smooth._rows import RowSum
 
 Product = Callable[[Array], Array]
 
+CONCAVE = 1e-3  # of the diagonal: negative curvature beyond this is no accident of rounding
+_LARGEST_FACTORISED = 512  # entries of x, beyond which that would cost more than the solve
+_COLUMNS = 64  # of a Hessian are one matrix product. Each needs the memory of a gradient.
 _LARGEST_EXACT = 64  # entries of x, up to which every column of the Hessian is measured
 _SWEEPS, _PROBES = 5, 4  # Five halvings bring 10³² within a factor of ten.
 _LARGEST_TOGETHER = 2**14  # entries of x, up to which a sweep's probes are one matrix product
@@ -22,49 +28,79 @@ _LARGEST_TOGETHER = 2**14  # entries of x, up to which a sweep's probes are one 
 _RESOLUTION = 100
 
 
+def linearised(term: Tree, fn: Product, x: Array) -> tuple[Array, Product]:
+    """Return fn(x) and the product with its Jacobian, by differences if the user's code has none."""
+    if not programs(term) or jaxprs.has_jvp(fn, x):
+        return jax.linearize(fn, x)
+    here, reach = fn(x), tree.peak(x)
+    reach = tree.epsilon(reach) ** 0.5 * jnp.where(reach > 0, reach, 1)
+
+    def product(v: Array) -> Array:
+        length = reach / jnp.where((peak := tree.peak(v)) > 0, peak, 1)
+        return vector.times(1 / length, fn(tree.along(x, length, v)) - here)
+
+    return here, product
+
+
+def hessian_product(smooth: Oracle, point: Point) -> Product:
+    """Return the product with the Hessian."""
+    return linearised(smooth, smooth.gradient_at, point.x)[1]
+
+
+def hessian_matrix(smooth: Oracle, point: Point) -> Array:
+    """Form the Hessian, by the real and imaginary parts of all entries of x."""
+    # A callback need not work under `vmap`.
+    together = _COLUMNS if is_transparent(smooth) else None
+    return tree.matrix_of(hessian_product(smooth, point), point.x, together)
+
+
 def diagonal(smooth: Oracle, point: Point) -> tuple[Array, Array]:
     """Return the Hessian's diagonal, and whether measuring it met clearly negative curvature."""
     entries, concave, x = smooth.diagonal(point), jnp.bool_(False), point.x
     if entries is None:
-        automatic = smooth.has_hessian(x)
-        product = smooth.hessian(x) if automatic else _differences(smooth, point)
-        # A callback need not work under `vmap`.
-        together = x.size <= _LARGEST_TOGETHER and is_transparent(smooth)
         # The diagonal of an indefinite Hessian bounds nothing, but the norms of its rows do.
-        exact = x.size <= _LARGEST_EXACT and smooth.traits.taken_as_convex
-        entries, concave = _exact(product, x) if exact else _estimate(product, x, together)
-        entries, concave = _larger_part(entries), concave & automatic
+        if x.size <= _LARGEST_EXACT and smooth.traits.taken_as_convex:
+            matrix = hessian_matrix(smooth, point)
+            entries, concave = tree.ravel(x)[1](jnp.abs(jnp.diag(matrix))), _is_indefinite(matrix)
+        else:
+            together = x.size <= _LARGEST_TOGETHER and is_transparent(smooth)
+            entries, concave = _estimate(hessian_product(smooth, point), x, together)
+        entries, concave = _larger_part(entries), concave & smooth.has_hessian(x)
     entries = vector.where(vector.isfinite(entries), abs(entries), 0)
     return entries, concave & (not smooth.traits.convex)
+
+
+def curves_down(smooth: Oracle, point: Point) -> Array | bool:
+    """Say the same of a term that knows its diagonal, so that nothing had to be measured."""
+    size = point.x.size
+    if smooth.traits.convex or (entries := smooth.diagonal(point)) is None:
+        return False
+    if isinstance(smooth, RowSum):
+        rows = smooth.loss_hessian(point)(jnp.ones_like(point.cache))
+        return jnp.any(rows < -(tree.epsilon(rows) ** 0.5) * jnp.max(jnp.abs(rows)))
+    if isinstance(smooth, QuadraticForm) and size <= _LARGEST_FACTORISED:
+        return ~is_semidefinite(smooth.H.P)
+    if size <= _LARGEST_FACTORISED and smooth.has_hessian(point.x):
+        return _is_indefinite(hessian_matrix(smooth, point))
+    return ~tree.every(lambda d: ~(d < 0), entries)
+
+
+def _is_indefinite(matrix: Array) -> Array:
+    # Where curvature vanishes, automatic differentiation leaves the rounding of what cancelled.
+    matrix = jax.lax.stop_gradient(matrix)
+    matrix += (
+        64
+        * tree.epsilon(matrix)
+        * jnp.max(jnp.abs(matrix))
+        * jnp.eye(len(matrix), dtype=matrix.dtype)
+    )
+    return jnp.all(jnp.isfinite(matrix)) & ~is_semidefinite(matrix, slack=10 * CONCAVE)
 
 
 @vector.entrywise
 def _larger_part(entries: Array) -> Array:
     """The real and the imaginary part of an entry share one step."""
     return jnp.maximum(entries.real, entries.imag)
-
-
-def _differences(smooth: Oracle, point: Point) -> Product:
-    """Return the Hessian's product by a finite difference, which is enough for a metric."""
-    reach = tree.peak(point.x)
-    reach = tree.epsilon(reach) ** (1 / 3) * jnp.where(reach > 0, reach, 1)
-
-    def product(v: Array) -> Array:
-        length = reach / tree.peak(v)
-        change = smooth.gradient_at(tree.along(point.x, length, v)) - smooth.gradient(point)
-        return vector.times(1 / length, change)
-
-    return product
-
-
-def _exact(product: Product, x: Array) -> tuple[Array, Array]:
-    """Form a small Hessian."""
-    matrix = tree.matrix_of(product, x)
-    sizes, fixed = jnp.abs(jnp.diag(matrix)), jax.lax.stop_gradient(matrix)
-    # Where curvature vanishes, automatic differentiation leaves the rounding of what cancelled.
-    fixed += jnp.diag(64 * tree.epsilon(x) * jnp.max(jnp.abs(fixed)) * jnp.ones_like(sizes))
-    concave = jnp.all(jnp.isfinite(fixed)) & ~is_semidefinite(fixed, slack=0.01)
-    return tree.ravel(x)[1](sizes), concave
 
 
 class _Sweeps(Node):
@@ -90,7 +126,9 @@ def _estimate(product: Product, x: Array, together: bool) -> tuple[Array, Array]
         roots = vector.where((last.roots > 0) & (last.roots < jnp.inf), last.roots, 1)
 
         def probe(k: Array) -> tuple[Array, Array]:
-            v = vector.where(tree.probe(ones, _PROBES * last.count + k) < 0, -1, ones)
+            # Bare signs would often cancel exactly between equal columns.
+            scatter = tree.probe(ones, _PROBES * last.count + k)
+            v = vector.where(scatter < 0, -1, ones) - scatter / 4
             image = jax.lax.stop_gradient(product(vector.from_real(v / roots, x)))
             image = vector.as_real(image) / roots
             along, square = tree.totals(v * image, image**2)

@@ -161,15 +161,8 @@ class _OwnRows(RowSum):
     """The user's loss may have no second derivative, or a negative one."""
 
     def loss_hessian(self, point: Point) -> Callable[[Array], Array]:
-        curvatures = self._second_derivatives(point)
+        curvatures = self.loss._weighted(Loss._second_derivative, self.image(point))
         return lambda change: curvatures * change
-
-    def fails_convexity(self, x: Array) -> Array:
-        rows = self._second_derivatives(self.at(x))
-        return jnp.any(rows < -(tree.epsilon(x) ** 0.5) * jnp.max(jnp.abs(rows)))
-
-    def _second_derivatives(self, point: Point) -> Array:
-        return self.loss._weighted(Loss._second_derivative, self.image(point))
 
 
 class Loss(DataTerm):

@@ -13,17 +13,12 @@ from jax import Array
 from jaxfista._base.input import cast
 from jaxfista._base.traits import SmoothTraits, shared
 from jaxfista._jax import jaxprs, tree, vector
-from jaxfista._jax.batching import when
 from jaxfista._jax.closure import compiled, programs
 from jaxfista._jax.node import Node, static
 from jaxfista._jax.precision import platform_precision
 from jaxfista._jax.tree import Tree
-from jaxfista._linear.factor import is_semidefinite
 from jaxfista._linear.layout import Layout
 from jaxfista.smooth import _remainders
-
-# Entries of x. Beyond them a factorisation would cost more than the solve.
-LARGEST_FACTORISED = 512
 
 
 class Point(Node):
@@ -91,10 +86,6 @@ class Oracle(Node):
     def is_near_minimiser(self, x: Array, residual: Array) -> Array | bool:
         """Say whether a small gradient mapping at x shows that f has a minimiser nearby."""
         return True
-
-    def fails_convexity(self, x: Array) -> Array | bool:
-        """Say whether the data, or the curvature at x, shows that h is not convex."""
-        return False
 
 
 class Autodiff(Oracle):
@@ -200,18 +191,6 @@ class Total(Oracle):
     def is_near_minimiser(self, x: Array, residual: Array) -> Array | bool:
         answers = (term.is_near_minimiser(x, residual) for term in self.terms)
         return functools.reduce(operator.and_, answers)
-
-    def fails_convexity(self, x: Array) -> Array | bool:
-        suspect = functools.reduce(operator.or_, (term.fails_convexity(x) for term in self.terms))
-        if isinstance(suspect, bool):
-            return suspect
-        # The other terms may make up for the negative curvature of one.
-        if x.size > LARGEST_FACTORISED or not self.has_hessian(x):
-            diagonal = self.diagonal(self.at(x))
-            return diagonal is not None and suspect & ~tree.every(lambda d: d >= 0, diagonal)
-        return when(
-            suspect, lambda _: ~is_semidefinite(tree.matrix_of(self.hessian(x), x)), suspect
-        )
 
     def _each(self, *points: Point) -> Iterator[tuple[Any, ...]]:
         for i, term in enumerate(self.terms):

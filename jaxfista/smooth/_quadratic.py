@@ -12,10 +12,9 @@ from jaxfista._base.traits import SmoothTraits
 from jaxfista._jax import tree
 from jaxfista._jax.node import Node, assign, replace
 from jaxfista._jax.tree import Tree
-from jaxfista._linear.factor import is_semidefinite
 from jaxfista._linear.layout import Layout
 from jaxfista.smooth._base import Smooth
-from jaxfista.smooth._oracle import LARGEST_FACTORISED, Oracle, Point
+from jaxfista.smooth._oracle import Oracle, Point
 
 
 class Hessian(Node):
@@ -65,12 +64,6 @@ class QuadraticForm(Oracle):
 
     def model_error(self, point: Point) -> Array | None:
         return None if self.anchor is None else self.H.error * self._offset(point.x)
-
-    def fails_convexity(self, x: Array) -> Array | bool:
-        if self.traits.convex:
-            return False
-        large = x.size > LARGEST_FACTORISED
-        return jnp.any(self.H.diagonal(x) < 0) if large else ~is_semidefinite(self.H.P)
 
     def _offset(self, x: Array) -> Array:
         return x if self.anchor is None else x - self.anchor
