@@ -168,5 +168,5 @@ def proves_unbounded(
         return jnp.bool_(False)
     whole = replace(problem, penalty=Prox(_Whole(problem, metrics)), metric=metrics.R, blocks=())
     falls = falls_steadily(whole, evidence, previous, residual, jnp.ones_like(residual))
-    falls |= runs_off(whole, Ray.outward(whole, evidence), evidence.diagonal)
+    falls |= runs_off(whole, evidence, Ray.outward(whole, evidence))
     return falls & jnp.isfinite(whole.penalty.value(evidence.point.x))

@@ -18,7 +18,7 @@ from jaxfista._jax.sharding import varying_like
 from jaxfista._methods.base import Tally
 from jaxfista._problem.problem import ProxProblem
 from jaxfista.prox._base import ContinuationStage
-from jaxfista.smooth._curvature import diagonal
+from jaxfista.smooth._curvature import diagonal, evened
 
 _STAGES = 8  # Each costs a verdict and up to the steps below, so they are few.
 _STAGE_STEPS = 300  # An early stage need only find its support.
@@ -39,7 +39,7 @@ def in_stages(
     """Solve in stages if the start is `cold`, and otherwise directly."""
     smooth, one = problem.smooth, jnp.ones((), tree.real_dtype(x0))
     origin = smooth.at_origin(x0)
-    measured = smooth.gradient(origin), diagonal(smooth, origin)[0]
+    measured = smooth.gradient(origin), evened(smooth, origin, diagonal(smooth, origin)[0])
 
     def advance(last: _Staged) -> _Staged:
         x, done = last.solution.x, last.solution.iterations

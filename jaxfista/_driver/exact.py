@@ -233,7 +233,7 @@ class ProxFormulation(Formulation[ProxReview, ProxTask, Array, Observed]):
         zero, no = jnp.int32(0), jnp.bool_(False)
         if self.tol is not None:
             miss = miss_of_tol(problem, evidence, notes.scale, self.tol)
-            unbounded = runs_off(problem, Ray.outward(problem, evidence), evidence.diagonal)
+            unbounded = runs_off(problem, evidence, Ray.outward(problem, evidence))
             return Verdict(evidence, miss, no, no, zero, no, unbounded)
         level = (notes.passes > 0) & ~history.milestone.is_passed(notes.least)
         wanted = _has_stopped(notes.halt) | level

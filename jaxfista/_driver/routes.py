@@ -14,7 +14,7 @@ from jaxfista import restart
 from jaxfista._composed.nested import NestedFista
 from jaxfista._composed.saddle import Pair
 from jaxfista._composed.task import ComposedTask
-from jaxfista._jax import vector
+from jaxfista._jax import tree, vector
 from jaxfista._jax.node import replace
 from jaxfista._linear import Dense
 from jaxfista._linear.banded import BAND
@@ -22,8 +22,9 @@ from jaxfista._methods.base import Method, Setting
 from jaxfista._methods.expansion import HessianForm, gram, through_float32
 from jaxfista._methods.fista import Fista
 from jaxfista._methods.multipliers import MultiplierNewton, MultiplierNotes
+from jaxfista._methods.quasi_newton import PAIRS
 from jaxfista._methods.safeguard import SHARE
-from jaxfista._methods.subproblems import Subproblem, Subproblems
+from jaxfista._methods.subproblems import Source, Subproblem, Subproblems
 from jaxfista._methods.task import Observed, ProxTask
 from jaxfista._problem.problem import ProxProblem
 from jaxfista.smooth._quadratic import QuadraticForm
@@ -41,6 +42,10 @@ _PATIENT = restart.LCR, restart.Never
 # A Hessian costs about an iteration for every three columns. Up to the first width the finish that
 # it allows repays that even for a wide A. A batch that shares A pays only once.
 _CHEAP_HESSIAN, _OWN_HESSIAN, _SHARED_HESSIAN = 128, 512, 4096
+_AUTOMATIC_HESSIAN = 256  # entries of x, each of which costs a product
+_DEAR_GRADIENT = (
+    1024  # numbers for each entry of x: the steps on an L-BFGS model cost about as much
+)
 _CACHED_MATRIX = 2**17  # A smaller float64 A sits in the cache, so float32 products gain nothing.
 
 _LARGEST_FINISH = 1024  # Its time is cubic in the entries.
@@ -83,20 +88,33 @@ def for_exact_prox(problem: ProxProblem, x: Array, setting: Setting) -> tuple[Pr
         return (plain,)
     if isinstance(problem.smooth, QuadraticForm):
         return (_with_finish(plain, problem, x, len(x), setting.batch),)
-    if term is None:
-        return (plain,)
-
-    def kind(size: int | None) -> Subproblem:
-        # A mere bound on the Hessian takes many Newton steps, and each set costs a pass over A.
-        exact = term.has_exact_hessian or size is None
-        form = _hessian(problem, term, x, size or width, dense=True) if exact else None
-        finished = _with_finish(inner, problem, x, size or width, 1)
-        return Subproblem(size, form, finished if form is gram else inner)
 
     def behind(dearer: int) -> Fista:
-        """Return FISTA as a fallback whose steps cost so many of the route's."""
+        """Return FISTA beside a method of whose steps each of its own costs so many."""
         return replace(plain, share=SHARE * min(dearer, _DEAREST)) if guarded else plain
 
+    def kind(size: int | None) -> Subproblem:
+        assert term is not None
+        # Coupled rows make a Hessian dear, and each set already costs a pass over A.
+        pays = size is None or not term.couples_rows
+        form = _hessian(problem, term, x, size or width, dense=True) if pays else None
+        finished = _with_finish(inner, problem, x, size or width, 1)
+        return Subproblem(size, form, finished if form in (gram, Source.EXACT) else inner)
+
+    def with_newton() -> tuple[ProxMethod, ...]:
+        """Return FISTA, and behind it proximal Newton for any smooth term."""
+        work = sum(leaf.size for leaf in jax.tree.leaves(problem.smooth))
+        if (source := _source(problem, x, work)) is None:
+            return (plain,)
+        exact = source is Source.EXACT
+        solver = _with_finish(inner, problem, x, x.size, 1) if exact else inner
+        step = x.size * (x.size if exact else 4 * PAIRS)
+        patience = x.size // 2 if exact else 1
+        newton = Subproblems((Subproblem(None, source, solver),), patience, workspace=work + step)
+        return behind(max(work // step, 1)), newton
+
+    if term is None:
+        return with_newton()
     (height, width), dense = term.matrix.shape, isinstance(term.A, Dense)
     sharing = setting.batch if setting.shares_matrix else 1
     if sizes := working_sets(problem, x, setting):
@@ -108,7 +126,7 @@ def for_exact_prox(problem: ProxProblem, x: Array, setting: Setting) -> tuple[Pr
     if not term.traits.quadratic:
         # Plain steps of a batch that shares A are one fast product, and its Hessians are not.
         if not _hessian(problem, term, x, width, dense and sharing == 1):
-            return (plain,)
+            return with_newton() if sharing == 1 else (plain,)
         newton = Subproblems((kind(None),), workspace=height * x.size)
         if _CHEAP_HESSIAN < x.size < term.loss.target.size // 2:  # Plain steps may be done sooner.
             return plain, replace(newton, patience=x.size // 2)
@@ -133,7 +151,7 @@ def _hessian(
     columns: int,
     dense: bool,
     most: int = _OWN_HESSIAN,
-) -> HessianForm | None:
+) -> HessianForm | Source | None:
     """Return the kind of Hessian that pays on so many columns, if any does."""
     quadratic = term.traits.quadratic
     # Outputs with their own weights share no Gram matrix, and a line search relies on convexity.
@@ -141,14 +159,30 @@ def _hessian(
         return None
     height, outputs = term.matrix.shape[0], 1 if quadratic else x.size // len(x)
     if columns * outputs <= max(_CHEAP_HESSIAN, min(2 * height * outputs - 1, most * dense)):
-        return gram
+        return gram if quadratic else Source.EXACT
     large = dense and height * columns >= _CACHED_MATRIX and x.dtype == np.float64
     return through_float32 if large and quadratic else None
 
 
+def _source(problem: ProxProblem, x: Array, work: int) -> Source | None:
+    """Return the Hessian that pays for a term that holds so many numbers, if any does."""
+    if tree.is_complex(x) or not (_has_convex_penalty(problem) and isinstance(x, jax.Array)):
+        return None
+    if x.size <= _AUTOMATIC_HESSIAN and problem.smooth.has_hessian(x):
+        return Source.EXACT
+    return Source.PAIRS if work >= _DEAR_GRADIENT * x.size else None
+
+
+def _has_convex_penalty(problem: ProxProblem) -> bool:
+    """With `convex=False`, a penalty of the user's own may be the reason."""
+    return problem.convex or problem.penalty.piecewise is not None
+
+
 def _with_finish(method: Fista, problem: ProxProblem, x: Array, size: int, batch: int) -> Fista:
-    entrywise = problem.penalty.piecewise is not None and problem.convex
-    if not entrywise or x.ndim > 1 or size > _LARGEST_FINISH:
+    entrywise = problem.penalty.piecewise is not None and (
+        problem.convex or not problem.smooth.traits.quadratic
+    )
+    if not entrywise or x.ndim != 1 or size > _LARGEST_FINISH:
         return method
     # Even at its sublinear rate FISTA reaches float32's tolerance, and a batch's steps are cheap.
     if batch >= _LARGE_BATCH and x.dtype == np.float32:

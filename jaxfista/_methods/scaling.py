@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxfista._jax import tree, vector
 from jaxfista._problem.problem import ProxProblem
-from jaxfista.smooth._curvature import diagonal
+from jaxfista.smooth._curvature import diagonal, evened
 from jaxfista.smooth._oracle import Point
 
 DAMPING = 0.1  # the share of a loss's mean curvature that every row is given
@@ -23,7 +23,7 @@ def choose_metric(
     `measured` is that diagonal, if it is at hand.
     """
     smooth, guess = problem.smooth, jnp.ones((), tree.real_dtype(point.x))
-    entries = diagonal(smooth, point)[0] if measured is None else measured
+    entries = evened(smooth, point, diagonal(smooth, point)[0] if measured is None else measured)
     # A column whose rows are all flat here would get an endless step. So it is lent some curvature,
     # but not so much that this hides its gradient.
     enough = _MOST_DAMPING * (entries + abs(gradient) / abs(point.x))

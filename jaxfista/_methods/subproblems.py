@@ -4,8 +4,9 @@ Each is solved by FISTA, the more exactly the nearer the answer. One prox step o
 then gives the residual, and shows which of the rows that are zero should enter the next set.
 """
 
+import enum
 import functools
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -18,10 +19,11 @@ from jaxfista._jax.node import Node, replace, static
 from jaxfista._jax.scalars import one_kernel
 from jaxfista._jax.tree import Tree
 from jaxfista._methods.base import Attempt, Halt, Method, Tally, Turn
-from jaxfista._methods.expansion import HessianForm, expanded
+from jaxfista._methods.expansion import HessianForm, expanded, gram
 from jaxfista._methods.fista import FIRST_ROUND, SHORT_ROUND, Fista
 from jaxfista._methods.loop import Search
 from jaxfista._methods.newton import FIRST_DAMPING, damped_hessian, line_search, next_damping
+from jaxfista._methods.quasi_newton import Pairs
 from jaxfista._methods.safeguard import SHARE, SHORTEST_BLOCK
 from jaxfista._methods.scaling import choose_metric
 from jaxfista._methods.step import Move, lengths
@@ -38,11 +40,18 @@ _STRETCH = 4  # Subproblems are short, and longer stretches would add a fifth to
 _FULL = 7 / 8  # A set with a larger share of non-zeros has too little room for new ones.
 
 
+class Source(enum.Enum):
+    """Where a proximal Newton model gets its Hessian. Least squares has a `HessianForm` instead."""
+
+    EXACT = enum.auto()  # from the term's own formula, or by automatic differentiation
+    PAIRS = enum.auto()  # of L-BFGS
+
+
 class Subproblem(Node):
     """The kind of problem to pose."""
 
     size: int | None = static()  # of its working set, or None for all of x
-    hessian: HessianForm | None = static()  # through which it is expanded
+    hessian: HessianForm | Source | None = static()  # through which it is expanded
     solver: Fista
 
     def fits(self, x: Array) -> Array:
@@ -59,6 +68,7 @@ class _Carried(Node):
     damping: Array
     scale: Array  # of FISTA's metric
     memory: Tree  # of its scheme
+    pairs: Pairs | None
 
 
 _Turn: TypeAlias = Turn[_Carried, Array, Observed]
@@ -69,7 +79,7 @@ class _Survey(Node):
 
     carried: _Carried
     attempt: ProxAttempt
-    cache: Array
+    cache: Tree
     gradient: Array
     scores: Array  # for entering a working set
     aim: Array  # the residual that the next subproblem may leave
@@ -83,9 +93,9 @@ class Subproblems(Method[ProxTask, _Carried, Array, Observed]):
 
     def begin(self, task: ProxTask, attempt: ProxAttempt) -> _Carried:
         one = jnp.ones_like(attempt.notes.scale)
-        return _Carried(
-            jnp.int32(0), FIRST_DAMPING * one, one, task.problem.restart.init(one.dtype)
-        )
+        pairs = Pairs.none(task.point.x) if self.kinds[0].hessian is Source.PAIRS else None
+        memory = task.problem.restart.init(one.dtype)
+        return _Carried(jnp.int32(0), FIRST_DAMPING * one, one, memory, pairs)
 
     def gives_up(self, turn: _Turn) -> Array:
         return ~self.kinds[-1].fits(turn.attempt.point)
@@ -117,15 +127,15 @@ class Subproblems(Method[ProxTask, _Carried, Array, Observed]):
 
 def _solve_one(kind: Subproblem, task: ProxTask, state: _Survey) -> _Survey:
     x, carried, small = state.attempt.point, state.carried, task.problem
-    rows: Array | slice = slice(None)
+    rows: Any = ...  # all of them, of an x of any rank
     if kind.size is not None:
         rows = top_rows(state.scores, kind.size)
         small = restricted(small, rows, x)
     term, point = small.smooth, Point(x[rows], state.cache)
-    posed, anchor = _posed(kind, small, point, state.gradient[rows], carried.damping)
+    posed, anchor = _posed(kind, small, point, state.gradient[rows], carried)
 
     goal, tally, aim = task.goal, state.attempt.tally, state.aim
-    if term.traits.quadratic and kind.solver.patience is not None:
+    if kind.hessian is gram and kind.solver.patience is not None:
         aim = jnp.zeros_like(aim)  # With a finish, an exact answer costs no more than a rough one.
     goal = replace(goal, noise=jnp.maximum(goal.noise, aim), max_iter=goal.max_iter - 1)
     search = Search.first(start(posed, anchor, carried.scale, carried.memory))
@@ -141,7 +151,7 @@ def _solve_one(kind: Subproblem, task: ProxTask, state: _Survey) -> _Survey:
 
     end, damping = term.at(last.attempt.point), carried.damping
     stuck = Halt.STUCK.of(last.attempt.notes.halt)
-    if kind.hessian and not term.traits.quadratic:
+    if isinstance(kind.hessian, Source):
         curvature = tree.dot(end.x - point.x, posed.smooth.at(end.x).cache)
         end, length = line_search(term, point, end, curvature)
         damping, stuck = next_damping(damping, length), length == 0
@@ -153,26 +163,32 @@ def _solve_one(kind: Subproblem, task: ProxTask, state: _Survey) -> _Survey:
     scale = iterate.control.last_scale * level(posed.metric / small.metric)
     end = replace(end, x=jnp.zeros_like(x).at[rows].set(end.x))
     notes = replace(state.attempt.notes, scale=scale, concave=last.attempt.notes.concave)
+    gradient, control = task.problem.smooth.gradient(end), iterate.control
+    pairs = carried.pairs and carried.pairs.after(end.x - x, gradient - state.gradient)
     turn = Turn(
-        _Carried(carried.count + 1, damping, iterate.control.last_scale, iterate.memory),
+        _Carried(carried.count + 1, damping, control.last_scale, iterate.memory, pairs),
         Attempt(end.x, replace(tally, iterations=tally.iterations + 1), notes),
     )
-    return _surveyed(task, turn, end.cache, task.problem.smooth.gradient(end), stuck)
+    return _surveyed(task, turn, end.cache, gradient, stuck)
 
 
 def _posed(
-    kind: Subproblem, problem: ProxProblem, point: Point, gradient: Array, damping: Array
+    kind: Subproblem, problem: ProxProblem, point: Point, gradient: Array, carried: _Carried
 ) -> tuple[ProxProblem, Point]:
     """Return the problem for FISTA, and the point as its smooth term caches it."""
     term, problem = problem.smooth, replace(problem, stretch=min(problem.stretch, _STRETCH))
     if kind.hessian is not None:
-        assert isinstance(term, RowSum)
-        exact = term.traits.quadratic
-        hessian = (
-            kind.hessian(term, problem.metric) if exact else damped_hessian(term, point, damping)
-        )
+        if carried.pairs is not None:
+            hessian = carried.pairs.hessian(jnp.broadcast_to(problem.metric, point.x.shape))
+        elif isinstance(kind.hessian, Source):
+            hessian = damped_hessian(term, point, problem.metric, carried.damping)
+        else:
+            assert isinstance(term, RowSum)
+            hessian = kind.hessian(term, problem.metric)
         problem, point = expanded(problem, point, gradient, hessian)
-    if not term.traits.quadratic:
+    if isinstance(kind.hessian, Source):  # The model is convex, even if h is not.
+        problem = replace(problem, convex=True)
+    if isinstance(kind.hessian, Source) or not term.traits.quadratic:
         problem = replace(problem, metric=choose_metric(problem, point, gradient))
     return problem, point
 
@@ -188,7 +204,7 @@ def _surveyed(task: ProxTask, turn: _Turn, cache: Array, gradient: Array, stuck:
 
     # A row that the step moves scores the share of it that the prox keeps, which a group's rows
     # have in common. The others follow, by their gradients.
-    kept, asked = (tree.squares(a, problem.metric).reshape(len(x), -1).sum(1) for a in (new, v))
+    kept, asked = (jnp.sum(tree.squares(a, problem.metric), range(1, x.ndim)) for a in (new, v))
     scores = jnp.where(kept > 0, kept / asked, asked / jnp.max(asked) - 1)
     scores = jnp.where(occupied(x), jnp.inf, jnp.nan_to_num(scores))
     return _Survey(turn.state, Attempt(x, tally, notes), cache, gradient, scores, aim)

@@ -24,7 +24,7 @@ class Rounding(Node):
 
     slope: Array  # of f, along a direction of length 1
     subgradient: Array  # the same of Ψ alone
-    value: Array  # a change of h; infinite once such a change has proved to be no guide
+    cautious: Array  # Whether to stop at a direction that has nothing else.
 
 
 class Notes(Node):
@@ -32,10 +32,9 @@ class Notes(Node):
 
     products: Array
     square: Array  # of the residual
-    gain: Array  # by which the quadratic model has fallen
+    descent: Array  # −⟨F, Ju⟩, which is twice the fall of the quadratic model
     curvature: Array  # along the last direction
-    is_flat: Array  # That direction has neither curvature nor slope, beyond rounding.
-    is_doubtful: Array  # It was followed all the same, since the values of h can show a gain.
+    met_flat: Array  # Some direction had neither curvature nor slope, beyond rounding.
     goes_on: Array
 
 
@@ -60,7 +59,7 @@ def newton_step(
 ) -> NewtonStep:
     """Solve in the `metrics` R and D, with at `most` so many products.
 
-    It stops early along a direction that is flat, curves down, or leads further than x is long.
+    It stops early along a direction that curves down, or has no minimiser within reach.
     """
     R, D = metrics
 
@@ -82,7 +81,7 @@ def newton_step(
         return NewtonStep(*moved, direction, notes)
 
     zeros, zero, no = vector.zeros_like(residual), jnp.zeros_like(rounding.slope), jnp.bool_(False)
-    notes = Notes(jnp.int32(0), zero + jnp.inf, zero, zero, no, no, most > 0)
+    notes = Notes(jnp.int32(0), zero + jnp.inf, zero, zero, no, most > 0)
     first = NewtonStep(zeros, zeros, residual, zeros, notes)
     return while_loop(lambda last: highest(last.notes.goes_on), advance, first)
 
@@ -108,21 +107,21 @@ def _stride(
     Its image in x has the squared length `span`, and Ψ has the slope `pull` along that.
     """
     length, solved = jnp.sqrt(span), _is_solved(square)
-    is_long = ~(curved > square * length)
+    longest = tree.epsilon(span) ** -0.5  # Beside such a stride, the earlier ones do not matter.
+    is_long = ~(longest * curved > square * length)
     # The last stride is a Jacobi step, which serves an entry however little it weighs in the norm.
-    stride = jnp.where(solved, 1, jnp.where(is_long, 1 / length, square / curved))
-    gain = stride * (square - stride * curved / 2)
+    stride = jnp.where(solved, 1, jnp.where(is_long, longest / length, square / curved))
 
     flat = ~solved & (abs(curved) <= faintest_curvature(span) * span)
     flat &= square <= rounding.slope * length
     # Where h is flat, the penalty moves x however weak it is, and its slope is far more exact.
-    pulled = (abs(square + pull) < square / 4) & (square > rounding.subgradient * length)
-    doubtful = flat & ~pulled & (gain > rounding.value)
+    flat &= ~((abs(square + pull) < square / 4) & (square > rounding.subgradient * length))
     # Along a null direction the step so far is magnified rounding, and is taken back.
-    null = flat & ~pulled & ~doubtful
-    stride, gain = jnp.where(null, -overlap / span, stride), old.gain + jnp.where(null, 0, gain)
+    null = flat & rounding.cautious
+    descent = old.descent + jnp.where(null, 0, stride * square)
+    stride = jnp.where(null, -overlap / span, stride)
 
-    ends = solved | flat | is_long | (old.products + 1 >= most)
-    new = Notes(old.products + 1, square, gain, curved / span, flat & ~pulled, doubtful, ~ends)
+    ends = solved | null | is_long | (old.products + 1 >= most)
+    new = Notes(old.products + 1, square, descent, curved / span, old.met_flat | flat, ~ends)
     works = old.goes_on & (span > 0)
     return jnp.where(works, stride, 0), tree.select(works, new, replace(old, goes_on=works))

@@ -13,8 +13,8 @@ from jaxfista._optimality.first_order import Evidence
 from jaxfista._problem.problem import ProxProblem
 
 _ROUNDINGS = 16  # by which two values of h may be off
-# A flat direction is known to about its rounding. So entries below the first power of ε are left
-# out of it, and it is followed for the second power times the size of x.
+# A flat direction is known to about its rounding. So a penalty sees no entry of it below the first
+# power of ε, and it is followed for the second power times the size of x.
 _NEGLIGIBLE, _REACH = 0.6, -0.4
 # How much of x along a ray is taken back, to see f rise. A flat one is compared with that rise.
 _BACK, _BACK_IF_FLAT = 0.999, 0.75
@@ -66,8 +66,6 @@ def may_run_off(problem: ProxProblem) -> bool:
 class Ray(Node):
     """A line through x along which the slope and the curvature of f have faded."""
 
-    x: Array
-    value: Array  # of h there
     direction: Array  # zero if there is none
     is_flat: Array  # It is known only to its rounding. Otherwise whole entries run off.
 
@@ -81,21 +79,25 @@ class Ray(Node):
         faint = tree.epsilon(x) ** (0.5 if traits.convex else 2)
         faded = (now > 0) & (now < faint * at_first) & (at_first < jnp.inf)
         direction = vector.where(((evidence.diagonal == 0) & traits.convex) | faded, x, 0)
-        return cls(x, problem.smooth.value(evidence.point), direction, jnp.bool_(False))
+        return cls(direction, jnp.bool_(False))
+
+    def or_else(self, other: Self) -> Self:
+        """Return this one if it has a direction."""
+        return tree.select(tree.peak(self.direction) > 0, self, other)
 
 
-def runs_off(problem: ProxProblem, ray: Ray, diagonal: Array) -> Array:
+def runs_off(problem: ProxProblem, evidence: Evidence, ray: Ray | None) -> Array:
     """Say whether f rises along the ray towards the origin, and not however far away from it."""
-    if not may_run_off(problem):
+    if ray is None or not may_run_off(problem):
         return jnp.bool_(False)
-    x, penalty, eps = ray.x, problem.penalty, tree.epsilon(ray.x)
-    metric = vector.where(ray.is_flat, diagonal, problem.metric)
+    x, value = evidence.point.x, problem.smooth.value(evidence.point)
+    penalty, eps = problem.penalty, tree.epsilon(x)
+    metric = vector.where(ray.is_flat, evidence.diagonal, problem.metric)
     sizes = vector.sqrt(metric) * abs(ray.direction)
     (largest,) = tree.totals(peaks=[sizes])
 
     def test(_: Array) -> Array:
-        d = vector.where(ray.is_flat & (sizes < eps**_NEGLIGIBLE * largest), 0, ray.direction)
-        d = vector.times(1 / largest, d)
+        d = vector.times(1 / largest, ray.direction)
         along, square, peak = tree.totals(
             tree.products(tree.weighted(metric, x), d), tree.squares(d, metric), peaks=[abs(d)]
         )
@@ -106,11 +108,12 @@ def runs_off(problem: ProxProblem, ray: Ray, diagonal: Array) -> Array:
         ends = jax.tree.map(lambda *both: jnp.stack(both), far, back)
         ahead, behind = jax.lax.map(lambda end: problem.smooth.value(problem.smooth.at(end)), ends)
         ahead, behind, rounding = (
-            ahead - ray.value,
-            behind - ray.value,
-            _ROUNDINGS * eps * abs(ray.value),
+            ahead - value,
+            behind - value,
+            _ROUNDINGS * eps * abs(value),
         )
 
+        far = vector.where(ray.is_flat & (sizes < eps**_NEGLIGIBLE * largest), x, far)
         inside = penalty.project(far)
         charged, outside, size = tree.totals(
             penalty.increase(inside, x), peaks=[abs(inside - far), abs(far - x)]

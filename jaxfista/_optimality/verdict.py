@@ -1,7 +1,5 @@
 """Whether x is near a minimiser: the first-order test, and then the length of a Newton step."""
 
-import functools
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,7 +9,7 @@ from jaxfista._jax.batching import highest, only_where, when, while_loop
 from jaxfista._jax.node import Node, replace, static
 from jaxfista._optimality import newton
 from jaxfista._optimality.first_order import Evidence, first_order
-from jaxfista._optimality.unbounded import Ray, runs_off
+from jaxfista._optimality.unbounded import Ray, may_run_off, runs_off
 from jaxfista._problem.problem import ProxProblem
 from jaxfista.smooth._curvature import hessian_product
 from jaxfista.smooth._rows import regression
@@ -47,6 +45,7 @@ class _State(Node):
     newton: newton.Newton
     miss: Array  # of the first-order test
     is_large: Array
+    unbounded: Array
 
 
 def certify(
@@ -71,13 +70,21 @@ def certify(
         if not effort.moves:
             wanted &= old.travelled <= _DETOUR * tau
         most = jnp.where(wanted, jnp.minimum(each, budget), 0)
-        step = functools.partial(newton.advance, problem, curvature, first, most)
-        new = when(wanted, step, last.newton)
-        new = replace(new, progress=replace(new.progress, goes_on=new.progress.goes_on & wanted))
-        return only_where(old.goes_on, _State(new, first.miss, is_large), last)
+        here = last.newton.evidence
+        ray = Ray.outward(problem, here) if may_run_off(problem) else None
 
-    ray = Ray.outward(problem, evidence)
-    first = _State(newton.Newton.at(evidence, ray), jnp.zeros_like(ray.value), jnp.bool_(False))
+        def step(before: tuple[newton.Newton, Ray | None]) -> tuple[newton.Newton, Ray | None]:
+            new, found = newton.advance(problem, curvature, first, most, before[0])
+            return new, ray and found and found.or_else(ray)
+
+        new, ray = when(wanted, step, (last.newton, ray))
+        unbounded = runs_off(problem, here, ray)
+        goes_on = new.progress.goes_on & wanted & ~unbounded
+        new = replace(new, progress=replace(new.progress, goes_on=goes_on))
+        return only_where(old.goes_on, _State(new, first.miss, is_large, unbounded), last)
+
+    no = jnp.bool_(False)
+    first = _State(newton.Newton.at(evidence), jnp.zeros((), tree.real_dtype(x)), no, no)
     last = while_loop(lambda last: highest(last.newton.progress.goes_on), examine, first)
 
     progress, found = last.newton.progress, last.newton.evidence
@@ -92,7 +99,7 @@ def certify(
         evidence = tree.select(moved, found, evidence)
     else:
         passes &= is_near
-    unbounded = runs_off(problem, last.newton.ray, found.diagonal)
+    unbounded = last.unbounded
     miss = jnp.where(passes & ~unbounded, last.miss, jnp.where(last.miss > 1, last.miss, jnp.inf))
     gains = moved & ~newton.is_at_rounding(progress) & (~is_near | (progress.escapes > 0))
     return Verdict(evidence, miss, moved, gains, progress.products, progress.concave, unbounded)

@@ -5,7 +5,6 @@ after its censored rows. So every risk set is a running sum. Each is kept relati
 hazard in it, and can neither overflow nor vanish.
 """
 
-from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -69,7 +68,7 @@ class _Fit(Node):
 class _RiskSets(RowSum):
     loss: "Cox"
 
-    has_exact_hessian = False
+    couples_rows = True
 
     def at(self, x: Array) -> Point:
         return self._point(x, self.A.apply(x))
@@ -96,9 +95,6 @@ class _RiskSets(RowSum):
     def curvatures(self, point: Point) -> Array:
         # The Hessian in z is their diagonal, less a positive semidefinite matrix.
         return point.cache.expected
-
-    def loss_hessian(self, point: Point) -> Callable[[Array], Array]:
-        return lambda change: point.cache.expected * change
 
     def _point(self, x: Array, image: Array) -> Point:
         z = self.loss._used(super().image(Point(x, image)))

@@ -25,7 +25,8 @@ _LARGEST_EXACT = 64  # entries of x, up to which every column of the Hessian is 
 _SWEEPS, _PROBES = 5, 4  # Five halvings bring 10³² within a factor of ten.
 _LARGEST_TOGETHER = 2**14  # entries of x, up to which a sweep's probes are one matrix product
 # Estimates within this factor of the largest are taken as equal: they are too noisy to tell apart.
-_RESOLUTION = 100
+# FISTA's metric applies it twice.
+_RESOLUTION = 10
 
 
 def linearised(term: Tree, fn: Product, x: Array) -> tuple[Array, Product]:
@@ -58,16 +59,28 @@ def diagonal(smooth: Oracle, point: Point) -> tuple[Array, Array]:
     """Return the Hessian's diagonal, and whether measuring it met clearly negative curvature."""
     entries, concave, x = smooth.diagonal(point), jnp.bool_(False), point.x
     if entries is None:
-        # The diagonal of an indefinite Hessian bounds nothing, but the norms of its rows do.
-        if x.size <= _LARGEST_EXACT and smooth.traits.taken_as_convex:
+        if x.size <= _LARGEST_EXACT:
             matrix = hessian_matrix(smooth, point)
-            entries, concave = tree.ravel(x)[1](jnp.abs(jnp.diag(matrix))), _is_indefinite(matrix)
+            entries, concave = tree.ravel(x)[1](_dominating(matrix)), _is_indefinite(matrix)
         else:
             together = x.size <= _LARGEST_TOGETHER and is_transparent(smooth)
             entries, concave = _estimate(hessian_product(smooth, point), x, together)
         entries, concave = _larger_part(entries), concave & smooth.has_hessian(x)
     entries = vector.where(vector.isfinite(entries), abs(entries), 0)
     return entries, concave & (not smooth.traits.convex)
+
+
+def evened(smooth: Oracle, point: Point, entries: Array) -> Array:
+    """Return such a diagonal as a metric for FISTA, which the noise of an estimate would slow."""
+    if point.x.size <= _LARGEST_EXACT or smooth.diagonal(point) is not None:
+        return entries
+    return vector.minimum(_RESOLUTION * entries, tree.peak(entries))
+
+
+def _dominating(matrix: Array) -> Array:
+    """Return a diagonal D with Hᵢⱼ² ≤ DᵢDⱼ. If H is semidefinite, that is its own."""
+    sizes = jnp.abs(matrix)
+    return jnp.max(sizes * jnp.fmin(sizes / tree.diagonal(sizes)[None, :], 1), axis=1)
 
 
 def curves_down(smooth: Oracle, point: Point) -> Array | bool:

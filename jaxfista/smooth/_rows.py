@@ -50,7 +50,7 @@ class RowSum(Oracle):
     A: LinearMap  # on the solver's x, with any intercept
     loss: RowLoss
 
-    has_exact_hessian = True  # If not, `loss_hessian` gives only a bound.
+    couples_rows = False  # If so, `curvatures` is only a bound, and there is no `loss_hessian`.
 
     @property
     def matrix(self) -> Matrix:
@@ -91,7 +91,7 @@ class RowSum(Oracle):
         return self.loss._weighted(type(self.loss)._slope, self.image(point))
 
     def loss_hessian(self, point: Point) -> Callable[[Array], Array]:
-        """Return the product with the Hessian in z, or with a bound that couples no two rows."""
+        """Return the product with the Hessian in z."""
         slopes = functools.partial(self.loss._weighted, type(self.loss)._slope)
         pullback = jax.vjp(slopes, self.image(point))[1]
         return lambda change: pullback(change)[0]

@@ -1,0 +1,336 @@
+"""Random problems in many disguises, and their minimisers in NumPy and float64.
+
+No part of jaxfista finds those. A point counts as one once a prox step leaves it where it is.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from reference import clip, jacobian
+from scipy.optimize import isotonic_regression, lsq_linear
+
+from jaxfista import prox, smooth
+
+CLASSES, GROUP = 3, 3
+
+
+def sigmoid(z):
+    return (1 + np.tanh(z / 2)) / 2
+
+
+def softplus(z):
+    side = np.where(z.real > 0, 1, -1)
+    return (1 + side) / 2 * z + np.log(1 + np.exp(-side * z))
+
+
+def softmax(z):
+    powers = np.exp(z - z.real.max(-1, keepdims=True))
+    return powers / powers.sum(-1, keepdims=True)
+
+
+def cox_slope(z, y):
+    """The rows are in the order of their times, latest first."""
+    hazards = np.exp(z - z.real.max())
+    return hazards * np.cumsum((y / np.cumsum(hazards))[::-1])[::-1] - y
+
+
+def huber(r):
+    return jnp.where(jnp.abs(r) < 1, r * r / 2, jnp.abs(r) - 0.5)
+
+
+def squared_function(z, y):
+    return (z - y) ** 2 / 2
+
+
+def log_cosh(z, y):
+    return jnp.logaddexp(z - y, y - z)
+
+
+def softplus_poisson(z, y):
+    return jax.nn.softplus(z) - y * jnp.log(jax.nn.softplus(z))
+
+
+class Loss(NamedTuple):
+    term: object  # from A and y
+    rows: object  # the loss of each, in JAX
+    slope: object  # and its slope, in NumPy
+    draw: object  # y, from a generator and z
+
+
+def _noisy(rng, z):
+    return 2 * z + 10 ** rng.uniform(-2, 0.3) * rng.standard_normal(z.shape)
+
+
+def _counts(rng, z):
+    return rng.poisson(np.exp(z))
+
+
+LOSSES = {
+    "LeastSquares": Loss(smooth.LeastSquares, squared_function, lambda z, y: z - y, _noisy),
+    "Huber": Loss(smooth.Huber, lambda z, y: huber(z - y), lambda z, y: clip(z - y, -1, 1), _noisy),
+    "Loss": Loss(
+        lambda *a, **k: smooth.Loss(log_cosh, *a, **k),
+        log_cosh,
+        lambda z, y: np.tanh(z - y),
+        _noisy,
+    ),
+    "Logistic": Loss(
+        smooth.Logistic,
+        lambda z, y: jax.nn.softplus(z) - y * z,
+        lambda z, y: sigmoid(z) - y,
+        lambda rng, z: rng.random(z.shape) < sigmoid(z),
+    ),
+    "Poisson": Loss(
+        smooth.Poisson, lambda z, y: jnp.exp(z) - y * z, lambda z, y: np.exp(z) - y, _counts
+    ),
+    "softplus": Loss(
+        lambda *a, **k: smooth.Poisson(*a, link="softplus", **k),
+        softplus_poisson,
+        lambda z, y: sigmoid(z) * (1 - y / softplus(z)),
+        _counts,
+    ),
+    "Gamma": Loss(
+        smooth.Gamma,
+        lambda z, y: z + y * jnp.exp(-z),
+        lambda z, y: 1 - y * np.exp(-z),
+        lambda rng, z: rng.gamma(2, np.exp(z)),
+    ),
+    "Tweedie": Loss(
+        lambda *a, **k: smooth.Tweedie(*a, 1.5, **k),
+        lambda z, y: 2 * jnp.exp(z / 2) + 2 * y * jnp.exp(-z / 2),
+        lambda z, y: np.exp(z / 2) - y * np.exp(-z / 2),
+        _counts,
+    ),
+    "NegativeBinomial": Loss(
+        lambda *a, **k: smooth.NegativeBinomial(*a, 1.0, **k),
+        lambda z, y: (y + 1) * jax.nn.softplus(z) - y * z,
+        lambda z, y: (y + 1) * sigmoid(z) - y,
+        _counts,
+    ),
+    "Cox": Loss(
+        lambda A, y: smooth.Cox(A, -np.arange(-len(y), 0), y),
+        lambda z, y: y * (jax.lax.cumlogsumexp(z) - z),
+        cox_slope,
+        lambda rng, z: rng.random(z.shape) < 0.8,
+    ),
+    "Multinomial": Loss(
+        smooth.Multinomial,
+        lambda z, y: -jnp.sum(y * jax.nn.log_softmax(z), -1),
+        lambda z, y: softmax(z) - y,
+        lambda rng, z: np.eye(CLASSES)[np.argmax(z + rng.gumbel(size=z.shape), 1)],
+    ),
+}
+
+
+def soft(v, w):
+    return np.sign(v) * np.maximum(np.abs(v) - w, 0)
+
+
+def onto_simplex(v, total):
+    levels = (np.cumsum(np.sort(v)[::-1]) - total) / np.arange(1, len(v) + 1)
+    return np.maximum(v - levels.max(), 0)
+
+
+def shrunk_groups(v, w):
+    rows = v.reshape(-1, GROUP)
+    lengths = np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
+    return (rows * np.maximum(1 - np.reshape(w, (-1, GROUP)) / lengths, 0)).ravel()
+
+
+def sorted_prox(v, w):
+    order, x = np.argsort(-np.abs(v)), np.zeros_like(v)
+    x[order] = np.maximum(isotonic_regression(np.abs(v)[order] - w, increasing=False).x, 0)
+    return np.sign(v) * x
+
+
+def variation_prox(v, w):
+    D = np.diff(np.eye(len(v)), axis=0)
+    return v - w * D.T @ lsq_linear(D.T, v / w, (-1, 1), "bvls", tol=1e-15).x
+
+
+def nuclear_prox(v, w):
+    U, values, V = np.linalg.svd(v.reshape(-1, CLASSES), full_matrices=False)
+    return (U * soft(values, w) @ V).ravel()
+
+
+def soft_in_jax(v, step, weight):
+    return jnp.sign(v) * jnp.maximum(jnp.abs(v) - step * weight, 0)
+
+
+def penalty(name, weight, size, n):
+    """Return the term and its prox, for a weight and a typical size of the entries."""
+    w, radius, ramp = weight, size * n**0.5, np.linspace(1, 0.5, n, dtype=weight.dtype)
+    onto_ball = lambda v: np.sign(v) * onto_simplex(np.abs(v), radius)
+    # Each is built only if it is asked for.
+    return {
+        "none": lambda: (None, lambda v, t: v),
+        "L1": lambda: (prox.L1(w), lambda v, t: soft(v, t * w)),
+        "ridge": lambda: (prox.SquaredL2(r := w / size), lambda v, t: v / (1 + t * r)),
+        "elastic": lambda: (
+            prox.L1(w) + prox.SquaredL2(r := w / size),
+            lambda v, t: soft(v, t * w) / (1 + t * r),
+        ),
+        "NonNegative": lambda: (prox.NonNegative(), lambda v, t: np.maximum(v, 0)),
+        "Box": lambda: (prox.Box(-size, 2 * size), lambda v, t: np.clip(v, -size, 2 * size)),
+        "GroupL2": lambda: (
+            prox.GroupL2(w, np.arange(n) // GROUP),
+            lambda v, t: shrunk_groups(v, t * w),
+        ),
+        "SortedL1": lambda: (prox.SortedL1(s := w * ramp), lambda v, t: sorted_prox(v, t * s)),
+        "TotalVariation": lambda: (
+            prox.TotalVariation(w),
+            lambda v, t: variation_prox(v, t[0] * w),
+        ),
+        "Nuclear": lambda: (prox.Nuclear(w), lambda v, t: nuclear_prox(v, t[0] * w)),
+        "Simplex": lambda: (prox.Simplex(radius), lambda v, t: onto_simplex(v, radius)),
+        "L1Ball": lambda: (
+            prox.L1Ball(radius),
+            lambda v, t: v if np.abs(v).sum() <= radius else onto_ball(v),
+        ),
+        "L2Ball": lambda: (
+            prox.L2Ball(radius),
+            lambda v, t: v / max(1, np.linalg.norm(v) / radius),
+        ),
+        "AffineSet": lambda: (
+            prox.AffineSet(np.ones((1, n), w.dtype), np.zeros(1, w.dtype)),
+            lambda v, t: v - v.mean(),
+        ),
+        "Custom": lambda: (prox.Custom(soft_in_jax, None, w), lambda v, t: soft(v, t * w)),
+    }[name]()
+
+
+SEPARABLE = ["none", "L1", "ridge", "elastic", "NonNegative", "Box"]
+COUPLED = ["GroupL2", "SortedL1", "TotalVariation", "Simplex", "L1Ball", "L2Ball", "AffineSet"]
+PENALTIES = [*SEPARABLE, *COUPLED, "Nuclear", "Custom"]
+FORMS = ["term", "sparse", "operator", "plus zero", "function", "plus a constant", "pytree"]
+
+
+class Kind(NamedTuple):
+    """All that a compiled program depends on."""
+
+    loss: str
+    penalty: str
+    form: str
+    shape: tuple
+    dtype: str
+
+
+def columns(rng, kind):
+    """Return a matrix whose columns are correlated, shifted and rescaled, and their scales."""
+    height, width = kind.shape
+    A, apart = rng.standard_normal(kind.shape), 10 ** (rng.choice([0, 1, 1]) * rng.uniform(-2.5, 0))
+    if rng.random() < 0.5:  # One factor is common to all.
+        A = apart * A + np.sqrt(1 - apart**2) * rng.standard_normal((height, 1))
+    else:  # Each is like its neighbour, as in a spectrum.
+        for j in range(1, width):
+            A[:, j] = apart * A[:, j] + np.sqrt(1 - apart**2) * A[:, j - 1]
+    A += rng.choice([0, 0, 1]) * 10 ** rng.uniform(0, 2) * rng.standard_normal(width)
+    spread = rng.choice([0, 3 if kind.penalty in SEPARABLE else 1])
+    units = 10 ** (spread * rng.uniform(-1, 1, width) + rng.uniform(-2, 2))
+    return A * units, units
+
+
+def posed(kind, A, y, constant):
+    """Return the smooth term in its disguise, and the start."""
+    loss, n = LOSSES[kind.loss], kind.shape[1]
+    x0 = np.zeros((n, *y.shape[1:]), kind.dtype)
+    if kind.form in FORMS[:4]:
+        forms = {"sparse": scipy.sparse.csr_array, "operator": lambda A: lambda x: A @ x}
+        h = loss.term(forms.get(kind.form, np.asarray)(A), y)
+        return (h + (lambda x: 0 * jnp.sum(x)) if kind.form == "plus zero" else h), x0
+
+    def function(x, A, y, constant):
+        return jnp.sum(loss.rows(A @ joined(x), y)) / len(y) + constant
+
+    constant = np.asarray(constant * (kind.form == "plus a constant"), kind.dtype)
+    x0 = {"a": x0[:2], "b": [x0[2:]]} if kind.form == "pytree" else x0
+    return smooth.Function(function, A, y, constant), x0
+
+
+def joined(x):
+    return jnp.concatenate(jax.tree.leaves(x))
+
+
+class Problem(NamedTuple):
+    h: object
+    penalty: object
+    x0: object
+    gradient: object  # these two in NumPy, on a flat x
+    prox: object
+    separable: bool
+
+
+def drawn(rng, kind):
+    """Draw a problem of that kind. The reference sees the data as the dtype has rounded it."""
+    (A, units), loss = columns(rng, kind), LOSSES[kind.loss]
+    outputs = (CLASSES,) * (kind.loss == "Multinomial" or kind.penalty == "Nuclear")
+    x = (rng.standard_normal((*outputs, len(units))) * (rng.random(len(units)) < 0.3) / units).T
+    x[0] = 1 / units[0]
+    z = A @ x
+    x, z = x / z.std() / 1.5, (z - z.mean(0)) / z.std() / 1.5
+    if kind.loss == "Cox":
+        A = A[np.argsort(-rng.exponential(np.exp(-z)))]
+    A, y = A.astype(kind.dtype), loss.draw(rng, z).astype(kind.dtype)
+    h, x0 = posed(kind, A, y, 10 ** rng.uniform(0, 4))
+    A, y = np.float64(A), np.float64(y)
+    gradient = lambda x: (A.T @ loss.slope(A @ x.reshape(-1, *outputs), y)).ravel() / len(y)
+    weight = np.median(np.abs(gradient(0 * x))) * 10 ** rng.uniform(-3.5, 0)
+    size = np.abs(x[0]).max() * 10 ** rng.uniform(-1, 0.5)
+    term, its_prox = penalty(kind.penalty, *np.array([weight, size], kind.dtype), x.size)
+    return Problem(h, term, x0, gradient, its_prox, kind.penalty in SEPARABLE)
+
+
+class Answer(NamedTuple):
+    x: np.ndarray
+    scales: np.ndarray  # the roots of the Hessian's diagonal
+    condition: float  # of the scaled Hessian on the active face
+
+    def distance(self, x):
+        error = np.linalg.norm(self.scales * (x - self.x))
+        return error and error / np.linalg.norm(self.scales * self.x)
+
+
+def minimiser(problem, x):
+    """Start near it. Semismooth Newton steps finish what ADMM on a quadratic model begins."""
+    identity, u = np.eye(len(x)), None
+    for attempt in range(10):
+        H = jacobian(problem.gradient, x)
+        D = np.maximum(np.diag(H), 1e-200)
+        R = D if problem.separable else np.full_like(D, np.exp(np.mean(np.log(D))))
+        if found := _polished(problem, x, R, D):
+            return found
+        R = R * 10.0 ** -(1 + attempt % 5)
+        inverse, g = np.linalg.inv(H / R[:, None] + identity), problem.gradient(x)
+        pull, u = (H @ x - g) / R, -g / R
+        for _ in range(600):
+            v = inverse @ (pull + x - u) + u
+            x = problem.prox(v, 1 / R)
+            u = v - x
+    return None
+
+
+def _polished(problem, x, R, D):
+    identity, roots = np.eye(len(x)), np.sqrt(R)
+    for _ in range(8):
+        g = problem.gradient(x)
+        v = x - g / R
+        new, H = problem.prox(v, 1 / R), jacobian(problem.gradient, x) / np.outer(roots, roots)
+        size = np.linalg.norm(roots * x) + np.linalg.norm(g / roots)
+        nudges = 1e-10 * size * identity / roots
+        J = np.stack([roots * (problem.prox(v + d, 1 / R) - new) for d in nudges], 1) / 1e-10 / size
+        values, vectors = np.linalg.eigh((J + J.T) / 2)
+        values = np.where(values > 1 - 1e-4, 1, np.where(values < 1e-4, 0, values))
+        K = identity - vectors * values @ vectors.T @ (identity - H)
+        if not np.isfinite(K).all():
+            return None
+        step = np.linalg.lstsq(K, roots * (new - x), 1e-14)[0]
+        if np.linalg.norm(roots * (new - x)) <= 1e-13 * size >= 1e-5 * np.linalg.norm(step):
+            face, free = vectors[:, values > 0], values[values > 0]
+            curved, norm = face.T @ H @ face + np.diag(1 / free - 1), face.T * (D / R) @ face
+            spectrum = np.linalg.eigvals(np.linalg.solve(norm, curved)).real if len(free) else [1]
+            return Answer(new, np.sqrt(D), max(*spectrum, 1) / max(min(spectrum), 1e-300))
+        x = x + step / roots
+    return None

@@ -1,0 +1,87 @@
+"""Converged means near the minimiser, whatever the loss, the penalty and the disguise.
+
+Each kind of problem compiles, so `--cases` sets both how many kinds are drawn and how many of each.
+"""
+
+import math
+import random
+
+import disguises
+import numpy as np
+import pytest
+from common import quietly, status_of
+from disguises import COUPLED, FORMS, LOSSES, PENALTIES, Kind
+
+import jaxfista as jf
+from jaxfista import Status
+
+pytestmark = pytest.mark.x64
+PROMISE = {"float32": 1e-2, "float64": 1e-5}
+CONDITION = {"float32": 1e6, "float64": 1e9}  # up to which the dtype can keep that promise
+TALL, WIDE = [(90, 6), (150, 30), (400, 72)], [(24, 48), (30, 540)]
+NEED_ROWS = ["none", "NonNegative", "Box", "AffineSet"]  # Without, the minimiser is not unique.
+
+
+def is_possible(kind):
+    matrix = kind.loss == "Multinomial" or kind.penalty == "Nuclear"
+    if kind.shape in WIDE and kind.penalty in NEED_ROWS:
+        return False
+    if kind.shape[1] > 50 and (matrix or kind.penalty == "TotalVariation"):
+        return False  # The reference would take too long.
+    if kind.shape[1] > 100 and kind.penalty not in ("L1", "elastic", "GroupL2"):
+        return False
+    if kind.loss == "Multinomial" and kind.penalty not in ("ridge", "elastic", "Nuclear"):
+        return False
+    if kind.form == "pytree" and kind.penalty in (*COUPLED[:3], "AffineSet", "Nuclear", "Custom"):
+        return False
+    return not (matrix and kind.loss == "Cox")
+
+
+def kinds(count, seed=0):
+    """Take the losses, penalties and forms in turn, so that a few kinds cover them all."""
+    chance, found = random.Random(seed), []
+    while len(found) < count:
+        options = [[*LOSSES], PENALTIES, FORMS]
+        wanted = [own[len(found) % len(own)] for own in options]
+        for attempt in range(1000):
+            names = [
+                w if attempt < 20 * (3 - i) else chance.choice(own)
+                for i, (w, own) in enumerate(zip(wanted, options, strict=True))
+            ]
+            dtype = chance.choice(["float32", "float32", "float64"])
+            if is_possible(kind := Kind(*names, chance.choice(TALL + WIDE), dtype)):
+                found.append(kind)
+                break
+    return found
+
+
+def pytest_generate_tests(metafunc):
+    if "kind" in metafunc.fixturenames:
+        cases = metafunc.config.getoption("--cases")
+        drawn = kinds(round(1.2 * math.sqrt(cases)))
+        metafunc.parametrize("kind", drawn, ids=["-".join(map(str, kind)) for kind in drawn])
+        metafunc.parametrize("count", [math.ceil(cases / 2 / len(drawn))], ids=[""])
+
+
+def outcome(kind, seed):
+    """Return the solution, and the answer if the reference finds one."""
+    problem = disguises.drawn(np.random.default_rng(seed), kind)
+    sol = quietly(jf.solve, problem.h, problem.penalty, problem.x0)
+    x = np.float64(disguises.joined(sol.x)).ravel()
+    with np.errstate(all="ignore"):
+        return sol, x, disguises.minimiser(problem, np.nan_to_num(x))
+
+
+@pytest.mark.slow
+def test_converged_means_near_the_minimiser(kind, count, record_property):
+    converged = []
+    for seed in range(count):
+        sol, x, answer = outcome(kind, [seed, *"".join(map(str, kind)).encode()])
+        if answer is None or answer.condition > CONDITION[kind.dtype]:
+            continue
+        assert status_of(sol) in (Status.CONVERGED, Status.STALLED, Status.MAX_ITER), seed
+        converged.append(bool(sol.converged))
+        record_property(f"disguised problems, {kind.dtype}", converged[-1])
+        if sol.converged:
+            assert answer.distance(x) <= PROMISE[kind.dtype], seed
+    assert len(converged) >= count / 3 and np.mean(converged) >= 0.8
