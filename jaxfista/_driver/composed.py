@@ -20,8 +20,8 @@ from jaxfista._jax.scalars import one_kernel
 from jaxfista._methods.base import NOISY, Attempt, Halt
 from jaxfista._methods.multipliers import MultiplierNotes
 from jaxfista._methods.scaling import choose_metric
-from jaxfista._optimality.report import Report
 from jaxfista._optimality.first_order import Evidence
+from jaxfista._optimality.report import Report
 from jaxfista._problem.problem import Limits, ProxProblem
 from jaxfista.smooth._curvature import diagonal
 from jaxfista.smooth._oracle import Point

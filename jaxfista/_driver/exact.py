@@ -21,17 +21,18 @@ from jaxfista._methods.base import Halt
 from jaxfista._methods.scaling import choose_metric, is_stale
 from jaxfista._methods.task import Goal, Observed, ProxAttempt, ProxTask
 from jaxfista._optimality.first_order import Evidence, miss_of_tol, solved_at_origin
-from jaxfista._optimality.newton import Curvature
+from jaxfista._optimality.newton import Shortcut
 from jaxfista._optimality.report import Report
 from jaxfista._optimality.unbounded import Ray, falls_steadily, runs_off
-from jaxfista._optimality.verdict import Effort, Verdict, certify, is_out_of_range
+from jaxfista._optimality.verdict import Effort, Verdict, certify
 from jaxfista._problem.problem import Limits, ProxProblem
 from jaxfista.smooth._curvature import diagonal
-from jaxfista.smooth._oracle import Point
+from jaxfista.smooth._oracle import Oracle, Point
+from jaxfista.smooth._rows import regression
 
 _NOISE = 16  # A residual within this factor of what a goal can ask for may be rounding alone.
 _SLOW = 1024  # steps, after which each review tries the verdict's Newton steps as a shortcut
-_SHARE = 4  # steps of the methods for each product that the verdict may take on a large x
+_SHARE = 8  # steps of the methods for each product that the verdict may take on a large x
 _STEEPEST = 16  # times the diagonal's product with x: a generous bound on the Hessian's
 
 
@@ -84,13 +85,13 @@ class ProxReview(Node):
 class _Findings(Node):
     """The scalars that a review has measured."""
 
-    verdict: Verdict  # without its evidence
+    verdict: Verdict
     products: Array
     distance: Array  # squared, that x went in this round
     passes: Array  # before the round
     faults: Array  # how many numbers of h and its gradient are not finite
     falls: Array
-    out_of_range: Array
+    underflows: Array  # how many columns of the data do
     origin_solves: Array
     renewed: Array
 
@@ -107,7 +108,7 @@ def _summed_up(
     at_origin = found.origin_solves & stopped & ~Halt.MAX_ITER.of(notes.halt) & ~passes
     failures = {
         Status.NON_FINITE: (notes.passes == 0) & (found.faults > 0),
-        Status.INVALID_INPUT: found.out_of_range,
+        Status.INVALID_INPUT: found.underflows > 0,
         Status.UNBOUNDED: (notes.passes > 0)
         & (verdict.unbounded | found.falls)
         & ~(stopped & passes),
@@ -129,6 +130,17 @@ def _summed_up(
     return Report(miss, shortfall, first_of(failures, RUNNING)), headway, at_origin
 
 
+@one_kernel
+def _effort(notes: Observed, history: History, iterations: Array, hurries: Array) -> Effort:
+    """Newton steps are costly, so they wait until a method has stopped or makes no headway."""
+    level = (notes.passes > 0) & ~history.milestone.is_passed(notes.least)
+    # The steps within a subproblem are iterations too, but cheaper ones.
+    work = jnp.maximum(notes.passes, jax.lax.div(iterations, jnp.int32(_SHARE)))
+    wanted = _has_stopped(notes.halt) | level
+    rescues = (wanted | (hurries & (work >= _SLOW))) & ~Halt.MAX_ITER.of(notes.halt)
+    return Effort(jax.lax.div(work, jnp.int32(_SHARE)), wanted, rescues, moves=True)
+
+
 def _has_stopped(halt: Array) -> Array:
     return ~Halt.NONE.of(halt) & ~Halt.MODEL_SPENT.of(halt)
 
@@ -144,11 +156,11 @@ class ProxFormulation(Formulation[ProxReview, ProxTask, Array, Observed]):
     origin_solves: Array
     curvature: tuple[Array, Array] | None  # what `diagonal` returns, if that is the same everywhere
     natural: Array  # the metric that it calls for
-    shortcuts: bool = static()
-    hessian: Curvature | None = None  # the route's way to multiply by it, if that is faster
+    hurries: bool = static()  # Whether a slow solve tries the verdict's Newton steps early.
+    shortcut: Shortcut | None = None
 
     @classmethod
-    def of(cls, problem: ProxProblem, x0: Array, limits: Limits, shortcuts: bool = True) -> Self:
+    def of(cls, problem: ProxProblem, x0: Array, limits: Limits, hurries: bool = True) -> Self:
         """Measure the problem at the origin."""
         smooth, tol = problem.smooth, limits.tol
         origin, curvature = smooth.at_origin(x0), None
@@ -159,7 +171,7 @@ class ProxFormulation(Formulation[ProxReview, ProxTask, Array, Observed]):
         solves = solved_at_origin(problem, slope, natural) & (tol is None)
         problem = replace(problem, metric=natural) if problem.adaptive else problem
         return cls(
-            limits.max_iter, problem, tol, x0, origin, slope, solves, curvature, natural, shortcuts
+            limits.max_iter, problem, tol, x0, origin, slope, solves, curvature, natural, hurries
         )
 
     def blank(self) -> ProxReview:
@@ -194,15 +206,16 @@ class ProxFormulation(Formulation[ProxReview, ProxTask, Array, Observed]):
         curvature, concave = self.curvature or diagonal(smooth, point)
         evidence = Evidence(point, smooth.gradient(point), curvature, self.slope)
         falls = _falls_for_ever(problem, evidence, last, history, notes)
-        verdict = self._verdict(problem, evidence, history, notes)
-        evidence, point = verdict.evidence, verdict.evidence.point
+        evidence, verdict = self._verdict(problem, evidence, history, attempt)
+        point = evidence.point
         new = replace(last, point=point, gradient=evidence.gradient, moved=verdict.moved)
         new = replace(new, passes=notes.passes, products=last.products + verdict.products)
         new = replace(new, concave=last.concave | concave | verdict.concave)
         new = self._with_metric(new, evidence, notes)
-        distance, faults, start, *slopes = tree.totals(
+        distance, faults, underflows, start, *slopes = tree.totals(
             tree.squares(point.x - last.point.x, problem.metric),
             [~vector.isfinite(a) for a in (smooth.value(point), evidence.gradient)],
+            _underflows(smooth, evidence),
             *self._yardsticks(self.posed(new).metric, evidence),
         )
         new = replace(new, yardsticks=replace(last.yardsticks, start=start, slopes=slopes))
@@ -212,13 +225,13 @@ class ProxFormulation(Formulation[ProxReview, ProxTask, Array, Observed]):
             solves &= ~(problem.value(self.origin) > problem.value(point))
         renewed = jnp.bool_(False) if new.renewed is None else new.renewed
         found = _Findings(
-            replace(verdict, evidence=None),
+            verdict,
             new.products,
             distance,
             last.passes,
             faults,
             falls,
-            is_out_of_range(problem, evidence),
+            underflows,
             solves,
             renewed,
         )
@@ -227,22 +240,16 @@ class ProxFormulation(Formulation[ProxReview, ProxTask, Array, Observed]):
         return replace(new, point=tree.select(at_origin, self.origin, point)), report, headway
 
     def _verdict(
-        self, problem: ProxProblem, evidence: Evidence, history: History, notes: Observed
-    ) -> Verdict:
-        """Newton steps are costly, so they wait until a method has stopped or makes no headway."""
-        zero, no = jnp.int32(0), jnp.bool_(False)
+        self, problem: ProxProblem, evidence: Evidence, history: History, attempt: ProxAttempt
+    ) -> tuple[Evidence, Verdict]:
+        notes, zero, no = attempt.notes, jnp.int32(0), jnp.bool_(False)
         if self.tol is not None:
             miss = miss_of_tol(problem, evidence, notes.scale, self.tol)
             unbounded = runs_off(problem, evidence, Ray.outward(problem, evidence))
-            return Verdict(evidence, miss, no, no, zero, no, unbounded)
-        level = (notes.passes > 0) & ~history.milestone.is_passed(notes.least)
-        wanted = _has_stopped(notes.halt) | level
-        rescues = wanted | ((notes.passes >= _SLOW) & self.shortcuts)
-        rescues &= ~Halt.MAX_ITER.of(notes.halt) & problem.adaptive
-        effort = Effort(
-            jax.lax.div(notes.passes, jnp.int32(_SHARE)), wanted, rescues, problem.adaptive
-        )
-        return certify(problem, evidence, notes.scale, effort, self.hessian)
+            return evidence, Verdict(miss, no, no, zero, no, unbounded)
+        effort = _effort(notes, history, attempt.tally.iterations, jnp.bool_(self.hurries))
+        effort = effort if problem.adaptive else replace(effort, rescues=no, moves=False)
+        return certify(problem, evidence, notes.scale, effort, self.shortcut)
 
     @property
     def _follows_curvature(self) -> bool:
@@ -270,6 +277,13 @@ class ProxFormulation(Formulation[ProxReview, ProxTask, Array, Observed]):
         reach = tree.weighted(evidence.diagonal, _STEEPEST * evidence.point.x)
         near = [tree.squares(v, 1 / metric) for v in (evidence.gradient, reach)]
         return start, slope if traits.convex else (), near
+
+
+def _underflows(smooth: Oracle, evidence: Evidence) -> Tree:
+    """Say where a sum of squares has a slope and no curvature."""
+    if regression(smooth, evidence.point.x) is None or not smooth.traits.quadratic:
+        return ()
+    return (evidence.diagonal == 0) & (abs(evidence.gradient) > 0)
 
 
 def _falls_for_ever(

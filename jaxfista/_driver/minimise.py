@@ -66,7 +66,8 @@ def _from(
     stretched = routes.in_stretches(problem, setting)
     formulation = ProxFormulation.of(stretched, start.point, limits, setting.shortcuts)
     methods = routes.for_exact_prox(formulation.problem, start.point, setting)
-    blank = formulation.blank()
+    shortcut = routes.for_verdict(formulation.problem, start.point, setting, methods[0])
+    formulation, blank = replace(formulation, shortcut=shortcut), formulation.blank()
     last = drive(formulation, methods, setting, status, blank, start, reviews_first=True)
 
     review, notes = last.review, last.attempt.notes

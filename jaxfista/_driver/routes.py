@@ -24,8 +24,10 @@ from jaxfista._methods.fista import Fista
 from jaxfista._methods.multipliers import MultiplierNewton, MultiplierNotes
 from jaxfista._methods.quasi_newton import PAIRS
 from jaxfista._methods.safeguard import SHARE
+from jaxfista._methods.shortcuts import Formed, OnWorkingSet
 from jaxfista._methods.subproblems import Source, Subproblem, Subproblems
 from jaxfista._methods.task import Observed, ProxTask
+from jaxfista._optimality.newton import Shortcut
 from jaxfista._problem.problem import ProxProblem
 from jaxfista.smooth._quadratic import QuadraticForm
 from jaxfista.smooth._rows import RowSum, regression
@@ -144,6 +146,17 @@ def for_exact_prox(problem: ProxProblem, x: Array, setting: Setting) -> tuple[Pr
     return (replace(plain, hessian=form(term, problem.metric)),)
 
 
+def for_verdict(
+    problem: ProxProblem, x: Array, setting: Setting, route: ProxMethod
+) -> Shortcut | None:
+    """Return the route's way to multiply by the Hessian, if that is faster than the term's."""
+    if isinstance(route, Fista) and route.hessian is not None:
+        return Formed(route.hessian)
+    # The products of a batch are one matrix product, and its sets would each need a copy.
+    sizes = working_sets(problem, x, setting) if setting.batch == 1 and problem.adaptive else []
+    return OnWorkingSet(sizes[-1]) if sizes else None
+
+
 def _hessian(
     problem: ProxProblem,
     term: RowSum,
@@ -166,16 +179,11 @@ def _hessian(
 
 def _source(problem: ProxProblem, x: Array, work: int) -> Source | None:
     """Return the Hessian that pays for a term that holds so many numbers, if any does."""
-    if tree.is_complex(x) or not (_has_convex_penalty(problem) and isinstance(x, jax.Array)):
+    if tree.is_complex(x) or not (problem.has_convex_penalty and isinstance(x, jax.Array)):
         return None
     if x.size <= _AUTOMATIC_HESSIAN and problem.smooth.has_hessian(x):
         return Source.EXACT
     return Source.PAIRS if work >= _DEAR_GRADIENT * x.size else None
-
-
-def _has_convex_penalty(problem: ProxProblem) -> bool:
-    """With `convex=False`, a penalty of the user's own may be the reason."""
-    return problem.convex or problem.penalty.piecewise is not None
 
 
 def _with_finish(method: Fista, problem: ProxProblem, x: Array, size: int, batch: int) -> Fista:

@@ -190,6 +190,11 @@ def every(test: Callable[..., Any], *trees: Tree) -> Array:
     return totals(peaks=[failures])[0] == 0 if jax.tree.leaves(failures) else jnp.bool_(True)
 
 
+def some(flags: Tree) -> Array:
+    """Say whether any entry is true."""
+    return ~every(jnp.logical_not, flags)
+
+
 def largest(tree: Tree) -> Array:
     """Return the largest entry, or zero if none is positive."""
     return functools.reduce(

@@ -44,17 +44,17 @@ class Pairs(Node):
 
         def update(k: Array, taken: Array) -> Array:
             earlier = jnp.where(jnp.arange(PAIRS, dtype=k.dtype)[:, None] < k, added, 0)
-            image = _Limited(earlier, taken, base).times(self.s[k])
+            image = _Updated(earlier, taken, base).times(self.s[k])
             return taken.at[k].set(image * _inverse_root(tree.dot(image, self.s[k])))
 
-        return _Limited(added, repeat(PAIRS, update, 0 * added), base)
+        return _Updated(added, repeat(PAIRS, update, 0 * added), base)
 
 
 def _inverse_root(a: Array) -> Array:
     return jnp.where(a > 0, jax.lax.rsqrt(a), 0)
 
 
-class _Limited(Hessian):
+class _Updated(Hessian):
     """diag(base) + PᵀP − NᵀN."""
 
     N: Array

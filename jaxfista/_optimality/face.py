@@ -1,34 +1,55 @@
 """The Newton step on the active face of the penalty, for any prox.
 
 Write x = prox(v) for steps 1/R, so that s = R(v − x) is a subgradient. Then x is a minimiser if
-F = ∇h(x) + s is zero (Robinson's normal map). With J the Jacobian of the prox, a change u of v moves
-x by Ju, and F by HJu + R(u − Ju). Conjugate gradients make JF zero, which is a symmetric system.
+F = ∇h(x) + s is zero (Robinson's normal map). With J the Jacobian of the prox, a change u of v
+moves x by Ju, and F by HJu + R(u − Ju). Conjugate gradients make JF zero: a symmetric system.
 
 Here f is scaled so that x has length 1, in the norm of the Hessian's diagonal D.
 """
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxfista._base.tolerances import faintest_curvature, longest_newton_step
 from jaxfista._jax import tree, vector
-from jaxfista._jax.batching import highest, while_loop
+from jaxfista._jax.batching import highest, only_where, while_loop
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.scalars import one_kernel
 from jaxfista._optimality.first_order import reciprocal
 from jaxfista.smooth._curvature import Product
 
+SLACK = 64  # roundings, by which a prox that sorts or factorises may be off
+_BISECTIONS = 40  # of the logarithm of a step's length, which is enough for float64
 
-class Rounding(Node):
-    """What rounding alone can produce."""
 
-    slope: Array  # of f, along a direction of length 1
-    subgradient: Array  # the same of Ψ alone
-    cautious: Array  # Whether to stop at a direction that has nothing else.
+class Face(NamedTuple):
+    """The prox, and its linearisation at v."""
+
+    prox: Product
+    v: Array
+    x: Array  # prox(v)
+    J: Product
+    R: Array
+    D: Array
+
+    def change(self, H: Product, u: Array, step: Array) -> Array:
+        """Return that of F, for `step` = Ju. An entry on a bound may have infinite curvature."""
+        return tree.finite_part(H(step) + tree.weighted(self.R, u - step))
+
+
+class Allowance(Node):
+    """What conjugate gradients may take, and the slopes that rounding alone can produce."""
+
+    products: Array
+    noise: Array  # of f, along a direction of length 1
+    penalty_noise: Array
+    cautious: Array  # Whether to stop at a flat direction.
 
 
 class Notes(Node):
-    """What conjugate gradients have met."""
+    """What they have met."""
 
     products: Array
     square: Array  # of the residual
@@ -39,7 +60,7 @@ class Notes(Node):
 
 
 class NewtonStep(Node):
-    """The state of conjugate gradients."""
+    """Their state."""
 
     u: Array
     step: Array  # Ju
@@ -49,40 +70,28 @@ class NewtonStep(Node):
 
 
 def newton_step(
-    J: Product,
-    H: Product,
-    metrics: tuple[Array, Array],
-    residual: Array,
-    subgradient: Array,
-    rounding: Rounding,
-    most: Array,
+    face: Face, H: Product, F: Array, subgradient: Array, limits: Allowance
 ) -> NewtonStep:
-    """Solve in the `metrics` R and D, with at `most` so many products.
-
-    It stops early along a direction that curves down, or has no minimiser within reach.
-    """
-    R, D = metrics
+    """Solve for the step, or find a direction along which the model has no minimiser in reach."""
 
     def advance(last: NewtonStep) -> NewtonStep:
-        projected, old = J(last.residual), last.notes
-        descent = -tree.weighted(reciprocal(D), projected)
+        projected, old = face.J(last.residual), last.notes
+        descent = -tree.weighted(reciprocal(face.D), projected)
         (square,) = tree.totals(tree.products(-projected, descent))
         beta = jnp.where(old.goes_on & ~_is_solved(square), square / old.square, 0)
-        direction = vector.where(
-            old.goes_on, tree.along(descent, beta, last.direction), last.direction
+        direction = tree.along(descent, beta, last.direction)
+        step = face.J(direction)
+        image, scaled = face.change(H, direction, step), tree.weighted(face.D, step)
+        pairs = (step, image), (step, scaled), (last.step, scaled), (subgradient, step)
+        stride, notes = _stride(
+            old, square, *tree.totals(*(tree.products(*p) for p in pairs)), limits
         )
-        change = J(direction)
-        image = tree.finite_part(H(change) + tree.weighted(R, direction - change))
-        scaled = tree.weighted(D, change)
-        pairs = (change, image), (change, scaled), (last.step, scaled), (subgradient, change)
-        sums = tree.totals(*(tree.products(*pair) for pair in pairs))
-        stride, notes = _stride(old, square, *sums, rounding, most)
-        moved = tree.along((last.u, last.step, last.residual), stride, (direction, change, image))
+        moved = tree.along((last.u, last.step, last.residual), stride, (direction, step, image))
         return NewtonStep(*moved, direction, notes)
 
-    zeros, zero, no = vector.zeros_like(residual), jnp.zeros_like(rounding.slope), jnp.bool_(False)
-    notes = Notes(jnp.int32(0), zero + jnp.inf, zero, zero, no, most > 0)
-    first = NewtonStep(zeros, zeros, residual, zeros, notes)
+    zeros, zero = vector.zeros_like(F), jnp.zeros_like(limits.noise)
+    notes = Notes(jnp.int32(0), zero + jnp.inf, zero, zero, jnp.bool_(False), limits.products > 0)
+    first = NewtonStep(zeros, zeros, F, zeros, notes)
     return while_loop(lambda last: highest(last.notes.goes_on), advance, first)
 
 
@@ -99,8 +108,7 @@ def _stride(
     span: Array,
     overlap: Array,
     pull: Array,
-    rounding: Rounding,
-    most: Array,
+    limits: Allowance,
 ) -> tuple[Array, Notes]:
     """Return how far to go along a direction, on which f has the slope −`square`.
 
@@ -113,15 +121,64 @@ def _stride(
     stride = jnp.where(solved, 1, jnp.where(is_long, longest / length, square / curved))
 
     flat = ~solved & (abs(curved) <= faintest_curvature(span) * span)
-    flat &= square <= rounding.slope * length
+    flat &= square <= limits.noise * length
     # Where h is flat, the penalty moves x however weak it is, and its slope is far more exact.
-    flat &= ~((abs(square + pull) < square / 4) & (square > rounding.subgradient * length))
+    flat &= ~((abs(square + pull) < square / 4) & (square > limits.penalty_noise * length))
     # Along a null direction the step so far is magnified rounding, and is taken back.
-    null = flat & rounding.cautious
+    null = flat & limits.cautious
     descent = old.descent + jnp.where(null, 0, stride * square)
     stride = jnp.where(null, -overlap / span, stride)
 
-    ends = solved | null | is_long | (old.products + 1 >= most)
+    ends = solved | null | is_long | (old.products + 1 >= limits.products)
     new = Notes(old.products + 1, square, descent, curved / span, old.met_flat | flat, ~ends)
     works = old.goes_on & (span > 0)
     return jnp.where(works, stride, 0), tree.select(works, new, replace(old, goes_on=works))
+
+
+class Bracket(Node):
+    """The share α of a step that is taken, and those between which its first kink lies."""
+
+    alpha: Array
+    low: Array
+    high: Array
+    strayed: Array  # the squared distance from the face at α
+    trials: Array
+    goes_on: Array
+
+
+class Landing(Node):
+    """Where a step ends."""
+
+    x: Array
+    v: Array
+    bracket: Bracket
+
+
+def path_search(face: Face, x: Array, found: NewtonStep, reach: Array, room: Array) -> Landing:
+    """Follow prox(v + α·dv) from x up to α = `reach`, or else to just beyond the first kink.
+
+    Its squared distance from the face may be α·`room`. The search is Ralph's (1994).
+    """
+    # Off the face, v changes so that the subgradient balances the gradient.
+    dv = found.u - tree.weighted(reciprocal(face.R), found.residual - face.J(found.residual))
+    v, start = face.v + (x - face.x), face.x + face.J(x - face.x)
+
+    def bisect(last: Landing) -> Landing:
+        alpha = last.bracket.alpha
+        new = face.prox(moved := tree.along(v, alpha, dv))
+        (strayed,) = tree.totals(tree.squares(new - tree.along(start, alpha, found.step), face.D))
+        landing = Landing(new, moved, _narrowed(last.bracket, strayed, room))
+        return only_where(last.bracket.goes_on, landing, last)
+
+    first = Bracket(reach, tree.epsilon(x) * reach, reach, reach, jnp.int32(0), reach > 0)
+    return while_loop(lambda last: highest(last.bracket.goes_on), bisect, Landing(x, v, first))
+
+
+@one_kernel
+def _narrowed(old: Bracket, strayed: Array, room: Array) -> Bracket:
+    excess = strayed / (old.alpha * room + (SLACK * tree.epsilon(room)) ** 2)
+    fits, trials = excess <= 1, old.trials + 1
+    low, high = jnp.where(fits, old.alpha, old.low), jnp.where(fits, old.high, old.alpha)
+    ends = (fits & ((trials == 1) | (excess > 1 / 4))) | (trials == _BISECTIONS) | jnp.isnan(excess)
+    alpha = jnp.where(ends, old.alpha, jnp.sqrt(low) * jnp.sqrt(high))
+    return Bracket(alpha, low, high, strayed, trials, ~ends)

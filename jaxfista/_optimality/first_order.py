@@ -8,11 +8,13 @@ from jax import Array
 from jaxfista._base.tolerances import guarantee, longest_newton_step
 from jaxfista._jax import tree, vector
 from jaxfista._jax.node import Node
+from jaxfista._jax.scalars import one_kernel
 from jaxfista._optimality.report import share
 from jaxfista._problem.problem import ProxProblem
 from jaxfista.smooth._curvature import diagonal
 from jaxfista.smooth._oracle import Oracle, Point
 
+ROUNDINGS, VALUE_ROUNDINGS = 4, 16  # by which a gradient may be off, and two values of h
 # H ≤ n·diag(H) for any convex h, so a metric beyond this many times that is needlessly large.
 _LARGEST_METRIC = 256
 # A gradient that is zero by cancellation keeps this many roundings of those that are not.
@@ -36,28 +38,76 @@ class Evidence(Node):
         return cls(point, smooth.gradient(point), diagonal(smooth, point)[0], slope)
 
 
-class Norm(Node):
-    """The norm that scales each entry by its curvature, as a multiple of `unit`."""
+class Sizes(Node):
+    """The scalars at x. Lengths and slopes are relative to that of x, and values to its square."""
 
-    metric: Array  # zero for an entry that has neither curvature nor gradient
-    unit: Array  # It keeps squares in range.
+    miss: Array  # the residual over what is allowed
+    unit: Array  # the length of x
+    count: Array  # of its non-zeros
+    value: Array  # of h
+    noise: Array  # the slope that rounding alone can give f
+    penalty_noise: Array
+    stretch: Array  # the factor on the step at which a subgradient is most exact
 
-    @classmethod
-    def at(cls, evidence: Evidence) -> Self:
-        """Where h is nearly flat, the metric is raised so that no step is longer than x."""
-        x, g, roots = abs(evidence.point.x), abs(evidence.gradient), vector.sqrt(evidence.diagonal)
-        extent, work = tree.totals(peaks=[roots * x, vector.sqrt(g) * vector.sqrt(x)])
-        least = vector.where((x == 0) | (g == 0), 0, vector.fmin((g / extent) ** 2, g / x))
-        unit = jnp.maximum(extent, work)
-        return cls(evidence.diagonal + least, jnp.where(unit > 0, unit, 1))
 
-    def primal(self, d: Array) -> Array:
-        """Return the summands of ‖d‖², for a change of x."""
-        return abs(vector.times(vector.sqrt(self.metric) / self.unit, d)) ** 2
+class FirstOrder(Node):
+    """What the prox step showed."""
 
-    def dual(self, g: Array) -> Array:
-        """Return those for a gradient."""
-        return abs(vector.times(vector.sqrt(reciprocal(self.metric)) / self.unit, g)) ** 2
+    sizes: Sizes
+    own: Array  # each entry's curvature, or zero if it has neither that nor a gradient
+    metric: Array  # of the step
+    subgradient: Array  # of the penalty, where the step ends
+
+    def scaled(self, a: Array) -> Array:
+        """Return a gradient or a metric for the multiple of f in which x has length 1."""
+        return vector.times(1 / self.sizes.unit, vector.times(1 / self.sizes.unit, a))
+
+
+def first_order(problem: ProxProblem, evidence: Evidence, scale: Array) -> FirstOrder:
+    """Compare the gradient mapping with the size of x. Neither units nor the start enter."""
+    x, gradient, (own, unit) = evidence.point.x, evidence.gradient, _curvatures(evidence)
+    pooled = problem.penalty.pooled(own)
+    own, metric = vector.where(own > 0, own, pooled), without_jumps(problem, pooled, scale)
+    new, v = problem.forward_backward(x, gradient, endless(metric))
+    mapping = metric * vector.maximum(abs(new - x), tree.epsilon(x) / 2 * abs(x))
+    duals = mapping, vector.where(x == 0, 0, gradient), gradient, evidence.at_origin
+    sums = tree.totals(
+        *((abs(g) * vector.sqrt(reciprocal(pooled)) / unit) ** 2 for g in duals),
+        *((abs(x) * vector.sqrt(norm) / unit) ** 2 for norm in (pooled, own)),
+        x != 0,
+        (pooled == 0) & ~(abs(new - x) <= guarantee(x) * abs(x)),
+    )
+    # If h is not convex, the origin may be a saddle. If Ψ is not, a longer step may jump.
+    convex = problem.convex or problem.smooth.traits.convex, problem.has_convex_penalty
+    sizes = _sizes(sums, unit, problem.smooth.value(evidence.point), *map(jnp.bool_, convex))
+    return FirstOrder(sizes, own, metric, tree.weighted(metric, v - new))
+
+
+def _curvatures(evidence: Evidence) -> tuple[Array, Array]:
+    """Return the diagonal, raised where a step would be longer than x, and a unit for the norms."""
+    x, g, roots = abs(evidence.point.x), abs(evidence.gradient), vector.sqrt(evidence.diagonal)
+    extent, work = tree.totals(peaks=[roots * x, vector.sqrt(g) * vector.sqrt(x)])
+    least = vector.where((x == 0) | (g == 0), 0, vector.fmin((g / extent) ** 2, g / x))
+    return evidence.diagonal + least, jnp.where(extent + work > 0, extent + work, 1)
+
+
+@one_kernel
+def _sizes(sums: list[Array], unit: Array, value: Array, convex: Array, stretches: Array) -> Sizes:
+    *squares, count, drifting = sums
+    residual, support, slope, origin, size, length = map(jnp.sqrt, squares)
+    eps, most = tree.epsilon(unit), jnp.where(convex, _OF_THE_ORIGIN * (origin + slope), jnp.inf)
+    cancelled = _CANCELLATION * eps * slope
+    miss = share(residual, jnp.fmin(guarantee(unit) * (size + support), most) + cancelled)
+    length += cancelled / longest_newton_step(unit)
+    unit, pull = unit * jnp.where(length > 0, length, 1), share(support, size)
+    value = abs(value) / unit / unit
+    # A subgradient is a difference over the step's length. So it is exact to its own rounding, and
+    # not only to that of x, if the step is as long as x.
+    stretch = jnp.where(stretches, jnp.clip(1 / pull, 1, eps ** (-1 / 3)), 1)
+    # The terms of ∇h are as large as the root of a sum of squares, unless that is mostly a constant.
+    noise = ROUNDINGS * eps * (1 + pull + jnp.minimum(jnp.sqrt(value), VALUE_ROUNDINGS))
+    miss = jnp.where((drifting == 0) & (length < jnp.inf), miss, jnp.inf)
+    return Sizes(miss, unit, count, value, noise, ROUNDINGS * eps * (1 / stretch + pull), stretch)
 
 
 def reciprocal(metric: Array) -> Array:
@@ -65,55 +115,9 @@ def reciprocal(metric: Array) -> Array:
     return vector.where(metric > 0, 1 / metric, 0)
 
 
-class FirstOrder(Node):
-    """What the prox step showed."""
-
-    miss: Array  # the residual over what is allowed
-    norm: Norm  # in whose unit x has a length of about 1
-    metric: Array  # of the step
-    subgradient: Array  # of the penalty, where the step ends
-    slope: Array  # the length of ∇h on the support of x, over that of x
-    count: Array  # of the entries of that support
-
-
-def first_order(problem: ProxProblem, evidence: Evidence, scale: Array) -> FirstOrder:
-    """Compare the gradient mapping with the size of x. Neither units nor the start enter.
-
-    If f is not convex, the metric scale·`problem.metric` limits the step.
-    """
-    x, gradient, own = evidence.point.x, evidence.gradient, Norm.at(evidence)
-    pooled = Norm(problem.penalty.pooled(own.metric), own.unit)
-    own = Norm(vector.where(own.metric > 0, own.metric, pooled.metric), own.unit)
-    metric = without_jumps(problem, pooled.metric, scale)
-    new, v = problem.forward_backward(x, gradient, endless(metric))
-    eps, tau = tree.epsilon(x), guarantee(x)
-    *squares, count, drifting = tree.totals(
-        pooled.dual(metric * vector.maximum(abs(new - x), eps / 2 * abs(x))),
-        pooled.dual(vector.where(x == 0, 0, gradient)),
-        pooled.dual(gradient),
-        pooled.dual(evidence.at_origin),
-        pooled.primal(x),
-        own.primal(x),
-        x != 0,
-        (pooled.metric == 0) & ~(abs(new - x) <= tau * abs(x)),
-    )
-    residual, support, slope, origin, size, own_size = map(jnp.sqrt, squares)
-    allowed, cancelled = tau * (size + support), _CANCELLATION * eps * slope
-    if problem.convex or problem.smooth.traits.convex:  # Otherwise the origin may be a saddle.
-        allowed = jnp.fmin(allowed, _OF_THE_ORIGIN * (origin + slope))
-    length = own_size + cancelled / longest_newton_step(x)
-    miss = jnp.where(
-        (drifting == 0) & (length < jnp.inf), share(residual, allowed + cancelled), jnp.inf
-    )
-    norm = Norm(own.metric, own.unit * jnp.where(length > 0, length, 1))
-    return FirstOrder(
-        miss, norm, metric, tree.weighted(metric, v - new), share(support, size), count
-    )
-
-
 def miss_of_tol(problem: ProxProblem, evidence: Evidence, scale: Array, tol: Array) -> Array:
     """Return the residual in the metric scale·`problem.metric` over `tol`, the paper's ε."""
-    x, own, given = evidence.point.x, Norm.at(evidence).metric, scale * problem.metric
+    x, own, given = evidence.point.x, _curvatures(evidence)[0], scale * problem.metric
     fair = vector.where(own > 0, vector.minimum(given, _LARGEST_METRIC * x.size * own), given)
     metric = without_jumps(problem, problem.penalty.pooled(fair), scale)
     step = problem.forward_backward(x, evidence.gradient, endless(metric))[0] - x

@@ -9,10 +9,9 @@ from jax import Array
 from jaxfista._jax import tree, vector
 from jaxfista._jax.batching import when
 from jaxfista._jax.node import Node
-from jaxfista._optimality.first_order import Evidence
+from jaxfista._optimality.first_order import VALUE_ROUNDINGS, Evidence
 from jaxfista._problem.problem import ProxProblem
 
-_ROUNDINGS = 16  # by which two values of h may be off
 # A flat direction is known to about its rounding. So a penalty sees no entry of it below the first
 # power of ε, and it is followed for the second power times the size of x.
 _NEGLIGIBLE, _REACH = 0.6, -0.4
@@ -110,7 +109,7 @@ def runs_off(problem: ProxProblem, evidence: Evidence, ray: Ray | None) -> Array
         ahead, behind, rounding = (
             ahead - value,
             behind - value,
-            _ROUNDINGS * eps * abs(value),
+            VALUE_ROUNDINGS * eps * abs(value),
         )
 
         far = vector.where(ray.is_flat & (sizes < eps**_NEGLIGIBLE * largest), x, far)
@@ -118,7 +117,7 @@ def runs_off(problem: ProxProblem, evidence: Evidence, ray: Ray | None) -> Array
         charged, outside, size = tree.totals(
             penalty.increase(inside, x), peaks=[abs(inside - far), abs(far - x)]
         )
-        is_free = (charged <= 0) & (outside <= _ROUNDINGS * eps * size) & (size > 0)
+        is_free = (charged <= 0) & (outside <= VALUE_ROUNDINGS * eps * size) & (size > 0)
         # A steady fall along a flat direction may still end at a minimiser.
         fades = (ahead <= behind) & (ahead >= -(eps**_REACH) / 8 * behind)
         return is_free & ~(behind <= rounding) & jnp.where(ray.is_flat, fades, ahead <= rounding)

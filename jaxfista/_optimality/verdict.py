@@ -3,36 +3,37 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista._base.tolerances import guarantee, longest_newton_step
-from jaxfista._jax import tree
+from jaxfista._base.tolerances import longest_newton_step
+from jaxfista._jax import tree, vector
 from jaxfista._jax.batching import highest, only_where, when, while_loop
 from jaxfista._jax.node import Node, replace, static
-from jaxfista._optimality import newton
-from jaxfista._optimality.first_order import Evidence, first_order
+from jaxfista._jax.scalars import one_kernel
+from jaxfista._optimality.first_order import Evidence, Sizes, first_order
+from jaxfista._optimality.newton import Newton, Shortcut, advance
+from jaxfista._optimality.trust import Progress
 from jaxfista._optimality.unbounded import Ray, may_run_off, runs_off
 from jaxfista._problem.problem import ProxProblem
-from jaxfista.smooth._curvature import hessian_product
-from jaxfista.smooth._rows import regression
 
 # Up to so many non-zeros, conjugate gradients may take the products that they need: a few, and
 # some for each entry, since rounding makes that more than one. All steps together get the last.
-LARGEST_CERTIFIED, _FEW, _PER_ENTRY, _MOST_PRODUCTS = 1024, 32, 8, 2**14
-_DETOUR = 2.5  # times the longest step that passes: the way that x may be from where they end
+_LARGEST_CERTIFIED, _FEW, _PER_ENTRY, _MOST_PRODUCTS = 1024, 32, 8, 2**14
+_DETOUR = 2.5  # times the longest step that passes: how far x may be from where the steps rest
+_PROBES = 2  # for negative curvature, if f is not convex
 
 
 class Effort(Node):
-    """What the verdict may spend."""
+    """What the verdict may spend on Newton steps."""
 
     products: Array  # beyond a few, on a large x
-    wanted: Array  # Newton steps, if the first-order test passes
-    rescues: Array  # the same, if it fails
+    wanted: Array  # It takes them if the first-order test passes.
+    rescues: Array  # It takes them anyway.
     moves: bool = static()  # Whether a better point may take the place of x.
+    rests: int = static(default=1)  # that it needs
 
 
 class Verdict(Node):
-    """A point, which is the better one if any was found, and how it fared."""
+    """How a point fared: x itself, or a better one that it has `moved` to."""
 
-    evidence: Evidence
     miss: Array  # At most 1 passes.
     moved: Array
     gains: Array  # It moved clearly, and more work could gain more.
@@ -41,11 +42,10 @@ class Verdict(Node):
     unbounded: Array
 
 
-class _State(Node):
-    newton: newton.Newton
-    miss: Array  # of the first-order test
-    is_large: Array
-    unbounded: Array
+class _Examined(Node):
+    newton: Newton
+    verdict: Verdict
+    goes_on: Array
 
 
 def certify(
@@ -53,66 +53,65 @@ def certify(
     evidence: Evidence,
     scale: Array,
     effort: Effort,
-    curvature: newton.Curvature | None = None,
-) -> Verdict:
-    """Apply the default test. `curvature` may be a faster way to multiply by the Hessian."""
-    x, smooth = evidence.point.x, problem.smooth
-    curvature = curvature or (lambda point, _: hessian_product(smooth, point))
-    tau = longest_newton_step(x)
+    shortcut: Shortcut | None = None,
+) -> tuple[Evidence, Verdict]:
+    """Apply the default test. If f is not convex, scale·`problem.metric` limits a prox step."""
+    effort = effort if problem.convex else replace(effort, rests=1 + _PROBES)
 
-    def examine(last: _State) -> _State:
-        first, old = first_order(problem, last.newton.evidence, scale), last.newton.progress
-        is_large, passes = first.count > LARGEST_CERTIFIED, first.miss <= 1
-        budget = effort.products + jnp.where(is_large | ~effort.wanted, _FEW, _MOST_PRODUCTS)
-        each = _FEW + _PER_ENTRY * jnp.minimum(first.count, 2**24).astype(jnp.int32)
-        wanted = old.goes_on & ((passes & effort.wanted) | effort.rescues | (old.products > 0))
-        wanted &= old.products < budget
-        if not effort.moves:
-            wanted &= old.travelled <= _DETOUR * tau
-        most = jnp.where(wanted, jnp.minimum(each, budget), 0)
+    def examine(last: _Examined) -> _Examined:
         here = last.newton.evidence
-        ray = Ray.outward(problem, here) if may_run_off(problem) else None
+        first = first_order(problem, here, scale)
+        most = _allowance(effort, first.sizes, last.newton.progress, last.goes_on)
+        outward = Ray.outward(problem, here) if may_run_off(problem) else None
 
-        def step(before: tuple[newton.Newton, Ray | None]) -> tuple[newton.Newton, Ray | None]:
-            new, found = newton.advance(problem, curvature, first, most, before[0])
-            return new, ray and found and found.or_else(ray)
+        def step(before: tuple[Newton, Ray | None]) -> tuple[Newton, Ray | None]:
+            new, ray = advance(problem, shortcut, first, most, before[0])
+            return new, outward and ray and ray.or_else(outward)
 
-        new, ray = when(wanted, step, (last.newton, ray))
-        unbounded = runs_off(problem, here, ray)
-        goes_on = new.progress.goes_on & wanted & ~unbounded
-        new = replace(new, progress=replace(new.progress, goes_on=goes_on))
-        return only_where(old.goes_on, _State(new, first.miss, is_large, unbounded), last)
+        new, ray = when(most > 0, step, (last.newton, outward))
+        ending = _concluded(effort, first.sizes, new.progress, most, runs_off(problem, here, ray))
+        return only_where(last.goes_on, _Examined(new, *ending), last)
 
-    no = jnp.bool_(False)
-    first = _State(newton.Newton.at(evidence), jnp.zeros((), tree.real_dtype(x)), no, no)
-    last = while_loop(lambda last: highest(last.newton.progress.goes_on), examine, first)
-
-    progress, found = last.newton.progress, last.newton.evidence
-    is_near = (progress.travelled <= _DETOUR * tau) & (progress.products > 0)
-    rests = progress.rests >= newton.rests_needed(problem)
-    # On a large x, it is enough that the steps within the budget were short.
-    passes = (rests | (last.is_large & is_near & (progress.escapes == 0))) & (last.miss <= 1)
-    moved = jnp.bool_(False)
-    if effort.moves:
-        changes = (x != 0) & (abs(found.point.x - x) > guarantee(x) * abs(x))
-        moved = (progress.travelled > guarantee(x)) | ~tree.every(lambda a: ~a, changes)
-        evidence = tree.select(moved, found, evidence)
-    else:
-        passes &= is_near
-    unbounded = last.unbounded
-    miss = jnp.where(passes & ~unbounded, last.miss, jnp.where(last.miss > 1, last.miss, jnp.inf))
-    gains = moved & ~newton.is_at_rounding(progress) & (~is_near | (progress.escapes > 0))
-    return Verdict(evidence, miss, moved, gains, progress.products, progress.concave, unbounded)
-
-
-def is_out_of_range(problem: ProxProblem, evidence: Evidence) -> Array:
-    """Say whether the squares of some data underflow: a sum of them has a slope and no curvature."""
-    if regression(problem.smooth, evidence.point.x) is None or not problem.smooth.traits.quadratic:
-        return jnp.bool_(False)
-    return ~tree.every(lambda a: ~a, (evidence.diagonal == 0) & (abs(evidence.gradient) > 0))
+    zeros, no = vector.zeros_like(evidence.gradient), jnp.bool_(False)
+    start = Newton(evidence, zeros, zeros, Progress.first(tree.real_dtype(zeros)))
+    blank = Verdict(start.progress.radius, no, no, start.progress.products, no, no)
+    last = while_loop(lambda last: highest(last.goes_on), examine, _Examined(start, blank, ~no))
+    return tree.select(last.verdict.moved, last.newton.evidence, evidence), last.verdict
 
 
 def miss_in_place(problem: ProxProblem, evidence: Evidence, scale: Array) -> Array:
     """Return the miss of a point that must stay as it is."""
     effort = Effort(jnp.int32(0), jnp.bool_(True), jnp.bool_(False), moves=False)
-    return certify(problem, evidence, scale, effort).miss
+    return certify(problem, evidence, scale, effort)[1].miss
+
+
+def _budget(effort: Effort, sizes: Sizes) -> Array:
+    is_thorough = effort.wanted & (sizes.count <= _LARGEST_CERTIFIED)
+    return effort.products + jnp.where(is_thorough, jnp.int32(_MOST_PRODUCTS), _FEW)
+
+
+@one_kernel
+def _allowance(effort: Effort, sizes: Sizes, progress: Progress, goes_on: Array) -> Array:
+    """Return the products that the coming step may take, or zero if there is to be none."""
+    wanted = ((sizes.miss <= 1) & effort.wanted) | effort.rescues | (progress.products > 0)
+    most = jnp.minimum(
+        _FEW + _PER_ENTRY * sizes.count, _budget(effort, sizes).astype(sizes.count.dtype)
+    )
+    return jnp.where(wanted & goes_on, most.astype(jnp.int32), 0)
+
+
+@one_kernel
+def _concluded(
+    effort: Effort, sizes: Sizes, progress: Progress, most: Array, unbounded: Array
+) -> tuple[Verdict, Array]:
+    """Return the verdict so far, and whether to take another step."""
+    is_near = progress.travelled <= _DETOUR * longest_newton_step(sizes.miss)
+    rests, stayed = progress.rests >= effort.rests, is_near & (most > 0) & ~progress.escapes
+    # On a large x, it is enough that the steps within the budget were short.
+    passes = (rests & (is_near | effort.moves)) | (stayed & (sizes.count > _LARGEST_CERTIFIED))
+    miss = jnp.where((passes & ~unbounded) | (sizes.miss > 1), sizes.miss, jnp.inf)
+    moved = progress.moved & effort.moves
+    gains = moved & ~stayed & ~progress.is_futile
+    ends = rests | unbounded | progress.is_futile | (progress.products >= _budget(effort, sizes))
+    goes_on = ~ends & (most > 0) & (is_near | effort.moves)
+    return Verdict(miss, moved, gains, progress.products, progress.concave, unbounded), goes_on

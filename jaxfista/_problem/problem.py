@@ -36,6 +36,11 @@ class ProxProblem(Node):
     convex: bool = static()  # If not, any stationary point is a solution.
     stretch: int = static(default=1)  # the most steps of which only the last is measured
 
+    @property
+    def has_convex_penalty(self) -> bool:
+        """With `convex=False`, a penalty of the user's own may be the reason."""
+        return self.convex or self.penalty.piecewise is not None
+
     def value(self, point: Point) -> Array:
         """Return f(x), for x in X."""
         value = self.smooth.value(point) + self.penalty.value(point.x)

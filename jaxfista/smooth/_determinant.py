@@ -12,9 +12,8 @@ from jaxfista._base.input import Checks, as_real, cast, working_dtype
 from jaxfista._base.traits import SmoothTraits
 from jaxfista._jax import tree
 from jaxfista._jax.node import assign, replace
-from jaxfista._jax.precision import full_precision
 from jaxfista._jax.tree import Tree
-from jaxfista._linear.factor import smooth_cholesky, solve_lower
+from jaxfista._linear.factor import cholesky, solve_lower
 from jaxfista._linear.layout import Layout
 from jaxfista.smooth._base import Smooth
 from jaxfista.smooth._oracle import Autodiff, Oracle, Point
@@ -63,7 +62,7 @@ class LogDet(Smooth):
 
     def _fitted(self, x: Tree) -> Self:
         term = cast(self, x.dtype)
-        return replace(term, S=(term.S + term.S.T) / 2)
+        return replace(term, S=_symmetric(term.S))
 
     def _times(self, factor: Array) -> Self:
         return replace(self, _factor=factor)
@@ -85,14 +84,9 @@ class _Cholesky(Autodiff):
 
     function: LogDet
 
-    @full_precision
     def at(self, x: Array) -> Point:
-        # Outside the domain the factor is NaN, which rejects the step.
-        root, S, factor = smooth_cholesky(x), self.function.S, self.function._factor
-        half = solve_lower(root, jnp.eye(len(x), dtype=x.dtype))
-        inverse = half.T @ half
-        value = jnp.sum(S * x) - 2 * jnp.sum(jnp.log(jnp.diag(root)))
-        return Point(x, (factor * value, factor * (S - (inverse + inverse.T) / 2)))
+        (logarithm, inverse), S, factor = _factorised(x), self.function.S, self.function._factor
+        return Point(x, (factor * (jnp.sum(S * x) - logarithm), factor * (S - inverse)))
 
     gradient_at = Oracle.gradient_at
 
@@ -106,6 +100,28 @@ class _Cholesky(Autodiff):
         S, factor = self.function.S, self.function._factor
         variances = jnp.diag(factor * S - self.gradient(point))
         return jnp.outer(variances, variances) / factor
+
+
+@jax.custom_jvp
+def _factorised(x: Array) -> tuple[Array, Array]:
+    """Return log det X and X⁻¹. Outside the domain they are NaN, which rejects a step."""
+    root = cholesky(_symmetric(x))
+    half = solve_lower(root, jnp.eye(len(x), dtype=x.dtype))
+    return 2 * jnp.sum(jnp.log(tree.diagonal(root))), _symmetric(tree.matmul(half.T, half))
+
+
+@_factorised.defjvp
+def _factorised_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Tree, Tree]:
+    (logarithm, W), (change,) = _factorised(*primals), tangents
+    change = _symmetric(change)
+    return (logarithm, W), (
+        jnp.sum(W * change),
+        -_symmetric(tree.matmul(W, tree.matmul(change, W))),
+    )
+
+
+def _symmetric(a: Array) -> Array:
+    return (a + a.T) / 2
 
 
 @jax.jit
