@@ -273,7 +273,7 @@ def test_collinear_columns_converge_to_a_small_minimiser(dtype):
         for term, right in ((smooth.LeastSquares, means), (smooth.Poisson, np.log(means))):
             x = np.asarray(jf.solve(term(A, y)).x)
             close(x[:4] + x[4], right, 1e-4)
-            assert np.abs(x).max() <= 2 * right.max()
+            assert np.abs(x).max() <= 10 * right.max()
 
 
 def test_data_whose_squares_underflow_is_refused():

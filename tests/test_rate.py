@@ -101,7 +101,7 @@ def test_fista_gets_its_share_behind_a_slow_route(monkeypatch):
         monkeypatch.setattr(routes, "SHARE", share)
         jax.clear_caches()
         A, b, weight = lasso(61, 9)
-        return jf.solve(Logistic(A, b > 0), jf.prox.L1(weight / 4))
+        return jf.solve(Logistic(A, b > 0), jf.prox.L1(weight / 4), tol=1e-10)
 
     monkeypatch.setattr(subproblems, "line_search", timid)
     alone, guarded = solve(10**4), solve(2)

@@ -33,6 +33,7 @@ from jaxfista.smooth._rows import regression
 _NOISE = 16  # A residual within this factor of what a goal can ask for may be rounding alone.
 _SLOW = 1024  # steps, after which each review tries the verdict's Newton steps as a shortcut
 _SHARE = 8  # steps of the methods for each product that the verdict may take on a large x
+_PRODUCTS = 4  # times `max_iter`: how many all verdicts may take while they find better points
 _STEEPEST = 16  # times the diagonal's product with x: a generous bound on the Hessian's
 
 
@@ -106,12 +107,15 @@ def _summed_up(
     passes = (verdict.miss <= 1) & (limits.tol is None or notes.residual <= limits.tol)
     stopped = _has_stopped(notes.halt)
     at_origin = found.origin_solves & stopped & ~Halt.MAX_ITER.of(notes.halt) & ~passes
+    gains = verdict.gains & ~passes & ~at_origin
     failures = {
         Status.NON_FINITE: (notes.passes == 0) & (found.faults > 0),
         Status.INVALID_INPUT: found.underflows > 0,
         Status.UNBOUNDED: (notes.passes > 0)
         & (verdict.unbounded | found.falls)
         & ~(stopped & passes),
+        Status.MAX_ITER: gains
+        & (found.products.astype("f4") >= _PRODUCTS * limits.max_iter.astype("f4")),
     }
     miss = jnp.where(at_origin, 0, jnp.where(passes, verdict.miss, jnp.inf))
     shortfall = jnp.where(at_origin, 0, verdict.miss)
@@ -125,7 +129,7 @@ def _summed_up(
         noisy=least <= yardsticks.noise(history, notes),
         dithers=jnp.sqrt(found.distance * notes.scale) <= reach,
         above_floor=notes.residual > 2 * yardsticks.floor(history, notes),
-        renewed=found.renewed | (verdict.gains & ~passes & (found.products < limits.max_iter)),
+        renewed=found.renewed | gains,
     )
     return Report(miss, shortfall, first_of(failures, RUNNING)), headway, at_origin
 

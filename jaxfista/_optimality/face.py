@@ -20,7 +20,6 @@ from jaxfista._jax.scalars import one_kernel
 from jaxfista._optimality.first_order import reciprocal
 from jaxfista.smooth._curvature import Product
 
-SLACK = 64  # roundings, by which a prox that sorts or factorises may be off
 _BISECTIONS = 40  # of the logarithm of a step's length, which is enough for float64
 
 
@@ -33,6 +32,7 @@ class Face(NamedTuple):
     J: Product
     R: Array
     D: Array
+    slack: Array  # by how much the prox may be off
 
     def change(self, H: Product, u: Array, step: Array) -> Array:
         """Return that of F, for `step` = Ju. An entry on a bound may have infinite curvature."""
@@ -167,7 +167,7 @@ def path_search(face: Face, x: Array, found: NewtonStep, reach: Array, room: Arr
         alpha = last.bracket.alpha
         new = face.prox(moved := tree.along(v, alpha, dv))
         (strayed,) = tree.totals(tree.squares(new - tree.along(start, alpha, found.step), face.D))
-        landing = Landing(new, moved, _narrowed(last.bracket, strayed, room))
+        landing = Landing(new, moved, _narrowed(last.bracket, strayed, room, face.slack))
         return only_where(last.bracket.goes_on, landing, last)
 
     first = Bracket(reach, tree.epsilon(x) * reach, reach, reach, jnp.int32(0), reach > 0)
@@ -175,8 +175,8 @@ def path_search(face: Face, x: Array, found: NewtonStep, reach: Array, room: Arr
 
 
 @one_kernel
-def _narrowed(old: Bracket, strayed: Array, room: Array) -> Bracket:
-    excess = strayed / (old.alpha * room + (SLACK * tree.epsilon(room)) ** 2)
+def _narrowed(old: Bracket, strayed: Array, room: Array, slack: Array) -> Bracket:
+    excess = strayed / (old.alpha * room + slack**2)
     fits, trials = excess <= 1, old.trials + 1
     low, high = jnp.where(fits, old.alpha, old.low), jnp.where(fits, old.high, old.alpha)
     ends = (fits & ((trials == 1) | (excess > 1 / 4))) | (trials == _BISECTIONS) | jnp.isnan(excess)

@@ -19,6 +19,7 @@ from jaxfista._problem.problem import ProxProblem
 from jaxfista.smooth._curvature import Product, diagonal, hessian_product, linearised
 from jaxfista.smooth._oracle import Oracle
 
+_INEXACT = 64  # roundings, by which a prox that sorts or factorises may be off
 _GROWTH = 1e-3  # of an entry, beyond which its curvature is measured again
 _FADED = 0.75  # of that curvature: if less is left, a short step said nothing of the distance
 _STEADY = 0.9  # of the last step: an entry that moves this far again is not converging
@@ -78,14 +79,18 @@ def advance(
     to, step = smooth.at(end.x), end.x - x
     new_s = tree.weighted(first.metric / sizes.stretch, end.v - end.x)
     charged = tree.products(s + new_s, step) / 2  # The step has stayed on one smooth piece of Ψ.
-    change, fall, changed = tree.totals(
+    gradient = smooth.gradient(to)
+    change, fall, slope, changed = tree.totals(
         (tree.products(evidence.gradient, step) + charged, smooth.divergence(to, point)),
         (smooth.value(point) - smooth.value(to), -charged),
+        tree.products(gradient + new_s, step),
         (x != 0) & (abs(step) > guarantee(x) * abs(x)),
     )
-    measured = Measured(found.notes, end.bracket, square, hidden, change, fall, changed)
+    measured = Measured(
+        found.notes, end.bracket, face.slack, square, hidden, change, fall, slope, changed
+    )
     accepted, progress = judged(old, sizes, measured)
-    new = Newton(replace(evidence, point=to, gradient=smooth.gradient(to)), new_s, step, progress)
+    new = Newton(replace(evidence, point=to, gradient=gradient), new_s, step, progress)
     new = tree.select(accepted, new, Newton(evidence, s, last.step, progress))
     if smooth.traits.quadratic:
         return new, None
@@ -120,7 +125,9 @@ def _face(
     if not problem.convex:
         push = -_PUSH * faintest_curvature(x) * longest_newton_step(x) * vector.sqrt(D)
         F = vector.where(rests > 0, tree.weighted(push, scatter), F)
-    return Face(prox, v, z, J, first.scaled(R), D), F
+    roundings = _INEXACT if problem.penalty.piecewise is None else ROUNDINGS
+    slack = jnp.asarray(roundings * tree.epsilon(x), stretch.dtype)
+    return Face(prox, v, z, J, first.scaled(R), D, slack), F
 
 
 def _remeasured(smooth: Oracle, old: Newton, new: Newton, accepted: Array) -> Newton:

@@ -10,12 +10,13 @@ from jaxfista._base.tolerances import guarantee, longest_newton_step
 from jaxfista._jax import tree
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.scalars import one_kernel
-from jaxfista._optimality.face import SLACK, Bracket, Notes
+from jaxfista._optimality.face import Bracket, Notes
 from jaxfista._optimality.first_order import ROUNDINGS, VALUE_ROUNDINGS, Sizes
 from jaxfista.smooth._curvature import CONCAVE
 
 _FUTILE = 4  # steps that gain nothing show that the dtype can do no better
 _OVERHEAD = 8  # products take as long as the rest of a step
+_AGREES = 0.25  # Two slopes that are nothing but rounding seldom come this close.
 _ARMIJO = 1 / 16  # of the fall that the slope promises
 
 
@@ -49,10 +50,12 @@ class Measured(Node):
 
     notes: Notes
     bracket: Bracket
+    slack: Array
     square: Array  # of its whole length
     hidden: Array  # the same of the step that rounding in the prox could hide
     change: Array  # of f, from its slopes
     fall: Array  # of f, from the values of h
+    slope: Array  # of f along it, where it ends
     changed: Array  # entries
 
 
@@ -66,18 +69,24 @@ def judged(old: Progress, sizes: Sizes, step: Measured) -> tuple[Array, Progress
         jnp.sqrt(step.bracket.strayed),
         step.bracket.trials > 1,
     )
-    change, fall = (a / sizes.unit / sizes.unit for a in (step.change, step.fall))
+    change, fall, slope = (
+        a / sizes.unit / sizes.unit for a in (step.change, step.fall, step.slope)
+    )
     is_short = step.square + step.hidden <= tau**2
 
     # Rounding in the prox may raise f, at the slope of the residual and a curvature of up to n.
-    slack, residual = jnp.fmin(strayed, SLACK * eps), jnp.maximum(sizes.miss, 1) * guarantee(length)
+    slack, residual = jnp.fmin(strayed, step.slack), jnp.maximum(sizes.miss, 1) * guarantee(length)
     noise = sizes.noise * moved + slack * (residual + sizes.count * slack) + (ROUNDINGS * eps) ** 2
     accepted = change <= noise - _ARMIJO * alpha * notes.descent
-    # What slopes cannot show, the values must. A short way to a kink changes only the face.
-    visible = VALUE_ROUNDINGS * eps * sizes.value + (SLACK * eps) ** 2
-    refuted = notes.met_flat & ~(old.cautious | probing | is_short | (fall > visible))
-    refuted &= ~(is_blocked & (moved <= tau))
-    gives_up = refuted & ~(alpha * notes.descent / 4 > visible)
+    # A faint slope is real if the values of h show the fall. Or if the step reaches a kink or its own
+    # end, and the gradient there, which is rounded anew, is as the model says.
+    visible, promised = VALUE_ROUNDINGS * eps * sizes.value + step.slack**2, alpha * notes.descent
+    agrees = abs(slope + (1 - alpha) * promised) < _AGREES * promised
+    is_real = (
+        (fall > visible) | (is_blocked & (moved <= tau)) | (agrees & (is_blocked | (alpha == 1)))
+    )
+    refuted = notes.met_flat & ~(old.cautious | probing | is_short | is_real)
+    gives_up = refuted & ~(promised / 4 > visible)
     curves_down = notes.curvature < -CONCAVE
     accepted &= jnp.where(probing, curves_down & (change < -noise), ~refuted)
     radius = jnp.where(accepted, jnp.minimum(2 * old.radius, 1), jnp.where(gives_up, 1, moved / 4))

@@ -112,7 +112,9 @@ def runs_off(problem: ProxProblem, evidence: Evidence, ray: Ray | None) -> Array
             VALUE_ROUNDINGS * eps * abs(value),
         )
 
-        far = vector.where(ray.is_flat & (sizes < eps**_NEGLIGIBLE * largest), x, far)
+        far = tree.along(
+            x, reach, vector.where(ray.is_flat & (sizes < eps**_NEGLIGIBLE * largest), 0, d)
+        )
         inside = penalty.project(far)
         charged, outside, size = tree.totals(
             penalty.increase(inside, x), peaks=[abs(inside - far), abs(far - x)]

@@ -110,11 +110,11 @@ class Multinomial(DataTerm):
         return -self.target * jax.nn.log_softmax(z)
 
     def _slope(self, z: Array) -> Array:
-        return jax.nn.softmax(z) * self.target.sum(-1, keepdims=True) - self.target
+        return _balanced(z, jax.nn.softmax(z) * self.target.sum(-1, keepdims=True) - self.target)
 
     def _second_derivative(self, z: Array) -> Array:
         p = jax.nn.softmax(z)
-        return p * (1 - p)
+        return p * jnp.where(_is_likeliest(z), -_balanced(z, p), 1 - p)
 
     def _remainder(self, z: Array, step: Array) -> Array:
         p = jax.nn.softmax(z)
@@ -127,6 +127,16 @@ class Multinomial(DataTerm):
     def _conjugate(self, slope: Array) -> Array:
         p = jnp.maximum(self.target + slope, 0)
         return xlogy(p, p)
+
+
+def _is_likeliest(z: Array) -> Array:
+    return jax.nn.one_hot(jnp.argmax(z, -1), z.shape[-1], dtype=bool)
+
+
+def _balanced(z: Array, slopes: Array) -> Array:
+    """Give the likeliest class minus the sum of the others. Its own 1 − p would round to zero."""
+    others = jnp.sum(jnp.where(_is_likeliest(z), 0, slopes), -1, keepdims=True)
+    return jnp.where(_is_likeliest(z), -others, slopes)
 
 
 def _misfits(y: Any) -> tuple[Any, Any]:
