@@ -331,6 +331,6 @@ def _polished(problem, x, R, D):
             face, free = vectors[:, values > 0], values[values > 0]
             curved, norm = face.T @ H @ face + np.diag(1 / free - 1), face.T * (D / R) @ face
             spectrum = np.linalg.eigvals(np.linalg.solve(norm, curved)).real if len(free) else [1]
-            return Answer(new, np.sqrt(D), max(*spectrum, 1) / max(min(spectrum), 1e-300))
+            return Answer(new, np.sqrt(D), max(*spectrum, 1) / max(min(spectrum), 1e-30))
         x = x + step / roots
     return None

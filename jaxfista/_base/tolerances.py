@@ -36,8 +36,13 @@ def longest_newton_step(like: Tree) -> float:
 
 
 def faintest_curvature(like: Tree) -> float:
-    """Return the share of the diagonal below which rounding in a gradient can outweigh that step."""
+    """Return the share of the diagonal below which a gradient's rounding can outweigh that step."""
     return 1e-10 if _is_double(like) else 1e-6
+
+
+def negligible_slope(like: Tree) -> float:
+    """Return the relative slope that could hide no longer step, even at that curvature."""
+    return faintest_curvature(like) * longest_newton_step(like)
 
 
 def least_guarantee(like: Tree) -> float:

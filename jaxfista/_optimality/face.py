@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista._base.tolerances import faintest_curvature, longest_newton_step
+from jaxfista._base.tolerances import faintest_curvature, negligible_slope
 from jaxfista._jax import tree, vector
 from jaxfista._jax.batching import highest, only_where, while_loop
 from jaxfista._jax.node import Node, replace
@@ -78,7 +78,9 @@ def newton_step(
         projected, old = face.J(last.residual), last.notes
         descent = -tree.weighted(reciprocal(face.D), projected)
         (square,) = tree.totals(tree.products(-projected, descent))
-        beta = jnp.where(old.goes_on & ~_is_solved(square), square / old.square, 0)
+        beta = jnp.where(
+            old.goes_on & (square > negligible_slope(square) ** 2), square / old.square, 0
+        )
         direction = tree.along(descent, beta, last.direction)
         step = face.J(direction)
         image, scaled = face.change(H, direction, step), tree.weighted(face.D, step)
@@ -95,11 +97,6 @@ def newton_step(
     return while_loop(lambda last: highest(last.notes.goes_on), advance, first)
 
 
-def _is_solved(square: Array) -> Array:
-    """Say whether the residual could hide no long step, even at the faintest curvature."""
-    return square <= (faintest_curvature(square) * longest_newton_step(square)) ** 2
-
-
 @one_kernel
 def _stride(
     old: Notes,
@@ -114,7 +111,7 @@ def _stride(
 
     Its image in x has the squared length `span`, and Ψ has the slope `pull` along that.
     """
-    length, solved = jnp.sqrt(span), _is_solved(square)
+    length, solved = jnp.sqrt(span), square <= negligible_slope(square) ** 2
     longest = tree.epsilon(span) ** -0.5  # Beside such a stride, the earlier ones do not matter.
     is_long = ~(longest * curved > square * length)
     # The last stride is a Jacobi step, which serves an entry however little it weighs in the norm.

@@ -7,11 +7,11 @@ steps trace a homotopy from x to the minimiser. They rest at one that is short a
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista._base.tolerances import faintest_curvature, guarantee, longest_newton_step
+from jaxfista._base.tolerances import guarantee, longest_newton_step, negligible_slope
 from jaxfista._jax import tree, vector
 from jaxfista._jax.batching import when
 from jaxfista._jax.node import Node, replace
-from jaxfista._optimality.face import Allowance, Face, newton_step, path_search
+from jaxfista._optimality.face import Allowance, Face, Landing, newton_step, path_search
 from jaxfista._optimality.first_order import ROUNDINGS, Evidence, FirstOrder, endless, reciprocal
 from jaxfista._optimality.trust import Measured, Progress, after_fading, judged
 from jaxfista._optimality.unbounded import Ray
@@ -73,21 +73,22 @@ def advance(
     square, hidden = tree.totals(tree.squares(found.step, face.D), hidden)
     reach = jnp.where(most > 0, jnp.fmin(old.radius / jnp.sqrt(square), 1), 0)
     # Straying from the face costs its square, times at most the number of entries.
-    room = found.notes.descent / (ROUNDINGS * jnp.maximum(sizes.count, 1))
-    end = path_search(face, x, found, reach, room)
+    room = old.leeway * found.notes.descent / (ROUNDINGS * jnp.maximum(sizes.count, 1))
+    end = _with_exact_zeros(problem, face, x, path_search(face, x, found, reach, room))
 
     to, step = smooth.at(end.x), end.x - x
     new_s = tree.weighted(first.metric / sizes.stretch, end.v - end.x)
-    charged = tree.products(s + new_s, step) / 2  # The step has stayed on one smooth piece of Ψ.
+    memos = problem.penalty.memo(end.x, new_s), problem.penalty.memo(x, s)
+    charged = problem.penalty.change(end.x, memos[0], x, memos[1])
     gradient = smooth.gradient(to)
-    change, fall, slope, changed = tree.totals(
-        (tree.products(evidence.gradient, step) + charged, smooth.divergence(to, point)),
-        (smooth.value(point) - smooth.value(to), -charged),
+    change, rise, slope, changed = tree.totals(
+        (tree.products(evidence.gradient, step), charged, smooth.divergence(to, point)),
+        (smooth.value(to) - smooth.value(point), charged),
         tree.products(gradient + new_s, step),
         (x != 0) & (abs(step) > guarantee(x) * abs(x)),
     )
     measured = Measured(
-        found.notes, end.bracket, face.slack, square, hidden, change, fall, slope, changed
+        found.notes, end.bracket, face.slack, square, hidden, change, rise, slope, changed
     )
     accepted, progress = judged(old, sizes, measured)
     new = Newton(replace(evidence, point=to, gradient=gradient), new_s, step, progress)
@@ -123,11 +124,20 @@ def _face(
     z, J = linearised(problem.penalty, prox, v)
     F = first.scaled(evidence.gradient + tree.weighted(R, v - z))
     if not problem.convex:
-        push = -_PUSH * faintest_curvature(x) * longest_newton_step(x) * vector.sqrt(D)
+        push = -_PUSH * negligible_slope(x) * vector.sqrt(D)
         F = vector.where(rests > 0, tree.weighted(push, scatter), F)
     roundings = _INEXACT if problem.penalty.piecewise is None else ROUNDINGS
-    slack = jnp.asarray(roundings * tree.epsilon(x), stretch.dtype)
+    slack = roundings * tree.epsilon(x) + stretch * negligible_slope(x)
     return Face(prox, v, z, J, first.scaled(R), D, slack), F
+
+
+def _with_exact_zeros(problem: ProxProblem, face: Face, before: Array, end: Landing) -> Landing:
+    """Leave at zero what has only just left it, or is only the rounding of a threshold."""
+    if (penalty := problem.penalty.piecewise) is None:
+        return end
+    at_kink = (abs(end.x) < _GROWTH * abs(end.v)) & (penalty.right is not None)
+    is_dust = (tree.squares(end.x, face.D) <= face.slack**2) & (at_kink | (before == 0))
+    return replace(end, x=problem.penalty.project(vector.where(is_dust, 0, end.x)))
 
 
 def _remeasured(smooth: Oracle, old: Newton, new: Newton, accepted: Array) -> Newton:

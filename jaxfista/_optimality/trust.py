@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxfista._base.tolerances import guarantee, longest_newton_step
+from jaxfista._base.tolerances import guarantee, longest_newton_step, negligible_slope
 from jaxfista._jax import tree
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.scalars import one_kernel
@@ -15,6 +15,8 @@ from jaxfista._optimality.first_order import ROUNDINGS, VALUE_ROUNDINGS, Sizes
 from jaxfista.smooth._curvature import CONCAVE
 
 _FUTILE = 4  # steps that gain nothing show that the dtype can do no better
+_AT_A_KINK = 1 / 8  # A short step to a kink counts as this much of one: the next face may gain.
+_WIDER = 16  # the factor by which the leeway changes
 _OVERHEAD = 8  # products take as long as the rest of a step
 _AGREES = 0.25  # Two slopes that are nothing but rounding seldom come this close.
 _ARMIJO = 1 / 16  # of the fall that the slope promises
@@ -25,8 +27,9 @@ class Progress(Node):
 
     products: Array
     radius: Array  # of the trust region
+    leeway: Array  # a factor on the room to stray from the face, which grows while that is harmless
     travelled: Array
-    futile: Array  # steps
+    futile: Array  # steps since the last that gained anything
     rests: Array  # how often it has come to rest: once, and then after each probe
     moved: Array  # Some entry has changed by more than the first-order test would notice.
     escapes: Array  # Some entry runs off steadily.
@@ -37,7 +40,7 @@ class Progress(Node):
     def first(cls, dtype: DTypeLike) -> Self:
         """Return them before the first step."""
         one, zero, no = jnp.ones((), dtype), jnp.int32(0), jnp.bool_(False)
-        return cls(zero, one, 0 * one, zero, zero, no, no, no, no)
+        return cls(zero, one, one, 0 * one, 0 * one, zero, no, no, no, no)
 
     @property
     def is_futile(self) -> Array:
@@ -54,60 +57,102 @@ class Measured(Node):
     square: Array  # of its whole length
     hidden: Array  # the same of the step that rounding in the prox could hide
     change: Array  # of f, from its slopes
-    fall: Array  # of f, from the values of h
+    rise: Array  # the same, from the values of h
     slope: Array  # of f along it, where it ends
     changed: Array  # entries
 
 
+class _Step(Node):
+    """The same, in the units of `Sizes`."""
+
+    length: Array
+    moved: Array
+    strayed: Array
+    promised: Array  # the fall of f that the slope at the start promises
+    change: Array
+    rise: Array
+    slope: Array
+    is_short: Array
+    is_blocked: Array  # by a kink
+    visible: Array  # the least change that the values of h can show
+
+    @classmethod
+    def of(cls, step: Measured, sizes: Sizes) -> Self:
+        length, alpha = jnp.sqrt(step.square), step.bracket.alpha
+        return cls(
+            length,
+            alpha * length,
+            jnp.sqrt(step.bracket.strayed),
+            alpha * step.notes.descent,
+            *(a / sizes.unit / sizes.unit for a in (step.change, step.rise, step.slope)),
+            step.square + step.hidden <= longest_newton_step(length) ** 2,
+            step.bracket.trials > 1,
+            VALUE_ROUNDINGS * tree.epsilon(length) * sizes.value + step.slack**2,
+        )
+
+
+def _descends(step: _Step, sizes: Sizes, slack: Array) -> Array:
+    """Say whether f fell enough, or else rose by no more than rounding explains."""
+    # Rounding in the prox acts at the slope of the residual, and at a curvature of up to n.
+    slack = jnp.fmin(step.strayed, slack) + tree.epsilon(slack)
+    rounding = slack * (jnp.maximum(sizes.miss, 1) * guarantee(slack) + sizes.count * slack)
+    rounding += jnp.where(step.rise <= step.visible, sizes.noise * step.moved, 0)
+    return step.change <= rounding - _ARMIJO * step.promised
+
+
+def _is_real(step: _Step, alpha: Array) -> Array:
+    """Say whether a faint slope along a flat direction proved to be more than rounding.
+
+    The values of h may show the fall. Or the step reaches a kink or its own end, and the gradient
+    there, which is rounded anew, is as the model says. A short way to a kink changes only the face.
+    """
+    agrees = abs(step.slope + (1 - alpha) * step.promised) < _AGREES * step.promised
+    at_kink = step.is_blocked & (agrees | (step.moved <= longest_newton_step(alpha)))
+    return (step.rise < -step.visible) | at_kink | (agrees & (alpha == 1))
+
+
 @one_kernel
-def judged(old: Progress, sizes: Sizes, step: Measured) -> tuple[Array, Progress]:
+def judged(old: Progress, sizes: Sizes, measured: Measured) -> tuple[Array, Progress]:
     """Say whether a step stands. After a rest, it is a probe for negative curvature."""
-    notes, alpha, length = step.notes, step.bracket.alpha, jnp.sqrt(step.square)
-    eps, tau, probing = tree.epsilon(length), longest_newton_step(length), old.rests > 0
-    moved, strayed, is_blocked = (
-        alpha * length,
-        jnp.sqrt(step.bracket.strayed),
-        step.bracket.trials > 1,
-    )
-    change, fall, slope = (
-        a / sizes.unit / sizes.unit for a in (step.change, step.fall, step.slope)
-    )
-    is_short = step.square + step.hidden <= tau**2
-
-    # Rounding in the prox may raise f, at the slope of the residual and a curvature of up to n.
-    slack, residual = jnp.fmin(strayed, step.slack), jnp.maximum(sizes.miss, 1) * guarantee(length)
-    noise = sizes.noise * moved + slack * (residual + sizes.count * slack) + (ROUNDINGS * eps) ** 2
-    accepted = change <= noise - _ARMIJO * alpha * notes.descent
-    # A faint slope is real if the values of h show the fall. Or if the step reaches a kink or its own
-    # end, and the gradient there, which is rounded anew, is as the model says.
-    visible, promised = VALUE_ROUNDINGS * eps * sizes.value + step.slack**2, alpha * notes.descent
-    agrees = abs(slope + (1 - alpha) * promised) < _AGREES * promised
-    is_real = (
-        (fall > visible) | (is_blocked & (moved <= tau)) | (agrees & (is_blocked | (alpha == 1)))
-    )
-    refuted = notes.met_flat & ~(old.cautious | probing | is_short | is_real)
-    gives_up = refuted & ~(promised / 4 > visible)
+    step, notes, probing = _Step.of(measured, sizes), measured.notes, old.rests > 0
+    eps, is_real = tree.epsilon(step.length), _is_real(step, measured.bracket.alpha)
+    refuted = notes.met_flat & ~(old.cautious | probing | step.is_short | is_real)
+    gives_up = refuted & ~(step.promised / 4 > step.visible)
     curves_down = notes.curvature < -CONCAVE
-    accepted &= jnp.where(probing, curves_down & (change < -noise), ~refuted)
-    radius = jnp.where(accepted, jnp.minimum(2 * old.radius, 1), jnp.where(gives_up, 1, moved / 4))
+    wanted = jnp.where(probing, curves_down & (step.rise < -step.visible), ~refuted)
+    accepted = wanted & _descends(step, sizes, measured.slack)
 
-    is_whole, is_stuck = accepted & ~is_blocked, ~(accepted | (radius > eps))
-    is_quiet = ~(notes.descent > sizes.noise * length)
-    futile = jnp.where(is_whole, is_short | (is_quiet & (fall <= visible)), is_short & ~accepted)
-    futile = jnp.where(is_stuck, _FUTILE, old.futile + futile.astype(jnp.int32))
-    stays = is_whole & (strayed <= ROUNDINGS * eps + step.square)
+    overreached = ~accepted & (old.leeway > 1) & (step.strayed > measured.slack)
+    harmless = accepted & step.is_blocked & (step.change < -step.promised / 2)
+    leeway = jnp.where(overreached, 1, old.leeway * jnp.where(harmless, _WIDER, 1))
+    radius = jnp.where(accepted, 2 * old.radius, step.moved / 4)
+    radius = jnp.where(overreached, old.radius, jnp.where(gives_up, 1, jnp.minimum(radius, 1)))
+
+    is_quiet, is_stuck = ~(notes.descent > sizes.noise * step.length), ~(accepted | (radius > eps))
+    gains = accepted & ~step.is_short & ((step.rise < -step.visible) | ~is_quiet)
+    futile = jnp.where(
+        accepted & step.is_blocked,
+        _AT_A_KINK * step.is_short.astype(radius.dtype),
+        (accepted | step.is_short).astype(radius.dtype),
+    )
+    futile = jnp.where(is_stuck, _FUTILE, jnp.where(gains | probing, 0, old.futile + futile))
+
+    hidden = ROUNDINGS * eps + sizes.stretch * negligible_slope(radius) + measured.square
+    stays = accepted & ~step.is_blocked & (step.strayed <= hidden)
     # If no point is lower, however near, and the slope is mere rounding, the dtype can do no better.
-    rests = (is_short & (stays | (futile >= _FUTILE))) | (is_stuck & is_quiet)
-    rests = jnp.where(probing, ~accepted & ~(curves_down & (radius > tau)), rests)
+    rests = (step.is_short & (stays | (futile >= _FUTILE))) | (is_stuck & is_quiet)
+    pursues = accepted | (curves_down & (radius > longest_newton_step(radius)))
+    rests = jnp.where(probing, ~pursues, rests)
     return accepted, Progress(
         products=old.products + notes.products + _OVERHEAD,
         radius=jnp.where(rests, 1, radius),
-        travelled=old.travelled + jnp.where(accepted, moved, 0),
-        futile=jnp.where(probing, 0, futile),
+        leeway=jnp.minimum(leeway, 1 / eps),
+        travelled=old.travelled + jnp.where(accepted, step.moved, 0),
+        futile=futile,
         rests=jnp.where(rests, old.rests + 1, jnp.where(accepted, 0, old.rests)),
-        moved=old.moved | (accepted & ((step.changed > 0) | (moved > guarantee(length)))),
+        moved=old.moved | (accepted & ((measured.changed > 0) | (step.moved > guarantee(radius)))),
         escapes=old.escapes,
-        cautious=(old.cautious | gives_up) & ~(accepted & is_blocked),
+        cautious=(old.cautious | (gives_up & ~overreached)) & ~(accepted & step.is_blocked),
         concave=old.concave | (curves_down & accepted),
     )
 
