@@ -8,8 +8,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 import scipy.sparse
-from reference import clip, jacobian
+from reference import clip
 from scipy.optimize import isotonic_regression, lsq_linear
 
 from jaxfista import prox, smooth
@@ -258,7 +259,8 @@ class Problem(NamedTuple):
     h: object
     penalty: object
     x0: object
-    gradient: object  # these two in NumPy, on a flat x
+    gradient: object  # these three in NumPy, on a flat x
+    hessian: object
     prox: object
     separable: bool
 
@@ -277,10 +279,17 @@ def drawn(rng, kind):
     h, x0 = posed(kind, A, y, 10 ** rng.uniform(0, 4))
     A, y = np.float64(A), np.float64(y)
     gradient = lambda x: (A.T @ loss.slope(A @ x.reshape(-1, *outputs), y)).ravel() / len(y)
+
+    def hessian(x):
+        # Complex steps differentiate the slopes, along the image of each entry.
+        z, images = A @ x.reshape(-1, *outputs), np.kron(A, np.eye(*outputs or [1]))
+        changes = [loss.slope(z + 1e-30j * d.reshape(z.shape), y).imag.ravel() for d in images.T]
+        return 1e30 * np.array(changes) @ images / len(y)
+
     weight = np.median(np.abs(gradient(0 * x))) * 10 ** rng.uniform(-3.5, 0)
     size = np.abs(x[0]).max() * 10 ** rng.uniform(-1, 0.5)
     term, its_prox = penalty(kind.penalty, *np.array([weight, size], kind.dtype), x.size)
-    return Problem(h, term, x0, gradient, its_prox, kind.penalty in SEPARABLE)
+    return Problem(h, term, x0, gradient, hessian, its_prox, kind.penalty in SEPARABLE)
 
 
 class Answer(NamedTuple):
@@ -297,7 +306,9 @@ def minimiser(problem, x):
     """Start near it. Semismooth Newton steps finish what ADMM on a quadratic model begins."""
     identity, u = np.eye(len(x)), None
     for attempt in range(10):
-        H = jacobian(problem.gradient, x)
+        H = problem.hessian(x)
+        if not np.isfinite(H).all():
+            break
         D = np.maximum(np.diag(H), 1e-200)
         R = D if problem.separable else np.full_like(D, np.exp(np.mean(np.log(D))))
         if found := _polished(problem, x, R, D):
@@ -315,22 +326,20 @@ def minimiser(problem, x):
 def _polished(problem, x, R, D):
     identity, roots = np.eye(len(x)), np.sqrt(R)
     for _ in range(8):
-        g = problem.gradient(x)
-        v = x - g / R
-        new, H = problem.prox(v, 1 / R), jacobian(problem.gradient, x) / np.outer(roots, roots)
-        size = np.linalg.norm(roots * x) + np.linalg.norm(g / roots)
-        nudges = 1e-10 * size * identity / roots
-        J = np.stack([roots * (problem.prox(v + d, 1 / R) - new) for d in nudges], 1) / 1e-10 / size
-        values, vectors = np.linalg.eigh((J + J.T) / 2)
-        values = np.where(values > 1 - 1e-4, 1, np.where(values < 1e-4, 0, values))
-        K = identity - vectors * values @ vectors.T @ (identity - H)
-        if not np.isfinite(K).all():
+        g, H = problem.gradient(x), problem.hessian(x) / np.outer(roots, roots)
+        v, size = x - g / R, np.linalg.norm(roots * x) + np.linalg.norm(g / roots)
+        new, nudge = problem.prox(v, 1 / R), 1e-8 * size
+        J = [roots * (problem.prox(v + d, 1 / R) - new) / nudge for d in nudge * identity / roots]
+        if not np.isfinite([J, H]).all():
             return None
-        step = np.linalg.lstsq(K, roots * (new - x), 1e-14)[0]
+        values, vectors = np.linalg.eigh((np.array(J) + np.transpose(J)) / 2)
+        values = np.where(values > 1 - 3e-8, 1, np.where(values < 1e-5, 0, values))
+        K = identity - vectors * values @ vectors.T @ (identity - H)
+        step = np.linalg.solve(K + 1e-15 * identity, roots * (new - x))
         if np.linalg.norm(roots * (new - x)) <= 1e-13 * size >= 1e-5 * np.linalg.norm(step):
             face, free = vectors[:, values > 0], values[values > 0]
             curved, norm = face.T @ H @ face + np.diag(1 / free - 1), face.T * (D / R) @ face
-            spectrum = np.linalg.eigvals(np.linalg.solve(norm, curved)).real if len(free) else [1]
+            spectrum = scipy.linalg.eigvalsh(curved, norm) if len(free) else [1]
             return Answer(new, np.sqrt(D), max(*spectrum, 1) / max(min(spectrum), 1e-30))
         x = x + step / roots
     return None

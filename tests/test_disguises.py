@@ -18,7 +18,7 @@ from jaxfista import Status
 pytestmark = pytest.mark.x64
 PROMISE = {"float32": 1e-2, "float64": 1e-5}
 CONDITION = {"float32": 1e6, "float64": 1e9}  # up to which the dtype can keep that promise
-TALL, WIDE = [(90, 6), (150, 30), (400, 72)], [(24, 48), (30, 540)]
+TALL, WIDE = [(90, 6), (150, 30), (400, 72)], [(24, 48), (20, 513)]
 NEED_ROWS = ["none", "NonNegative", "Box", "AffineSet"]  # Without, the minimiser is not unique.
 
 

@@ -23,6 +23,16 @@ from jaxfista.smooth._curvature import Product
 _BISECTIONS = 40  # of the logarithm of a step's length, which is enough for float64
 
 
+def longest_stretch(like: Array) -> float:
+    """Return the most by which steps 1/R may exceed 1/D. They magnify rounding by as much."""
+    return tree.epsilon(like) ** (-1 / 3)
+
+
+def negligible_stray(like: Array) -> float:
+    """Return how far from the face such steps take x, at a slope that does not matter."""
+    return longest_stretch(like) * negligible_slope(like)
+
+
 class Face(NamedTuple):
     """The prox, and its linearisation at v."""
 
@@ -40,11 +50,10 @@ class Face(NamedTuple):
 
 
 class Allowance(Node):
-    """What conjugate gradients may take, and the slopes that rounding alone can produce."""
+    """What conjugate gradients may take, and the slope that rounding alone can produce."""
 
     products: Array
     noise: Array  # of f, along a direction of length 1
-    penalty_noise: Array
     cautious: Array  # Whether to stop at a flat direction.
 
 
@@ -69,9 +78,7 @@ class NewtonStep(Node):
     notes: Notes
 
 
-def newton_step(
-    face: Face, H: Product, F: Array, subgradient: Array, limits: Allowance
-) -> NewtonStep:
+def newton_step(face: Face, H: Product, F: Array, limits: Allowance) -> NewtonStep:
     """Solve for the step, or find a direction along which the model has no minimiser in reach."""
 
     def advance(last: NewtonStep) -> NewtonStep:
@@ -84,7 +91,7 @@ def newton_step(
         direction = tree.along(descent, beta, last.direction)
         step = face.J(direction)
         image, scaled = face.change(H, direction, step), tree.weighted(face.D, step)
-        pairs = (step, image), (step, scaled), (last.step, scaled), (subgradient, step)
+        pairs = (step, image), (step, scaled), (last.step, scaled)
         stride, notes = _stride(
             old, square, *tree.totals(*(tree.products(*p) for p in pairs)), limits
         )
@@ -104,12 +111,11 @@ def _stride(
     curved: Array,
     span: Array,
     overlap: Array,
-    pull: Array,
     limits: Allowance,
 ) -> tuple[Array, Notes]:
     """Return how far to go along a direction, on which f has the slope −`square`.
 
-    Its image in x has the squared length `span`, and Ψ has the slope `pull` along that.
+    Its image in x has the squared length `span`.
     """
     length, solved = jnp.sqrt(span), square <= negligible_slope(square) ** 2
     longest = tree.epsilon(span) ** -0.5  # Beside such a stride, the earlier ones do not matter.
@@ -119,8 +125,6 @@ def _stride(
 
     flat = ~solved & (abs(curved) <= faintest_curvature(span) * span)
     flat &= square <= limits.noise * length
-    # Where h is flat, the penalty moves x however weak it is, and its slope is far more exact.
-    flat &= ~((abs(square + pull) < square / 4) & (square > limits.penalty_noise * length))
     # Along a null direction the step so far is magnified rounding, and is taken back.
     null = flat & limits.cautious
     descent = old.descent + jnp.where(null, 0, stride * square)

@@ -46,8 +46,6 @@ class Sizes(Node):
     count: Array  # of its non-zeros
     value: Array  # of h
     noise: Array  # the slope that rounding alone can give f
-    penalty_noise: Array
-    stretch: Array  # the factor on the step at which a subgradient is most exact
 
 
 class FirstOrder(Node):
@@ -77,9 +75,8 @@ def first_order(problem: ProxProblem, evidence: Evidence, scale: Array) -> First
         x != 0,
         (pooled == 0) & ~(abs(new - x) <= guarantee(x) * abs(x)),
     )
-    # If h is not convex, the origin may be a saddle. If Ψ is not, a longer step may jump.
-    convex = problem.convex or problem.smooth.traits.convex, problem.has_convex_penalty
-    sizes = _sizes(sums, unit, problem.smooth.value(evidence.point), *map(jnp.bool_, convex))
+    convex = jnp.bool_(problem.convex or problem.smooth.traits.convex)  # Or 0 may be a saddle.
+    sizes = _sizes(sums, unit, problem.smooth.value(evidence.point), convex)
     return FirstOrder(sizes, own, metric, tree.weighted(metric, v - new))
 
 
@@ -92,7 +89,7 @@ def _curvatures(evidence: Evidence) -> tuple[Array, Array]:
 
 
 @one_kernel
-def _sizes(sums: list[Array], unit: Array, value: Array, convex: Array, stretches: Array) -> Sizes:
+def _sizes(sums: list[Array], unit: Array, value: Array, convex: Array) -> Sizes:
     *squares, count, drifting = sums
     residual, support, slope, origin, size, length = map(jnp.sqrt, squares)
     eps, most = tree.epsilon(unit), jnp.where(convex, _OF_THE_ORIGIN * (origin + slope), jnp.inf)
@@ -101,13 +98,10 @@ def _sizes(sums: list[Array], unit: Array, value: Array, convex: Array, stretche
     length += cancelled / longest_newton_step(unit)
     unit, pull = unit * jnp.where(length > 0, length, 1), share(support, size)
     value = abs(value) / unit / unit
-    # A subgradient is a difference over the step's length. So it is exact to its own rounding, and
-    # not only to that of x, if the step is as long as x.
-    stretch = jnp.where(stretches, jnp.clip(1 / pull, 1, eps ** (-1 / 3)), 1)
-    # The terms of ∇h are as large as the root of a sum of squares, unless that is mostly a constant.
+    # The terms of ∇h are as large as the root of a sum of squares, unless that has a constant.
     noise = ROUNDINGS * eps * (1 + pull + jnp.minimum(jnp.sqrt(value), VALUE_ROUNDINGS))
     miss = jnp.where((drifting == 0) & (length < jnp.inf), miss, jnp.inf)
-    return Sizes(miss, unit, count, value, noise, ROUNDINGS * eps * (1 / stretch + pull), stretch)
+    return Sizes(miss, unit, count, value, noise)
 
 
 def reciprocal(metric: Array) -> Array:

@@ -1,7 +1,7 @@
 """A step of Newton's method from a point that is nearly stationary. Its length is the verdict.
 
 A step goes only as far as the next kink or bound, which changes the face. So on a quadratic the
-steps trace a homotopy from x to the minimiser. They rest at one that is short and stays on its face.
+steps trace a homotopy from x to the minimiser. They rest at a short one that stays on its face.
 """
 
 import jax.numpy as jnp
@@ -11,7 +11,15 @@ from jaxfista._base.tolerances import guarantee, longest_newton_step, negligible
 from jaxfista._jax import tree, vector
 from jaxfista._jax.batching import when
 from jaxfista._jax.node import Node, replace
-from jaxfista._optimality.face import Allowance, Face, Landing, newton_step, path_search
+from jaxfista._optimality.face import (
+    Allowance,
+    Face,
+    Landing,
+    longest_stretch,
+    negligible_stray,
+    newton_step,
+    path_search,
+)
 from jaxfista._optimality.first_order import ROUNDINGS, Evidence, FirstOrder, endless, reciprocal
 from jaxfista._optimality.trust import Measured, Progress, after_fading, judged
 from jaxfista._optimality.unbounded import Ray
@@ -54,7 +62,8 @@ def advance(
     smooth, sizes, evidence, old = problem.smooth, first.sizes, last.evidence, last.progress
     point, x = evidence.point, evidence.point.x
     s = vector.where(old.products == 0, first.subgradient, last.subgradient)
-    face, F = _face(problem, first, evidence, s, old.rests)
+    R = _long_steps(problem, first, evidence.gradient)
+    face, F = _face(problem, first, evidence, R, s, old.rests)
 
     exact = hessian_product(smooth, point)
     H = quick = lambda d: first.scaled(exact(d))
@@ -65,19 +74,19 @@ def advance(
         def quick(d: Array) -> Array:
             return first.scaled(when(~serves, exact, when(serves, product, d)))
 
-    limits = Allowance(most, sizes.noise, sizes.penalty_noise, old.cautious)
-    found = newton_step(face, quick, F, first.scaled(s), limits)
+    found = newton_step(face, quick, F, Allowance(most, sizes.noise, old.cautious))
     if shortcut is not None:
         found = replace(found, residual=F + face.change(H, found.u, found.step))
     hidden = tree.squares(tree.epsilon(x) / 2 * face.R * abs(x), reciprocal(face.D))
-    square, hidden = tree.totals(tree.squares(found.step, face.D), hidden)
+    pull = tree.products(first.scaled(s), found.step)
+    square, hidden, *pulls = tree.totals(tree.squares(found.step, face.D), hidden, pull, abs(pull))
     reach = jnp.where(most > 0, jnp.fmin(old.radius / jnp.sqrt(square), 1), 0)
     # Straying from the face costs its square, times at most the number of entries.
     room = old.leeway * found.notes.descent / (ROUNDINGS * jnp.maximum(sizes.count, 1))
     end = _with_exact_zeros(problem, face, x, path_search(face, x, found, reach, room))
 
     to, step = smooth.at(end.x), end.x - x
-    new_s = tree.weighted(first.metric / sizes.stretch, end.v - end.x)
+    new_s = tree.weighted(R, end.v - end.x)
     memos = problem.penalty.memo(end.x, new_s), problem.penalty.memo(x, s)
     charged = problem.penalty.change(end.x, memos[0], x, memos[1])
     gradient = smooth.gradient(to)
@@ -88,7 +97,7 @@ def advance(
         (x != 0) & (abs(step) > guarantee(x) * abs(x)),
     )
     measured = Measured(
-        found.notes, end.bracket, face.slack, square, hidden, change, rise, slope, changed
+        found.notes, end.bracket, face.slack, square, hidden, *pulls, change, rise, slope, changed
     )
     accepted, progress = judged(old, sizes, measured)
     new = Newton(replace(evidence, point=to, gradient=gradient), new_s, step, progress)
@@ -104,12 +113,25 @@ def advance(
     return new, Ray(direction, ~new.progress.escapes)
 
 
+def _long_steps(problem: ProxProblem, first: FirstOrder, gradient: Array) -> Array:
+    """Return a metric in which a gradient step is about as long as x, if the prox cannot jump.
+
+    A subgradient is a difference over the step's length. It is then exact to its own rounding, and
+    not only to that of x.
+    """
+    if not problem.has_convex_penalty:
+        return first.metric
+    sizes, metric = first.sizes, first.metric
+    fitting = abs(gradient) * vector.sqrt(metric) * (jnp.sqrt(sizes.count) / sizes.unit)
+    least = metric / longest_stretch(gradient)
+    return problem.penalty.pooled(vector.maximum(vector.minimum(fitting, metric), least))
+
+
 def _face(
-    problem: ProxProblem, first: FirstOrder, evidence: Evidence, s: Array, rests: Array
+    problem: ProxProblem, first: FirstOrder, evidence: Evidence, R: Array, s: Array, rests: Array
 ) -> tuple[Face, Array]:
-    """Return the face at x with this subgradient, and F there. After a rest, F is a random probe."""
-    x, stretch = evidence.point.x, first.sizes.stretch
-    R, D, steps = first.metric / stretch, first.scaled(first.own), stretch * endless(first.metric)
+    """Return the face at x with this subgradient, and F there. After a rest, F is a probe."""
+    x, D, steps = evidence.point.x, first.scaled(first.own), endless(R)
 
     def prox(v: Array) -> Array:
         return problem.penalty(v, steps)
@@ -127,7 +149,7 @@ def _face(
         push = -_PUSH * negligible_slope(x) * vector.sqrt(D)
         F = vector.where(rests > 0, tree.weighted(push, scatter), F)
     roundings = _INEXACT if problem.penalty.piecewise is None else ROUNDINGS
-    slack = roundings * tree.epsilon(x) + stretch * negligible_slope(x)
+    slack = jnp.full_like(first.sizes.unit, roundings * tree.epsilon(x) + negligible_stray(x))
     return Face(prox, v, z, J, first.scaled(R), D, slack), F
 
 

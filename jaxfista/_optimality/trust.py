@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxfista._base.tolerances import guarantee, longest_newton_step, negligible_slope
+from jaxfista._base.tolerances import guarantee, longest_newton_step
 from jaxfista._jax import tree
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.scalars import one_kernel
-from jaxfista._optimality.face import Bracket, Notes
+from jaxfista._optimality.face import Bracket, Notes, longest_stretch, negligible_stray
 from jaxfista._optimality.first_order import ROUNDINGS, VALUE_ROUNDINGS, Sizes
 from jaxfista.smooth._curvature import CONCAVE
 
@@ -56,6 +56,8 @@ class Measured(Node):
     slack: Array
     square: Array  # of its whole length
     hidden: Array  # the same of the step that rounding in the prox could hide
+    pull: Array  # the slope of Ψ along it
+    pull_terms: Array  # the sum of the sizes of that slope's terms
     change: Array  # of f, from its slopes
     rise: Array  # the same, from the values of h
     slope: Array  # of f along it, where it ends
@@ -100,22 +102,27 @@ def _descends(step: _Step, sizes: Sizes, slack: Array) -> Array:
     return step.change <= rounding - _ARMIJO * step.promised
 
 
-def _is_real(step: _Step, alpha: Array) -> Array:
+def _is_real(step: _Step, measured: Measured) -> Array:
     """Say whether a faint slope along a flat direction proved to be more than rounding.
 
-    The values of h may show the fall. Or the step reaches a kink or its own end, and the gradient
-    there, which is rounded anew, is as the model says. A short way to a kink changes only the face.
+    The values of h may show the fall. The slope may be the penalty's, which is far more exact. Or
+    the step reaches a kink or its own end, and the gradient there, which is rounded anew, is as the
+    model says. A short way to a kink changes only the face.
     """
+    alpha, descent = measured.bracket.alpha, measured.notes.descent
+    terms = measured.pull_terms + step.length / longest_stretch(alpha)
+    pulled = abs(descent + measured.pull) < _AGREES * descent
+    pulled &= descent > ROUNDINGS * tree.epsilon(alpha) * terms
     agrees = abs(step.slope + (1 - alpha) * step.promised) < _AGREES * step.promised
     at_kink = step.is_blocked & (agrees | (step.moved <= longest_newton_step(alpha)))
-    return (step.rise < -step.visible) | at_kink | (agrees & (alpha == 1))
+    return (step.rise < -step.visible) | pulled | at_kink | (agrees & (alpha == 1))
 
 
 @one_kernel
 def judged(old: Progress, sizes: Sizes, measured: Measured) -> tuple[Array, Progress]:
     """Say whether a step stands. After a rest, it is a probe for negative curvature."""
     step, notes, probing = _Step.of(measured, sizes), measured.notes, old.rests > 0
-    eps, is_real = tree.epsilon(step.length), _is_real(step, measured.bracket.alpha)
+    eps, is_real = tree.epsilon(step.length), _is_real(step, measured)
     refuted = notes.met_flat & ~(old.cautious | probing | step.is_short | is_real)
     gives_up = refuted & ~(step.promised / 4 > step.visible)
     curves_down = notes.curvature < -CONCAVE
@@ -129,7 +136,7 @@ def judged(old: Progress, sizes: Sizes, measured: Measured) -> tuple[Array, Prog
     radius = jnp.where(overreached, old.radius, jnp.where(gives_up, 1, jnp.minimum(radius, 1)))
 
     is_quiet, is_stuck = ~(notes.descent > sizes.noise * step.length), ~(accepted | (radius > eps))
-    gains = accepted & ~step.is_short & ((step.rise < -step.visible) | ~is_quiet)
+    gains = accepted & ~step.is_short & ((step.rise < -step.visible) | ~is_quiet | step.is_blocked)
     futile = jnp.where(
         accepted & step.is_blocked,
         _AT_A_KINK * step.is_short.astype(radius.dtype),
@@ -137,9 +144,9 @@ def judged(old: Progress, sizes: Sizes, measured: Measured) -> tuple[Array, Prog
     )
     futile = jnp.where(is_stuck, _FUTILE, jnp.where(gains | probing, 0, old.futile + futile))
 
-    hidden = ROUNDINGS * eps + sizes.stretch * negligible_slope(radius) + measured.square
+    hidden = ROUNDINGS * eps + negligible_stray(radius) + measured.square
     stays = accepted & ~step.is_blocked & (step.strayed <= hidden)
-    # If no point is lower, however near, and the slope is mere rounding, the dtype can do no better.
+    # If no point is lower and the slope is mere rounding, the dtype can do no better.
     rests = (step.is_short & (stays | (futile >= _FUTILE))) | (is_stuck & is_quiet)
     pursues = accepted | (curves_down & (radius > longest_newton_step(radius)))
     rests = jnp.where(probing, ~pursues, rests)

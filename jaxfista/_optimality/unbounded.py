@@ -73,7 +73,7 @@ class Ray(Node):
         """Return that through the origin if the gradient has faded, as on separable data."""
         x, gradient, traits = evidence.point.x, evidence.gradient, problem.smooth.traits
         now, at_first = tree.totals(abs(gradient) * abs(x), abs(evidence.at_origin) * abs(x))
-        # An arbitrary function may be nearing a flat floor, which it would then reach first. Our own
+        # An arbitrary function may be nearing a flat floor, which it would then reach first. Our
         # terms have none, and lose their curvature only by underflow.
         faint = tree.epsilon(x) ** (0.5 if traits.convex else 2)
         faded = (now > 0) & (now < faint * at_first) & (at_first < jnp.inf)

@@ -30,7 +30,7 @@ _RESOLUTION = 10
 
 
 def linearised(term: Tree, fn: Product, x: Array) -> tuple[Array, Product]:
-    """Return fn(x) and the product with its Jacobian, by differences if the user's code has none."""
+    """Return fn(x) and the product with its Jacobian, by differences if JAX cannot give it."""
     if not programs(term) or jaxprs.has_jvp(fn, x):
         return jax.linearize(fn, x)
     here, reach = fn(x), tree.peak(x)
