@@ -296,10 +296,13 @@ def _falls_for_ever(
     if problem.smooth.traits.has_minimum:
         return jnp.bool_(False)
 
+    noise = last.yardsticks.noise(history, notes)
+    clear = ~Halt.SETTLED.of(notes.halt) & (notes.residual > noise)
+
     def test(_: Array) -> Array:
-        noise = last.yardsticks.noise(history, notes)
-        clear = ~Halt.SETTLED.of(notes.halt) & (notes.residual > noise)
         residual = jnp.where(clear, notes.residual * jnp.sqrt(notes.scale), 0)
         return falls_steadily(problem, evidence, last.point.x, residual, notes.scale)
 
-    return when(notes.passes > 0, test, jnp.bool_(False))
+    return when(
+        (notes.passes > 0) & (clear | problem.smooth.traits.quadratic), test, jnp.bool_(False)
+    )

@@ -44,7 +44,9 @@ _PATIENT = restart.LCR, restart.Never
 # A Hessian costs about an iteration for every three columns. Up to the first width the finish that
 # it allows repays that even for a wide A. A batch that shares A pays only once.
 _CHEAP_HESSIAN, _OWN_HESSIAN, _SHARED_HESSIAN = 128, 512, 4096
-_AUTOMATIC_HESSIAN = 256  # entries of x, each of which costs a product
+# Each entry of x costs a Hessian one product. That pays up to the first size, or where a gradient is
+# so dear that L-BFGS pays too, up to the second.
+_AUTOMATIC_HESSIAN = 256, 64
 _DEAR_GRADIENT = (
     1024  # numbers for each entry of x: the steps on an L-BFGS model cost about as much
 )
@@ -141,7 +143,7 @@ def for_exact_prox(problem: ProxProblem, x: Array, setting: Setting) -> tuple[Pr
     form = _hessian(problem, term, x, width, dense, most)
     if form is gram:
         plain = _with_finish(plain, problem, x, width, setting.batch)
-    elif form is None or not (setting.batch == 1 or unweighted):
+    elif form is None or isinstance(form, Source) or not (setting.batch == 1 or unweighted):
         return (plain,)
     return (replace(plain, hessian=form(term, problem.metric)),)
 
@@ -181,9 +183,10 @@ def _source(problem: ProxProblem, x: Array, work: int) -> Source | None:
     """Return the Hessian that pays for a term that holds so many numbers, if any does."""
     if tree.is_complex(x) or not (problem.has_convex_penalty and isinstance(x, jax.Array)):
         return None
-    if x.size <= _AUTOMATIC_HESSIAN and problem.smooth.has_hessian(x):
+    is_dear = work >= _DEAR_GRADIENT * x.size
+    if x.size <= _AUTOMATIC_HESSIAN[is_dear] and problem.smooth.has_hessian(x):
         return Source.EXACT
-    return Source.PAIRS if work >= _DEAR_GRADIENT * x.size else None
+    return Source.PAIRS if is_dear else None
 
 
 def _with_finish(method: Fista, problem: ProxProblem, x: Array, size: int, batch: int) -> Fista:

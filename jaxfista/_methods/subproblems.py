@@ -37,6 +37,7 @@ from jaxfista.smooth._rows import RowSum
 # The most of the residual that a subproblem may leave. A rougher one fills its set with non-zeros.
 _FORCING = 0.01
 _STRETCH = 4  # Subproblems are short, and longer stretches would add a fifth to their steps.
+_LONGEST_WAIT = 4  # times its patience
 _FULL = 7 / 8  # A set with a larger share of non-zeros has too little room for new ones.
 
 
@@ -101,7 +102,12 @@ class Subproblems(Method[ProxTask, _Carried, Array, Observed]):
         return ~self.kinds[-1].fits(turn.attempt.point)
 
     def is_due(self, turn: _Turn) -> Array:
-        return (turn.attempt.tally.iterations >= self.patience) & ~self.gives_up(turn)
+        done, notes = turn.attempt.tally.iterations, turn.attempt.notes
+        # A route that has gained half of its digits needs fewer steps for the rest than it took.
+        halfway = notes.residual * tree.epsilon(notes.residual) ** 0.5 < notes.rounding
+        waits = halfway & (turn.state.count == 0) & (done < _LONGEST_WAIT * self.patience)
+        waits &= self.kinds[0].size is None
+        return (done >= self.patience) & ~waits & ~self.gives_up(turn)
 
     def advance(self, task: ProxTask, turn: _Turn, resumes: Array) -> _Turn:
         notes, until = turn.attempt.notes.reopened(), turn.state.count + SHORT_ROUND

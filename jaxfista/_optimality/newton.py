@@ -31,9 +31,7 @@ _INEXACT = 64  # roundings, by which a prox that sorts or factorises may be off
 _GROWTH = 1e-3  # of an entry, beyond which its curvature is measured again
 _FADED = 0.75  # of that curvature: if less is left, a short step said nothing of the distance
 _STEADY = 0.9  # of the last step: an entry that moves this far again is not converging
-_PUSH = (
-    1000  # times the residual at which conjugate gradients end, so that a probe searches that far
-)
+_PUSH = 200  # times the slope at which conjugate gradients end, so that a probe searches that far
 
 
 class Shortcut(Node):

@@ -18,7 +18,6 @@ from jaxfista._problem.problem import ProxProblem
 # some for each entry, since rounding makes that more than one. All steps together get the last.
 _LARGEST_CERTIFIED, _FEW, _PER_ENTRY, _MOST_PRODUCTS = 1024, 32, 8, 2**14
 _DETOUR = 2.5  # times the longest step that passes: how far x may be from where the steps rest
-_PROBES = 2  # for negative curvature, if f is not convex
 
 
 class Effort(Node):
@@ -56,7 +55,8 @@ def certify(
     shortcut: Shortcut | None = None,
 ) -> tuple[Evidence, Verdict]:
     """Apply the default test. If f is not convex, scale·`problem.metric` limits a prox step."""
-    effort = effort if problem.convex else replace(effort, rests=1 + _PROBES)
+    if not problem.convex:  # A second probe enters the bounds at which h alone may curve down.
+        effort = replace(effort, rests=2 if problem.smooth.traits.convex else 3)
 
     def examine(last: _Examined) -> _Examined:
         here = last.newton.evidence
