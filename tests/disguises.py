@@ -207,6 +207,7 @@ SEPARABLE = ["none", "L1", "ridge", "elastic", "NonNegative", "Box"]
 COUPLED = ["GroupL2", "SortedL1", "TotalVariation", "Simplex", "L1Ball", "L2Ball", "AffineSet"]
 PENALTIES = [*SEPARABLE, *COUPLED, "Nuclear", "Custom"]
 FORMS = ["term", "sparse", "operator", "plus zero", "function", "plus a constant", "pytree"]
+FORMS += ["intercept", "quadratic"]
 
 
 class Kind(NamedTuple):
@@ -238,6 +239,8 @@ def posed(kind, A, y, constant):
     """Return the smooth term in its disguise, and the start."""
     loss, n = LOSSES[kind.loss], kind.shape[1]
     x0 = np.zeros((n, *y.shape[1:]), kind.dtype)
+    if kind.form == "intercept":
+        return loss.term(A, y, intercept=True), None
     if kind.form in FORMS[:4]:
         forms = {"sparse": scipy.sparse.csr_array, "operator": lambda A: lambda x: A @ x}
         h = loss.term(forms.get(kind.form, np.asarray)(A), y)
@@ -252,6 +255,8 @@ def posed(kind, A, y, constant):
 
 
 def joined(x):
+    if isinstance(x, smooth.Coefficients):
+        return jnp.concatenate([x.coef, x.intercept[None]])
     return jnp.concatenate(jax.tree.leaves(x))
 
 
@@ -278,6 +283,8 @@ def drawn(rng, kind):
     A, y = A.astype(kind.dtype), loss.draw(rng, z).astype(kind.dtype)
     h, x0 = posed(kind, A, y, 10 ** rng.uniform(0, 4))
     A, y = np.float64(A), np.float64(y)
+    if kind.form == "intercept":
+        A = np.c_[A, np.ones(len(A))]
     gradient = lambda x: (A.T @ loss.slope(A @ x.reshape(-1, *outputs), y)).ravel() / len(y)
 
     def hessian(x):
@@ -286,10 +293,17 @@ def drawn(rng, kind):
         changes = [loss.slope(z + 1e-30j * d.reshape(z.shape), y).imag.ravel() for d in images.T]
         return 1e30 * np.array(changes) @ images / len(y)
 
-    weight = np.median(np.abs(gradient(0 * x))) * 10 ** rng.uniform(-3.5, 0)
+    if kind.form == "quadratic":
+        P, q = (a.astype(kind.dtype) for a in (hessian(0 * x), gradient(0 * x)))
+        P = np.maximum(P, P.T)
+        h, gradient, hessian = smooth.Quadratic(P, q), lambda x: P @ x + q, lambda x: np.float64(P)
+    weight = np.median(np.abs(gradient(np.zeros((A.shape[1], *outputs))))) * 10 ** rng.uniform(
+        -3.5, 0
+    )
     size = np.abs(x[0]).max() * 10 ** rng.uniform(-1, 0.5)
     term, its_prox = penalty(kind.penalty, *np.array([weight, size], kind.dtype), x.size)
-    return Problem(h, term, x0, gradient, hessian, its_prox, kind.penalty in SEPARABLE)
+    on_coef = lambda v, t: np.r_[its_prox(v[: x.size], t[: x.size]), v[x.size :]]
+    return Problem(h, term, x0, gradient, hessian, on_coef, kind.penalty in SEPARABLE)
 
 
 class Answer(NamedTuple):

@@ -34,6 +34,10 @@ def is_possible(kind):
         return False
     if kind.form == "pytree" and kind.penalty in (*COUPLED[:3], "AffineSet", "Nuclear", "Custom"):
         return False
+    if kind.form == "quadratic" and (kind.loss != "LeastSquares" or matrix or kind.shape in WIDE):
+        return False  # Rounding could make a singular matrix indefinite.
+    if kind.form == "intercept" and kind.loss in ("Cox", "Multinomial"):
+        return False
     return not (matrix and kind.loss == "Cox")
 
 

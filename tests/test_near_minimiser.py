@@ -276,9 +276,26 @@ def test_collinear_columns_converge_to_a_small_minimiser(dtype):
             assert np.abs(x).max() <= 10 * right.max()
 
 
-def test_data_whose_squares_underflow_is_refused():
-    A = rng(0).random((20, 8))
-    for units in (4e-21, np.r_[1e-24, np.ones(7)]):
-        h = smooth.LeastSquares(f32(A * units), f32(3e-9 * A[:, :3].sum(1)))
-        with pytest.raises(ValueError, match="too small for the dtype"):
-            jf.solve(h, prox.NonNegative())
+@pytest.mark.slow_except("LeastSquares")
+@pytest.mark.parametrize("name", ["LeastSquares", "Logistic", "function"])
+def test_data_beyond_the_range_of_the_dtype_is_never_misjudged(name):
+    A, y = rng(0).standard_normal((50, 5)), f32(rng(1).random(50) < 0.5)
+    term = getattr(smooth, name, lambda A, y: smooth.Function(logistic, A, y))
+    solve = lambda units: quietly(jf.solve, term(f32(A * units), y), x0=np.zeros(5, f32))
+    for units in (1e-15, 1e15):
+        assert error(units * np.float64(solve(units).x), solve(1).x) < 1e-4
+    for units in (4e-21, 1e21, np.r_[1e-24, np.ones(4)]):
+        if name == "function":
+            assert not solve(units).converged
+        else:
+            with pytest.raises(ValueError, match="beyond the range of the dtype"):
+                solve(units)
+
+
+@pytest.mark.slow
+def test_a_quadratic_whose_gradient_rounds_along_its_flat_direction():
+    for seed in range(10):
+        Q = np.linalg.qr(rng(seed).standard_normal((8, 8)))[0]
+        P = f32(Q * np.geomspace(1, 2e-6, 8) @ Q.T)
+        P, q = np.maximum(P, P.T), f32(P @ Q.sum(1))
+        assert error(jf.solve(smooth.Quadratic(P, q)).x, np.linalg.solve(np.float64(P), -q)) < 0.01

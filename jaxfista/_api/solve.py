@@ -67,16 +67,16 @@ def solve(
         restart: A scheme of `jaxfista.restart`. It has no effect on a penalty with no exact prox.
         metric: None to have one chosen and adapted. A scalar, array or pytree $R$ gives the paper's
             iteration exactly, with no shortcut.
-        tol: None gives a test that does not depend on the units of f or x, and that the dtype can
-            reach. A number bounds the residual $\|g\|_*$, as the paper's $\varepsilon$ does. Scale
-            it [with the objective](troubleshooting.md#choosing-tol), as in $10^{-4} \sqrt{f(0)}$.
+        tol: None asks for an x [near a minimiser](statuses.md#what-the-tolerance-guarantees), in
+            any units. A number bounds the residual $\|g\|_*$, as the paper's $\varepsilon$ does.
+            Scale it [with f](troubleshooting.md#choosing-tol), as in $10^{-4} \sqrt{f(0)}$.
         max_iter: The most iterations to take.
         trace: Whether to record every iteration. `max_iter` is then limited to 10 million.
         progress: Whether to show a progress bar. This adds a host callback.
         adjoint: How to differentiate: [`Implicit`][jaxfista.Implicit] or
             [`Unrolled`][jaxfista.Unrolled].
-        shortcuts: If False, only restarted FISTA and the stopping test run, with no working set,
-            Hessian or Newton step. That is the quickest to compile, and can take far more steps.
+        shortcuts: If False, only restarted FISTA and the stopping test run, with no working set
+            or formed Hessian. That is the quickest to compile, and can take far more steps.
         has_aux: Whether the function returns a pair `(value, aux)`. The result then has `aux` at
             the solution, which is differentiable.
         warm: An earlier solution to start from, with its multipliers and its metric. `x0` is then

@@ -65,8 +65,8 @@ _MESSAGES = {
     ),
     Status.INVALID_INPUT: "An argument is invalid. Solve outside jit and vmap to hear which.",
     Status.UNBOUNDED: (
-        "The objective keeps falling as x grows. Add a penalty or a constraint. For a log "
-        "determinant, use smooth.LogDet."
+        "The objective keeps falling as x grows, as on separable data. Add a penalty or a "
+        "constraint. For a log determinant, use smooth.LogDet."
     ),
     Status.INFEASIBLE: "No point meets the constraints. Relax the bounds.",
     Status.NOT_CONVEX: (
@@ -114,7 +114,7 @@ def announce(status: Array, checks: Callable[[], Checks], expected: Status | Non
     if (codes == Status.INVALID_INPUT).any():
         refuse_invalid(checks())
         raise ValueError(
-            "The squares of some column of `A` are too small for the dtype. Rescale it, or use "
-            "float64."
+            "The squares of some column of `A` are beyond the range of the dtype. Rescale it, or "
+            "use float64."
         )
     warnings.warn(f"{failure.name}: {failure.message}", ConvergenceWarning, stacklevel=3)

@@ -20,7 +20,7 @@ from jaxfista._jax.tree import Tree
 from jaxfista._methods.base import Halt
 from jaxfista._methods.scaling import choose_metric, is_stale
 from jaxfista._methods.task import Goal, Observed, ProxAttempt, ProxTask
-from jaxfista._optimality.first_order import Evidence, miss_of_tol, solved_at_origin
+from jaxfista._optimality.first_order import ROUNDINGS, Evidence, miss_of_tol, solved_at_origin
 from jaxfista._optimality.newton import Shortcut
 from jaxfista._optimality.report import Report
 from jaxfista._optimality.unbounded import Ray, falls_steadily, runs_off
@@ -92,7 +92,7 @@ class _Findings(Node):
     passes: Array  # before the round
     faults: Array  # how many numbers of h and its gradient are not finite
     falls: Array
-    underflows: Array  # how many columns of the data do
+    out_of_range: Array  # columns of the data
     origin_solves: Array
     renewed: Array
 
@@ -108,14 +108,13 @@ def _summed_up(
     stopped = _has_stopped(notes.halt)
     at_origin = found.origin_solves & stopped & ~Halt.MAX_ITER.of(notes.halt) & ~passes
     gains = verdict.gains & ~passes & ~at_origin
+    unbounded = (notes.passes > 0) & (verdict.unbounded | found.falls) & ~(stopped & passes)
+    is_spent = jax.lax.div(found.products, jnp.int32(_PRODUCTS)) >= limits.max_iter
     failures = {
         Status.NON_FINITE: (notes.passes == 0) & (found.faults > 0),
-        Status.INVALID_INPUT: found.underflows > 0,
-        Status.UNBOUNDED: (notes.passes > 0)
-        & (verdict.unbounded | found.falls)
-        & ~(stopped & passes),
-        Status.MAX_ITER: gains
-        & (found.products.astype("f4") >= _PRODUCTS * limits.max_iter.astype("f4")),
+        Status.INVALID_INPUT: found.out_of_range > 0,
+        Status.UNBOUNDED: unbounded,
+        Status.MAX_ITER: gains & is_spent,
     }
     miss = jnp.where(at_origin, 0, jnp.where(passes, verdict.miss, jnp.inf))
     shortfall = jnp.where(at_origin, 0, verdict.miss)
@@ -216,10 +215,10 @@ class ProxFormulation(Formulation[ProxReview, ProxTask, Array, Observed]):
         new = replace(new, passes=notes.passes, products=last.products + verdict.products)
         new = replace(new, concave=last.concave | concave | verdict.concave)
         new = self._with_metric(new, evidence, notes)
-        distance, faults, underflows, start, *slopes = tree.totals(
+        distance, faults, out_of_range, start, *slopes = tree.totals(
             tree.squares(point.x - last.point.x, problem.metric),
             [~vector.isfinite(a) for a in (smooth.value(point), evidence.gradient)],
-            _underflows(smooth, evidence),
+            _out_of_range(smooth, evidence),
             *self._yardsticks(self.posed(new).metric, evidence),
         )
         new = replace(new, yardsticks=replace(last.yardsticks, start=start, slopes=slopes))
@@ -235,7 +234,7 @@ class ProxFormulation(Formulation[ProxReview, ProxTask, Array, Observed]):
             last.passes,
             faults,
             falls,
-            underflows,
+            out_of_range,
             solves,
             renewed,
         )
@@ -283,11 +282,15 @@ class ProxFormulation(Formulation[ProxReview, ProxTask, Array, Observed]):
         return start, slope if traits.convex else (), near
 
 
-def _underflows(smooth: Oracle, evidence: Evidence) -> Tree:
-    """Say where a sum of squares has a slope and no curvature."""
-    if regression(smooth, evidence.point.x) is None or not smooth.traits.quadratic:
+def _out_of_range(smooth: Oracle, evidence: Evidence) -> Tree:
+    """Say which columns of a matrix have squares that underflow or overflow."""
+    if (term := regression(smooth, evidence.point.x)) is None:
         return ()
-    return (evidence.diagonal == 0) & (abs(evidence.gradient) > 0)
+    squares = evidence.diagonal
+    if not term.traits.quadratic:
+        squares = term.matrix.column_sums(term.loss._weights(), evidence.point.x)
+    too_large = squares * float(jnp.finfo(squares.dtype).tiny) > 1 / ROUNDINGS
+    return ((squares == 0) | too_large) & (abs(evidence.gradient) > 0)
 
 
 def _falls_for_ever(
@@ -303,6 +306,5 @@ def _falls_for_ever(
         residual = jnp.where(clear, notes.residual * jnp.sqrt(notes.scale), 0)
         return falls_steadily(problem, evidence, last.point.x, residual, notes.scale)
 
-    return when(
-        (notes.passes > 0) & (clear | problem.smooth.traits.quadratic), test, jnp.bool_(False)
-    )
+    wanted = (notes.passes > 0) & (clear | problem.smooth.traits.quadratic)
+    return when(wanted, test, jnp.bool_(False))

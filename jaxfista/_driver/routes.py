@@ -44,8 +44,8 @@ _PATIENT = restart.LCR, restart.Never
 # A Hessian costs about an iteration for every three columns. Up to the first width the finish that
 # it allows repays that even for a wide A. A batch that shares A pays only once.
 _CHEAP_HESSIAN, _OWN_HESSIAN, _SHARED_HESSIAN = 128, 512, 4096
-# Each entry of x costs a Hessian one product. That pays up to the first size, or where a gradient is
-# so dear that L-BFGS pays too, up to the second.
+# Each entry of x costs a Hessian one product. That pays up to the first size, or up to the second
+# where a gradient is so dear that L-BFGS pays too.
 _AUTOMATIC_HESSIAN = 256, 64
 _DEAR_GRADIENT = (
     1024  # numbers for each entry of x: the steps on an L-BFGS model cost about as much

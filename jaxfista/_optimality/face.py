@@ -7,7 +7,7 @@ moves x by Ju, and F by HJu + R(u − Ju). Conjugate gradients make JF zero: a s
 Here f is scaled so that x has length 1, in the norm of the Hessian's diagonal D.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -78,7 +78,7 @@ class NewtonStep(Node):
     notes: Notes
 
 
-def newton_step(face: Face, H: Product, F: Array, limits: Allowance) -> NewtonStep:
+def newton_step(face: Face, H: Product, F: Array, allowance: Allowance) -> NewtonStep:
     """Solve for the step, or find a direction along which the model has no minimiser in reach."""
 
     def advance(last: NewtonStep) -> NewtonStep:
@@ -92,14 +92,17 @@ def newton_step(face: Face, H: Product, F: Array, limits: Allowance) -> NewtonSt
         step = face.J(direction)
         image, scaled = face.change(H, direction, step), tree.weighted(face.D, step)
         pairs = (step, image), (step, scaled), (last.step, scaled)
-        stride, notes = _stride(
-            old, square, *tree.totals(*(tree.products(*p) for p in pairs)), limits
+        curved, span, overlap = tree.totals(*(tree.products(*pair) for pair in pairs))
+        stride, notes = _stride(old, square, curved, span, overlap, allowance)
+        u, step, F = tree.along(
+            (last.u, last.step, last.residual), stride, (direction, step, image)
         )
-        moved = tree.along((last.u, last.step, last.residual), stride, (direction, step, image))
-        return NewtonStep(*moved, direction, notes)
+        return NewtonStep(u, step, F, direction, notes)
 
-    zeros, zero = vector.zeros_like(F), jnp.zeros_like(limits.noise)
-    notes = Notes(jnp.int32(0), zero + jnp.inf, zero, zero, jnp.bool_(False), limits.products > 0)
+    zeros, zero = vector.zeros_like(F), jnp.zeros_like(allowance.noise)
+    notes = Notes(
+        jnp.int32(0), zero + jnp.inf, zero, zero, jnp.bool_(False), allowance.products > 0
+    )
     first = NewtonStep(zeros, zeros, F, zeros, notes)
     return while_loop(lambda last: highest(last.notes.goes_on), advance, first)
 
@@ -111,11 +114,11 @@ def _stride(
     curved: Array,
     span: Array,
     overlap: Array,
-    limits: Allowance,
+    allowance: Allowance,
 ) -> tuple[Array, Notes]:
     """Return how far to go along a direction, on which f has the slope −`square`.
 
-    Its image in x has the squared length `span`.
+    Its image in x has the squared length `span`, and that `overlap` with the step so far.
     """
     length, solved = jnp.sqrt(span), square <= negligible_slope(square) ** 2
     longest = tree.epsilon(span) ** -0.5  # Beside such a stride, the earlier ones do not matter.
@@ -124,16 +127,32 @@ def _stride(
     stride = jnp.where(solved, 1, jnp.where(is_long, longest / length, square / curved))
 
     flat = ~solved & (abs(curved) <= faintest_curvature(span) * span)
-    flat &= square <= limits.noise * length
+    flat &= square <= allowance.noise * length
     # Along a null direction the step so far is magnified rounding, and is taken back.
-    null = flat & limits.cautious
+    null = flat & allowance.cautious
     descent = old.descent + jnp.where(null, 0, stride * square)
     stride = jnp.where(null, -overlap / span, stride)
 
-    ends = solved | null | is_long | (old.products + 1 >= limits.products)
+    ends = solved | null | is_long | (old.products + 1 >= allowance.products)
     new = Notes(old.products + 1, square, descent, curved / span, old.met_flat | flat, ~ends)
     works = old.goes_on & (span > 0)
     return jnp.where(works, stride, 0), tree.select(works, new, replace(old, goes_on=works))
+
+
+class Length(Node):
+    """Sums over a whole step."""
+
+    square: Array
+    hidden: Array  # the square of the step that rounding in the prox could hide
+    pull: Array  # the slope of Ψ along it
+    pull_terms: Array  # the sum of the sizes of that slope's terms
+
+    @classmethod
+    def of(cls, face: Face, found: NewtonStep, x: Array, subgradient: Array) -> Self:
+        """Take them."""
+        hidden = tree.squares(tree.epsilon(x) / 2 * face.R * abs(x), reciprocal(face.D))
+        pull = tree.products(subgradient, found.step)
+        return cls(*tree.totals(tree.squares(found.step, face.D), hidden, pull, abs(pull)))
 
 
 class Bracket(Node):

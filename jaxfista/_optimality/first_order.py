@@ -69,11 +69,13 @@ def first_order(problem: ProxProblem, evidence: Evidence, scale: Array) -> First
     new, v = problem.forward_backward(x, gradient, endless(metric))
     mapping = metric * vector.maximum(abs(new - x), tree.epsilon(x) / 2 * abs(x))
     duals = mapping, vector.where(x == 0, 0, gradient), gradient, evidence.at_origin
+    # An entry whose curvature is zero must be at rest, and one whose step underflows shows nothing.
+    idle = (pooled == 0) & ((new != x) | ((x != 0) & (gradient != 0)))
     sums = tree.totals(
         *((abs(g) * vector.sqrt(reciprocal(pooled)) / unit) ** 2 for g in duals),
         *((abs(x) * vector.sqrt(norm) / unit) ** 2 for norm in (pooled, own)),
         x != 0,
-        (pooled == 0) & ~(abs(new - x) <= guarantee(x) * abs(x)),
+        idle | (pooled * float(jnp.finfo(unit.dtype).tiny) > 1 / ROUNDINGS),
     )
     convex = jnp.bool_(problem.convex or problem.smooth.traits.convex)  # Or 0 may be a saddle.
     sizes = _sizes(sums, unit, problem.smooth.value(evidence.point), convex)
@@ -90,7 +92,7 @@ def _curvatures(evidence: Evidence) -> tuple[Array, Array]:
 
 @one_kernel
 def _sizes(sums: list[Array], unit: Array, value: Array, convex: Array) -> Sizes:
-    *squares, count, drifting = sums
+    *squares, count, unjudged = sums
     residual, support, slope, origin, size, length = map(jnp.sqrt, squares)
     eps, most = tree.epsilon(unit), jnp.where(convex, _OF_THE_ORIGIN * (origin + slope), jnp.inf)
     cancelled = _CANCELLATION * eps * slope
@@ -100,7 +102,7 @@ def _sizes(sums: list[Array], unit: Array, value: Array, convex: Array) -> Sizes
     value = abs(value) / unit / unit
     # The terms of ∇h are as large as the root of a sum of squares, unless that has a constant.
     noise = ROUNDINGS * eps * (1 + pull + jnp.minimum(jnp.sqrt(value), VALUE_ROUNDINGS))
-    miss = jnp.where((drifting == 0) & (length < jnp.inf), miss, jnp.inf)
+    miss = jnp.where((unjudged == 0) & (length < jnp.inf), miss, jnp.inf)
     return Sizes(miss, unit, count, value, noise)
 
 

@@ -11,21 +11,25 @@ from jaxfista._base.tolerances import guarantee, longest_newton_step, negligible
 from jaxfista._jax import tree, vector
 from jaxfista._jax.batching import when
 from jaxfista._jax.node import Node, replace
+from jaxfista._linear.compensated import residual
 from jaxfista._optimality.face import (
     Allowance,
     Face,
     Landing,
+    Length,
+    NewtonStep,
     longest_stretch,
     negligible_stray,
     newton_step,
     path_search,
 )
 from jaxfista._optimality.first_order import ROUNDINGS, Evidence, FirstOrder, endless, reciprocal
-from jaxfista._optimality.trust import Measured, Progress, after_fading, judged
+from jaxfista._optimality.trust import Change, Measured, Progress, after_fading, judged
 from jaxfista._optimality.unbounded import Ray
 from jaxfista._problem.problem import ProxProblem
 from jaxfista.smooth._curvature import Product, diagonal, hessian_product, linearised
 from jaxfista.smooth._oracle import Oracle
+from jaxfista.smooth._quadratic import QuadraticForm
 
 _INEXACT = 64  # roundings, by which a prox that sorts or factorises may be off
 _GROWTH = 1e-3  # of an entry, beyond which its curvature is measured again
@@ -57,58 +61,85 @@ def advance(
     problem: ProxProblem, shortcut: Shortcut | None, first: FirstOrder, most: Array, last: Newton
 ) -> tuple[Newton, Ray | None]:
     """Take a step with at `most` so many products. Return also a ray along which it may run off."""
+    last = replace(last, evidence=_more_exact(problem.smooth, last.evidence))
     smooth, sizes, evidence, old = problem.smooth, first.sizes, last.evidence, last.progress
-    point, x = evidence.point, evidence.point.x
+    x, R = evidence.point.x, _long_steps(problem, first, evidence.gradient)
     s = vector.where(old.products == 0, first.subgradient, last.subgradient)
-    R = _long_steps(problem, first, evidence.gradient)
     face, F = _face(problem, first, evidence, R, s, old.rests)
+    found = _solved(problem, shortcut, first, last, face, F, most)
+    length = Length.of(face, found, x, first.scaled(s))
 
-    exact = hessian_product(smooth, point)
-    H = quick = lambda d: first.scaled(exact(d))
-    if shortcut is not None:
-        free = (x != 0) | (face.J(tree.probe(x, 1)) != 0)
-        serves, product = shortcut.product(problem, x, free, old.products == 0)
-
-        def quick(d: Array) -> Array:
-            return first.scaled(when(~serves, exact, when(serves, product, d)))
-
-    found = newton_step(face, quick, F, Allowance(most, sizes.noise, old.cautious))
-    if shortcut is not None:
-        found = replace(found, residual=F + face.change(H, found.u, found.step))
-    hidden = tree.squares(tree.epsilon(x) / 2 * face.R * abs(x), reciprocal(face.D))
-    pull = tree.products(first.scaled(s), found.step)
-    square, hidden, *pulls = tree.totals(tree.squares(found.step, face.D), hidden, pull, abs(pull))
-    reach = jnp.where(most > 0, jnp.fmin(old.radius / jnp.sqrt(square), 1), 0)
+    reach = jnp.where(most > 0, jnp.fmin(old.radius / jnp.sqrt(length.square), 1), 0)
     # Straying from the face costs its square, times at most the number of entries.
     room = old.leeway * found.notes.descent / (ROUNDINGS * jnp.maximum(sizes.count, 1))
     end = _with_exact_zeros(problem, face, x, path_search(face, x, found, reach, room))
 
-    to, step = smooth.at(end.x), end.x - x
-    new_s = tree.weighted(R, end.v - end.x)
-    memos = problem.penalty.memo(end.x, new_s), problem.penalty.memo(x, s)
-    charged = problem.penalty.change(end.x, memos[0], x, memos[1])
-    gradient = smooth.gradient(to)
-    change, rise, slope, changed = tree.totals(
-        (tree.products(evidence.gradient, step), charged, smooth.divergence(to, point)),
-        (smooth.value(to) - smooth.value(point), charged),
-        tree.products(gradient + new_s, step),
-        (x != 0) & (abs(step) > guarantee(x) * abs(x)),
-    )
-    measured = Measured(
-        found.notes, end.bracket, face.slack, square, hidden, *pulls, change, rise, slope, changed
-    )
+    point, before = smooth.at(end.x), replace(last, subgradient=s)
+    reached = replace(evidence, point=point, gradient=smooth.gradient(point))
+    new = Newton(reached, tree.weighted(R, end.v - end.x), end.x - x, old)
+    measured = Measured(found.notes, length, end.bracket, face.slack, _change(problem, before, new))
     accepted, progress = judged(old, sizes, measured)
-    new = Newton(replace(evidence, point=to, gradient=gradient), new_s, step, progress)
-    new = tree.select(accepted, new, Newton(evidence, s, last.step, progress))
+    new = replace(tree.select(accepted, new, before), progress=progress)
     if smooth.traits.quadratic:
         return new, None
 
     new = _remeasured(smooth, last, new, accepted)
     # Either whole entries run off steadily, or the step is long for want of curvature.
-    flat = found.notes.met_flat & ~old.cautious & (square > longest_newton_step(x) ** 2)
-    moving = vector.where(abs(step) > _GROWTH * abs(x), step, 0)
+    flat = found.notes.met_flat & ~old.cautious & (length.square > longest_newton_step(x) ** 2)
+    moving = vector.where(abs(new.step) > _GROWTH * abs(x), new.step, 0)
     direction = vector.where(new.progress.escapes, moving, vector.where(flat, found.step, 0))
     return new, Ray(direction, ~new.progress.escapes)
+
+
+def _more_exact(smooth: Oracle, evidence: Evidence) -> Evidence:
+    """The rounding of Px + q, unlike that of Aᵀ(Ax − b), is as large along flat directions."""
+    if not isinstance(smooth, QuadraticForm):
+        return evidence
+    return replace(evidence, gradient=residual(smooth.H.P, evidence.point.x, -smooth.slope))
+
+
+def _solved(
+    problem: ProxProblem,
+    shortcut: Shortcut | None,
+    first: FirstOrder,
+    last: Newton,
+    face: Face,
+    F: Array,
+    most: Array,
+) -> NewtonStep:
+    point, old = last.evidence.point, last.progress
+    exact, allowance = (
+        hessian_product(problem.smooth, point),
+        Allowance(most, first.sizes.noise, old.cautious),
+    )
+
+    def H(d: Array) -> Array:
+        return first.scaled(exact(d))
+
+    if shortcut is None:
+        return newton_step(face, H, F, allowance)
+    free = (point.x != 0) | (face.J(tree.probe(point.x, 1)) != 0)
+    serves, quick = shortcut.product(problem, point.x, free, old.products == 0)
+    found = newton_step(
+        face, lambda d: first.scaled(when(~serves, exact, when(serves, quick, d))), F, allowance
+    )
+    return replace(found, residual=F + face.change(H, found.u, found.step))
+
+
+def _change(problem: ProxProblem, old: Newton, new: Newton) -> Change:
+    smooth, start, end = problem.smooth, old.evidence.point, new.evidence.point
+    memos = (
+        problem.penalty.memo(end.x, new.subgradient),
+        problem.penalty.memo(start.x, old.subgradient),
+    )
+    charged = problem.penalty.change(end.x, memos[0], start.x, memos[1])
+    sums = tree.totals(
+        (tree.products(old.evidence.gradient, new.step), smooth.divergence(end, start), charged),
+        (smooth.value(end) - smooth.value(start), charged),
+        tree.products(new.evidence.gradient + new.subgradient, new.step),
+        (start.x != 0) & (abs(new.step) > guarantee(start.x) * abs(start.x)),
+    )
+    return Change(*sums)
 
 
 def _long_steps(problem: ProxProblem, first: FirstOrder, gradient: Array) -> Array:
@@ -135,9 +166,8 @@ def _face(
         return problem.penalty(v, steps)
 
     v = x + tree.weighted(steps, s)
-    if (
-        not problem.convex
-    ):  # A probe lets in entries that only just rest on a bound, by either sign.
+    if not problem.convex:
+        # A probe lets in entries that only just rest on a bound, by either sign.
         sign = jnp.where(rests == 0, 0, jnp.where(rests == 1, 1, -1))
         scatter = vector.times(sign, tree.probe(x, 0)) / x.size**0.5
         v += tree.weighted(vector.sqrt(tree.epsilon(x) * reciprocal(D)), scatter)

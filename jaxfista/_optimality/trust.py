@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxfista._base.tolerances import guarantee, longest_newton_step
+from jaxfista._base.tolerances import faintest_curvature, guarantee, longest_newton_step
 from jaxfista._jax import tree
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.scalars import one_kernel
-from jaxfista._optimality.face import Bracket, Notes, longest_stretch, negligible_stray
+from jaxfista._optimality.face import Bracket, Length, Notes, longest_stretch, negligible_stray
 from jaxfista._optimality.first_order import ROUNDINGS, VALUE_ROUNDINGS, Sizes
 from jaxfista.smooth._curvature import CONCAVE
 
@@ -48,20 +48,23 @@ class Progress(Node):
         return (self.futile >= _FUTILE) & (self.rests == 0)
 
 
+class Change(Node):
+    """What a step did to f."""
+
+    by_slopes: Array
+    by_values: Array
+    slope: Array  # along the step, where it ends
+    entries: Array  # that it changed by more than the first-order test would notice
+
+
 class Measured(Node):
-    """What became of a step."""
+    """All that is known of a step."""
 
     notes: Notes
+    length: Length
     bracket: Bracket
     slack: Array
-    square: Array  # of its whole length
-    hidden: Array  # the same of the step that rounding in the prox could hide
-    pull: Array  # the slope of Ψ along it
-    pull_terms: Array  # the sum of the sizes of that slope's terms
-    change: Array  # of f, from its slopes
-    rise: Array  # the same, from the values of h
-    slope: Array  # of f along it, where it ends
-    changed: Array  # entries
+    change: Change
 
 
 class _Step(Node):
@@ -72,7 +75,7 @@ class _Step(Node):
     strayed: Array
     promised: Array  # the fall of f that the slope at the start promises
     change: Array
-    rise: Array
+    rise: Array  # the same, from the values of h
     slope: Array
     is_short: Array
     is_blocked: Array  # by a kink
@@ -80,16 +83,18 @@ class _Step(Node):
 
     @classmethod
     def of(cls, step: Measured, sizes: Sizes) -> Self:
-        length, alpha = jnp.sqrt(step.square), step.bracket.alpha
+        length, alpha, change = jnp.sqrt(step.length.square), step.bracket.alpha, step.change
         return cls(
-            length,
-            alpha * length,
-            jnp.sqrt(step.bracket.strayed),
-            alpha * step.notes.descent,
-            *(a / sizes.unit / sizes.unit for a in (step.change, step.rise, step.slope)),
-            step.square + step.hidden <= longest_newton_step(length) ** 2,
-            step.bracket.trials > 1,
-            VALUE_ROUNDINGS * tree.epsilon(length) * sizes.value + step.slack**2,
+            length=length,
+            moved=alpha * length,
+            strayed=jnp.sqrt(step.bracket.strayed),
+            promised=alpha * step.notes.descent,
+            change=change.by_slopes / sizes.unit / sizes.unit,
+            rise=change.by_values / sizes.unit / sizes.unit,
+            slope=change.slope / sizes.unit / sizes.unit,
+            is_short=length**2 + step.length.hidden <= longest_newton_step(length) ** 2,
+            is_blocked=step.bracket.trials > 1,
+            visible=VALUE_ROUNDINGS * tree.epsilon(length) * sizes.value + step.slack**2,
         )
 
 
@@ -97,7 +102,8 @@ def _descends(step: _Step, sizes: Sizes, slack: Array) -> Array:
     """Say whether f fell enough, or else rose by no more than rounding explains."""
     # Rounding in the prox acts at the slope of the residual, and at a curvature of up to n.
     slack = jnp.fmin(step.strayed, slack) + tree.epsilon(slack)
-    rounding = slack * (jnp.maximum(sizes.miss, 1) * guarantee(slack) + sizes.count * slack)
+    residual = jnp.clip(sizes.miss * guarantee(slack), guarantee(slack), 1)
+    rounding = slack * (residual + sizes.count * slack)
     rounding += jnp.where(step.rise <= step.visible, sizes.noise * step.moved, 0)
     return step.change <= rounding - _ARMIJO * step.promised
 
@@ -110,57 +116,66 @@ def _is_real(step: _Step, measured: Measured) -> Array:
     model says. A short way to a kink changes only the face.
     """
     alpha, descent = measured.bracket.alpha, measured.notes.descent
-    terms = measured.pull_terms + step.length / longest_stretch(alpha)
-    pulled = abs(descent + measured.pull) < _AGREES * descent
+    terms = measured.length.pull_terms + step.length / longest_stretch(alpha)
+    pulled = abs(descent + measured.length.pull) < _AGREES * descent
     pulled &= descent > ROUNDINGS * tree.epsilon(alpha) * terms
     agrees = abs(step.slope + (1 - alpha) * step.promised) < _AGREES * step.promised
     at_kink = step.is_blocked & (agrees | (step.moved <= longest_newton_step(alpha)))
     return (step.rise < -step.visible) | pulled | at_kink | (agrees & (alpha == 1))
 
 
+def _next_region(old: Progress, step: _Step, accepted: Array, slack: Array) -> tuple[Array, Array]:
+    """Return the radius and the leeway. A step that strayed and failed blames the leeway."""
+    overreached = ~accepted & (old.leeway > 1) & (step.strayed > slack)
+    harmless = accepted & step.is_blocked & (step.change < -step.promised / 2)
+    wider = jnp.minimum(old.leeway * jnp.where(harmless, _WIDER, 1), 1 / tree.epsilon(slack))
+    radius = jnp.where(accepted, jnp.minimum(2 * old.radius, 1), step.moved / 4)
+    return jnp.where(overreached, old.radius, radius), jnp.where(overreached, 1, wider)
+
+
+def _futile(old: Progress, step: _Step, accepted: Array, is_quiet: Array) -> Array:
+    """Count the steps since the last that was long and gained, by more than rounding."""
+    gains = accepted & ~step.is_short & ((step.rise < -step.visible) | ~is_quiet | step.is_blocked)
+    counts = (accepted | step.is_short).astype(old.futile.dtype)
+    return jnp.where(
+        gains, 0, old.futile + jnp.where(accepted & step.is_blocked, _AT_A_KINK, counts)
+    )
+
+
 @one_kernel
 def judged(old: Progress, sizes: Sizes, measured: Measured) -> tuple[Array, Progress]:
     """Say whether a step stands. After a rest, it is a probe for negative curvature."""
     step, notes, probing = _Step.of(measured, sizes), measured.notes, old.rests > 0
-    eps, is_real = tree.epsilon(step.length), _is_real(step, measured)
-    refuted = notes.met_flat & ~(old.cautious | probing | step.is_short | is_real)
-    gives_up = refuted & ~(step.promised / 4 > step.visible)
-    curves_down = notes.curvature < -CONCAVE
-    wanted = jnp.where(probing, curves_down & (step.rise < -step.visible), ~refuted)
-    accepted = wanted & _descends(step, sizes, measured.slack)
+    eps, curves_down = tree.epsilon(step.length), notes.curvature < -faintest_curvature(step.length)
+    refuted = notes.met_flat & ~(old.cautious | probing | step.is_short | _is_real(step, measured))
+    accepted = jnp.where(probing, curves_down & (step.rise < -step.visible), ~refuted)
+    accepted &= _descends(step, sizes, measured.slack)
 
-    overreached = ~accepted & (old.leeway > 1) & (step.strayed > measured.slack)
-    harmless = accepted & step.is_blocked & (step.change < -step.promised / 2)
-    leeway = jnp.where(overreached, 1, old.leeway * jnp.where(harmless, _WIDER, 1))
-    radius = jnp.where(accepted, 2 * old.radius, step.moved / 4)
-    radius = jnp.where(overreached, old.radius, jnp.where(gives_up, 1, jnp.minimum(radius, 1)))
+    radius, leeway = _next_region(old, step, accepted, measured.slack)
+    # The flat directions are left alone once no shorter step along them could show a gain.
+    gives_up = refuted & ~(step.promised / 4 > step.visible) & (leeway == old.leeway)
+    is_stuck = ~(accepted | gives_up | (radius > eps))
+    is_quiet = ~(notes.descent > sizes.noise * step.length)
+    futile = jnp.where(is_stuck, _FUTILE, _futile(old, step, accepted, is_quiet))
 
-    is_quiet, is_stuck = ~(notes.descent > sizes.noise * step.length), ~(accepted | (radius > eps))
-    gains = accepted & ~step.is_short & ((step.rise < -step.visible) | ~is_quiet | step.is_blocked)
-    futile = jnp.where(
-        accepted & step.is_blocked,
-        _AT_A_KINK * step.is_short.astype(radius.dtype),
-        (accepted | step.is_short).astype(radius.dtype),
-    )
-    futile = jnp.where(is_stuck, _FUTILE, jnp.where(gains | probing, 0, old.futile + futile))
-
-    hidden = ROUNDINGS * eps + negligible_stray(radius) + measured.square
+    hidden = ROUNDINGS * eps + negligible_stray(radius) + step.length**2
     stays = accepted & ~step.is_blocked & (step.strayed <= hidden)
     # If no point is lower and the slope is mere rounding, the dtype can do no better.
     rests = (step.is_short & (stays | (futile >= _FUTILE))) | (is_stuck & is_quiet)
     pursues = accepted | (curves_down & (radius > longest_newton_step(radius)))
     rests = jnp.where(probing, ~pursues, rests)
+    moves = (measured.change.entries > 0) | (step.moved > guarantee(radius))
     return accepted, Progress(
         products=old.products + notes.products + _OVERHEAD,
-        radius=jnp.where(rests, 1, radius),
-        leeway=jnp.minimum(leeway, 1 / eps),
+        radius=jnp.where(rests | gives_up, 1, radius),
+        leeway=leeway,
         travelled=old.travelled + jnp.where(accepted, step.moved, 0),
-        futile=futile,
+        futile=jnp.where(probing, 0, futile),
         rests=jnp.where(rests, old.rests + 1, jnp.where(accepted, 0, old.rests)),
-        moved=old.moved | (accepted & ((measured.changed > 0) | (step.moved > guarantee(radius)))),
+        moved=old.moved | (accepted & moves),
         escapes=old.escapes,
-        cautious=(old.cautious | (gives_up & ~overreached)) & ~(accepted & step.is_blocked),
-        concave=old.concave | (curves_down & accepted),
+        cautious=(old.cautious | gives_up) & ~(accepted & step.is_blocked),
+        concave=old.concave | (accepted & (notes.curvature < -CONCAVE)),
     )
 
 
