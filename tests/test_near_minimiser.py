@@ -240,6 +240,15 @@ def test_no_minimiser_is_reported(name, dtype):
 
 
 @pytest.mark.slow
+def test_a_singular_covariance_has_no_minimiser_however_it_rounds():
+    status = jax.jit(lambda S: jf.solve(smooth.LogDet(S)).status)
+    for seed in range(30):
+        S = np.cov(rng(seed).standard_normal((8, 5 + seed % 3)), dtype="f4")
+        assert status(S) == Status.UNBOUNDED.value, seed
+        assert status(S + np.eye(8, dtype="f4") / 10_000) != Status.UNBOUNDED.value, seed
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_a_distant_minimiser_is_not_taken_for_none(dtype):
     for reference in (False, True):

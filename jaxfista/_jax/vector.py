@@ -46,11 +46,11 @@ def _reflected(binary: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     return lambda a, b: binary(b, a)
 
 
-for _name in ("neg", "abs", "invert", "pow", "and", "or", "lt", "le", "gt", "ge", "eq", "ne"):
+for _name in ("neg", "abs", "invert", "pow", "lt", "le", "gt", "ge", "eq", "ne"):
     setattr(Parts, f"__{_name}__", entrywise(getattr(operator, f"__{_name}__")))
-for _name in ("add", "sub", "mul", "truediv"):
-    setattr(Parts, f"__{_name}__", entrywise(getattr(operator, _name)))
-    setattr(Parts, f"__r{_name}__", entrywise(_reflected(getattr(operator, _name))))
+for _name in ("add", "sub", "mul", "truediv", "and", "or"):
+    setattr(Parts, f"__{_name}__", entrywise(_binary := getattr(operator, f"__{_name}__")))
+    setattr(Parts, f"__r{_name}__", entrywise(_reflected(_binary)))
 
 where, isfinite, real = entrywise(jnp.where), entrywise(jnp.isfinite), entrywise(jnp.real)
 maximum, minimum, fmin = entrywise(jnp.maximum), entrywise(jnp.minimum), entrywise(jnp.fmin)

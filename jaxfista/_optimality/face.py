@@ -33,7 +33,7 @@ def negligible_stray(like: Array) -> float:
     return longest_stretch(like) * negligible_slope(like)
 
 
-class Face(NamedTuple):
+class Linearised(NamedTuple):
     """The prox, and its linearisation at v."""
 
     prox: Product
@@ -78,7 +78,7 @@ class NewtonStep(Node):
     notes: Notes
 
 
-def newton_step(face: Face, H: Product, F: Array, allowance: Allowance) -> NewtonStep:
+def newton_step(face: Linearised, H: Product, F: Array, allowance: Allowance) -> NewtonStep:
     """Solve for the step, or find a direction along which the model has no minimiser in reach."""
 
     def advance(last: NewtonStep) -> NewtonStep:
@@ -148,7 +148,7 @@ class Length(Node):
     pull_terms: Array  # the sum of the sizes of that slope's terms
 
     @classmethod
-    def of(cls, face: Face, found: NewtonStep, x: Array, subgradient: Array) -> Self:
+    def of(cls, face: Linearised, found: NewtonStep, x: Array, subgradient: Array) -> Self:
         """Take them."""
         hidden = tree.squares(tree.epsilon(x) / 2 * face.R * abs(x), reciprocal(face.D))
         pull = tree.products(subgradient, found.step)
@@ -174,7 +174,9 @@ class Landing(Node):
     bracket: Bracket
 
 
-def path_search(face: Face, x: Array, found: NewtonStep, reach: Array, room: Array) -> Landing:
+def path_search(
+    face: Linearised, x: Array, found: NewtonStep, reach: Array, room: Array
+) -> Landing:
     """Follow prox(v + α·dv) from x up to α = `reach`, or else to just beyond the first kink.
 
     Its squared distance from the face may be α·`room`. The search is Ralph's (1994).

@@ -14,9 +14,9 @@ from jaxfista._jax.node import Node, replace
 from jaxfista._linear.compensated import residual
 from jaxfista._optimality.face import (
     Allowance,
-    Face,
     Landing,
     Length,
+    Linearised,
     NewtonStep,
     longest_stretch,
     negligible_stray,
@@ -86,9 +86,10 @@ def advance(
     new = _remeasured(smooth, last, new, accepted)
     # Either whole entries run off steadily, or the step is long for want of curvature.
     flat = found.notes.met_flat & ~old.cautious & (length.square > longest_newton_step(x) ** 2)
+    flat |= new.progress.outgrown
     moving = vector.where(abs(new.step) > _GROWTH * abs(x), new.step, 0)
     direction = vector.where(new.progress.escapes, moving, vector.where(flat, found.step, 0))
-    return new, Ray(direction, ~new.progress.escapes)
+    return new, Ray(direction, ~new.progress.escapes, new.progress.outgrown)
 
 
 def _more_exact(smooth: Oracle, evidence: Evidence) -> Evidence:
@@ -103,7 +104,7 @@ def _solved(
     shortcut: Shortcut | None,
     first: FirstOrder,
     last: Newton,
-    face: Face,
+    face: Linearised,
     F: Array,
     most: Array,
 ) -> NewtonStep:
@@ -158,7 +159,7 @@ def _long_steps(problem: ProxProblem, first: FirstOrder, gradient: Array) -> Arr
 
 def _face(
     problem: ProxProblem, first: FirstOrder, evidence: Evidence, R: Array, s: Array, rests: Array
-) -> tuple[Face, Array]:
+) -> tuple[Linearised, Array]:
     """Return the face at x with this subgradient, and F there. After a rest, F is a probe."""
     x, D, steps = evidence.point.x, first.scaled(first.own), endless(R)
 
@@ -178,10 +179,12 @@ def _face(
         F = vector.where(rests > 0, tree.weighted(push, scatter), F)
     roundings = _INEXACT if problem.penalty.piecewise is None else ROUNDINGS
     slack = jnp.full_like(first.sizes.unit, roundings * tree.epsilon(x) + negligible_stray(x))
-    return Face(prox, v, z, J, first.scaled(R), D, slack), F
+    return Linearised(prox, v, z, J, first.scaled(R), D, slack), F
 
 
-def _with_exact_zeros(problem: ProxProblem, face: Face, before: Array, end: Landing) -> Landing:
+def _with_exact_zeros(
+    problem: ProxProblem, face: Linearised, before: Array, end: Landing
+) -> Landing:
     """Leave at zero what has only just left it, or is only the rounding of a threshold."""
     if (penalty := problem.penalty.piecewise) is None:
         return end

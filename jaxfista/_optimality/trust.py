@@ -6,7 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxfista._base.tolerances import faintest_curvature, guarantee, longest_newton_step
+from jaxfista._base.tolerances import (
+    faintest_curvature,
+    guarantee,
+    longest_newton_step,
+    negligible_slope,
+)
 from jaxfista._jax import tree
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.scalars import one_kernel
@@ -19,6 +24,7 @@ _AT_A_KINK = 1 / 8  # A short step to a kink counts as this much of one: the nex
 _WIDER = 16  # the factor by which the leeway changes
 _OVERHEAD = 8  # products take as long as the rest of a step
 _AGREES = 0.25  # Two slopes that are nothing but rounding seldom come this close.
+_DOUBLES = 0.9  # of x. A step this long shows no minimiser within ten times as far.
 _ARMIJO = 1 / 16  # of the fall that the slope promises
 
 
@@ -33,6 +39,7 @@ class Progress(Node):
     rests: Array  # how often it has come to rest: once, and then after each probe
     moved: Array  # Some entry has changed by more than the first-order test would notice.
     escapes: Array  # Some entry runs off steadily.
+    outgrown: Array  # The last step doubled x, and left a slope too faint for the next to follow.
     cautious: Array  # The values of h have shown no gain along the flat directions.
     concave: Array
 
@@ -40,7 +47,7 @@ class Progress(Node):
     def first(cls, dtype: DTypeLike) -> Self:
         """Return them before the first step."""
         one, zero, no = jnp.ones((), dtype), jnp.int32(0), jnp.bool_(False)
-        return cls(zero, one, one, 0 * one, 0 * one, zero, no, no, no, no)
+        return cls(zero, one, one, 0 * one, 0 * one, zero, no, no, no, no, no)
 
     @property
     def is_futile(self) -> Array:
@@ -124,6 +131,12 @@ def _is_real(step: _Step, measured: Measured) -> Array:
     return (step.rise < -step.visible) | pulled | at_kink | (agrees & (alpha == 1))
 
 
+def _outgrows(step: _Step) -> Array:
+    """Say whether f still falls beyond a step as long as x, but too faintly for another."""
+    still_falls = (step.rise < -step.visible) & (-step.slope > _AGREES * step.promised)
+    return still_falls & (step.moved > _DOUBLES) & (-step.slope < 4 * negligible_slope(step.slope))
+
+
 def _next_region(old: Progress, step: _Step, accepted: Array, slack: Array) -> tuple[Array, Array]:
     """Return the radius and the leeway. A step that strayed and failed blames the leeway."""
     overreached = ~accepted & (old.leeway > 1) & (step.strayed > slack)
@@ -174,6 +187,7 @@ def judged(old: Progress, sizes: Sizes, measured: Measured) -> tuple[Array, Prog
         rests=jnp.where(rests, old.rests + 1, jnp.where(accepted, 0, old.rests)),
         moved=old.moved | (accepted & moves),
         escapes=old.escapes,
+        outgrown=accepted & _outgrows(step),
         cautious=(old.cautious | gives_up) & ~(accepted & step.is_blocked),
         concave=old.concave | (accepted & (notes.curvature < -CONCAVE)),
     )

@@ -67,6 +67,7 @@ class Ray(Node):
 
     direction: Array  # zero if there is none
     is_flat: Array  # It is known only to its rounding. Otherwise whole entries run off.
+    is_followed: Array  # Newton steps have gone along it for as far as the dtype can.
 
     @classmethod
     def outward(cls, problem: ProxProblem, evidence: Evidence) -> Self:
@@ -78,7 +79,7 @@ class Ray(Node):
         faint = tree.epsilon(x) ** (0.5 if traits.convex else 2)
         faded = (now > 0) & (now < faint * at_first) & (at_first < jnp.inf)
         direction = vector.where(((evidence.diagonal == 0) & traits.convex) | faded, x, 0)
-        return cls(direction, jnp.bool_(False))
+        return cls(direction, jnp.bool_(False), jnp.bool_(False))
 
     def or_else(self, other: Self) -> Self:
         """Return this one if it has a direction."""
@@ -121,7 +122,7 @@ def runs_off(problem: ProxProblem, evidence: Evidence, ray: Ray | None) -> Array
         )
         is_free = (charged <= 0) & (outside <= VALUE_ROUNDINGS * eps * size) & (size > 0)
         # A steady fall along a flat direction may still end at a minimiser.
-        fades = (ahead <= behind) & (ahead >= -(eps**_REACH) / 8 * behind)
+        fades = ray.is_followed | ((ahead <= behind) & (ahead >= -(eps**_REACH) / 8 * behind))
         return is_free & ~(behind <= rounding) & jnp.where(ray.is_flat, fades, ahead <= rounding)
 
     return when(largest > 0, test, jnp.bool_(False))
