@@ -20,6 +20,7 @@ _LARGEST_METRIC = 256
 # A gradient that is zero by cancellation keeps this many roundings of those that are not.
 _CANCELLATION = 64
 _OF_THE_ORIGIN = 0.01  # The residual must be below this share of ∇h(0), however far x has run.
+_BALANCED = 0.1  # of the penalty's slope: a larger residual may be just that, where h is flat
 _SHORTER = 1.1  # than the last step, so that rounding cannot decide a tie the other way
 
 
@@ -44,6 +45,7 @@ class Sizes(Node):
     miss: Array  # the residual over what is allowed
     unit: Array  # the length of x
     count: Array  # of its non-zeros
+    is_balanced: Array  # The residual is small beside the penalty's slope on them, if that shows.
     value: Array  # of h
     noise: Array  # the slope that rounding alone can give f
 
@@ -68,7 +70,9 @@ def first_order(problem: ProxProblem, evidence: Evidence, scale: Array) -> First
     own, metric = vector.where(own > 0, own, pooled), without_jumps(problem, pooled, scale)
     new, v = problem.forward_backward(x, gradient, endless(metric))
     mapping = metric * vector.maximum(abs(new - x), tree.epsilon(x) / 2 * abs(x))
-    duals = mapping, vector.where(x == 0, 0, gradient), gradient, evidence.at_origin
+    subgradient = tree.weighted(metric, v - new)
+    on_support = (vector.where(new == 0, 0, subgradient), vector.where(x == 0, 0, gradient))
+    duals = mapping, *on_support, gradient, evidence.at_origin
     # An entry whose curvature is zero must be at rest, and one whose step underflows shows nothing.
     idle = (pooled == 0) & ((new != x) | ((x != 0) & (gradient != 0)))
     sums = tree.totals(
@@ -79,7 +83,7 @@ def first_order(problem: ProxProblem, evidence: Evidence, scale: Array) -> First
     )
     convex = jnp.bool_(problem.convex or problem.smooth.traits.convex)  # Or 0 may be a saddle.
     sizes = _sizes(sums, unit, problem.smooth.value(evidence.point), convex)
-    return FirstOrder(sizes, own, metric, tree.weighted(metric, v - new))
+    return FirstOrder(sizes, own, metric, subgradient)
 
 
 def _curvatures(evidence: Evidence) -> tuple[Array, Array]:
@@ -93,17 +97,18 @@ def _curvatures(evidence: Evidence) -> tuple[Array, Array]:
 @one_kernel
 def _sizes(sums: list[Array], unit: Array, value: Array, convex: Array) -> Sizes:
     *squares, count, unjudged = sums
-    residual, support, slope, origin, size, length = map(jnp.sqrt, squares)
+    residual, charged, support, slope, origin, size, length = map(jnp.sqrt, squares)
     eps, most = tree.epsilon(unit), jnp.where(convex, _OF_THE_ORIGIN * (origin + slope), jnp.inf)
     cancelled = _CANCELLATION * eps * slope
     miss = share(residual, jnp.fmin(guarantee(unit) * (size + support), most) + cancelled)
+    is_balanced = (residual <= _BALANCED * charged + ROUNDINGS * eps * size) | (charged == 0)
     length += cancelled / longest_newton_step(unit)
     unit, pull = unit * jnp.where(length > 0, length, 1), share(support, size)
     value = abs(value) / unit / unit
     # The terms of ∇h are as large as the root of a sum of squares, unless that has a constant.
     noise = ROUNDINGS * eps * (1 + pull + jnp.minimum(jnp.sqrt(value), VALUE_ROUNDINGS))
     miss = jnp.where((unjudged == 0) & (length < jnp.inf), miss, jnp.inf)
-    return Sizes(miss, unit, count, value, noise)
+    return Sizes(miss, unit, count, is_balanced, value, noise)
 
 
 def reciprocal(metric: Array) -> Array:

@@ -53,7 +53,7 @@ class Newton(Node):
 
     evidence: Evidence
     subgradient: Array
-    step: Array
+    step: Array | None  # None for a quadratic, whose curvature cannot fade
     progress: Progress
 
 
@@ -65,7 +65,7 @@ def advance(
     smooth, sizes, evidence, old = problem.smooth, first.sizes, last.evidence, last.progress
     x, R = evidence.point.x, _long_steps(problem, first, evidence.gradient)
     s = vector.where(old.products == 0, first.subgradient, last.subgradient)
-    face, F = _face(problem, first, evidence, R, s, old.rests)
+    face, F = _face(problem, first, evidence, R, s, old)
     found = _solved(problem, shortcut, first, last, face, F, most)
     length = Length.of(face, found, x, first.scaled(s))
 
@@ -76,17 +76,19 @@ def advance(
 
     point, before = smooth.at(end.x), replace(last, subgradient=s)
     reached = replace(evidence, point=point, gradient=smooth.gradient(point))
-    new = Newton(reached, tree.weighted(R, end.v - end.x), end.x - x, old)
+    new = Newton(reached, tree.weighted(R, end.v - end.x), None, old)
+    new = new if last.step is None else replace(new, step=end.x - x)
     measured = Measured(found.notes, length, end.bracket, face.slack, _change(problem, before, new))
     accepted, progress = judged(old, sizes, measured)
     new = replace(tree.select(accepted, new, before), progress=progress)
-    if smooth.traits.quadratic:
+    if new.step is None:
         return new, None
 
     new = _remeasured(smooth, last, new, accepted)
     # Either whole entries run off steadily, or the step is long for want of curvature.
     flat = found.notes.met_flat & ~old.cautious & (length.square > longest_newton_step(x) ** 2)
     flat |= new.progress.outgrown
+    assert new.step is not None
     moving = vector.where(abs(new.step) > _GROWTH * abs(x), new.step, 0)
     direction = vector.where(new.progress.escapes, moving, vector.where(flat, found.step, 0))
     return new, Ray(direction, ~new.progress.escapes, new.progress.outgrown)
@@ -129,16 +131,17 @@ def _solved(
 
 def _change(problem: ProxProblem, old: Newton, new: Newton) -> Change:
     smooth, start, end = problem.smooth, old.evidence.point, new.evidence.point
+    step = end.x - start.x
     memos = (
         problem.penalty.memo(end.x, new.subgradient),
         problem.penalty.memo(start.x, old.subgradient),
     )
     charged = problem.penalty.change(end.x, memos[0], start.x, memos[1])
     sums = tree.totals(
-        (tree.products(old.evidence.gradient, new.step), smooth.divergence(end, start), charged),
+        (tree.products(old.evidence.gradient, step), smooth.divergence(end, start), charged),
         (smooth.value(end) - smooth.value(start), charged),
-        tree.products(new.evidence.gradient + new.subgradient, new.step),
-        (start.x != 0) & (abs(new.step) > guarantee(start.x) * abs(start.x)),
+        tree.products(new.evidence.gradient + new.subgradient, step),
+        (start.x != 0) & (abs(step) > guarantee(start.x) * abs(start.x)),
     )
     return Change(*sums)
 
@@ -158,9 +161,10 @@ def _long_steps(problem: ProxProblem, first: FirstOrder, gradient: Array) -> Arr
 
 
 def _face(
-    problem: ProxProblem, first: FirstOrder, evidence: Evidence, R: Array, s: Array, rests: Array
+    problem: ProxProblem, first: FirstOrder, evidence: Evidence, R: Array, s: Array, old: Progress
 ) -> tuple[Linearised, Array]:
     """Return the face at x with this subgradient, and F there. After a rest, F is a probe."""
+    rests = old.rests
     x, D, steps = evidence.point.x, first.scaled(first.own), endless(R)
 
     def prox(v: Array) -> Array:
@@ -177,7 +181,9 @@ def _face(
     if not problem.convex:
         push = -_PUSH * negligible_slope(x) * vector.sqrt(D)
         F = vector.where(rests > 0, tree.weighted(push, scatter), F)
-    roundings = _INEXACT if problem.penalty.piecewise is None else ROUNDINGS
+    roundings = (
+        _INEXACT * jnp.minimum(old.leeway, 1) if problem.penalty.piecewise is None else ROUNDINGS
+    )
     slack = jnp.full_like(first.sizes.unit, roundings * tree.epsilon(x) + negligible_stray(x))
     return Linearised(prox, v, z, J, first.scaled(R), D, slack), F
 
@@ -195,6 +201,7 @@ def _with_exact_zeros(
 
 def _remeasured(smooth: Oracle, old: Newton, new: Newton, accepted: Array) -> Newton:
     """Measure the diagonal after a step, unless that is the last and no entry grew."""
+    assert new.step is not None and old.step is not None
     point, before = new.evidence.point, old.evidence.diagonal
     grows = abs(point.x) > (1 + _GROWTH) * abs(old.evidence.point.x)
     needed = accepted & (tree.some(grows) | (new.progress.rests == 0))

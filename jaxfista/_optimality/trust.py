@@ -139,11 +139,14 @@ def _outgrows(step: _Step) -> Array:
 
 def _next_region(old: Progress, step: _Step, accepted: Array, slack: Array) -> tuple[Array, Array]:
     """Return the radius and the leeway. A step that strayed and failed blames the leeway."""
+    # One that stands only by its rounding may have hopped a faint kink, and would hop back.
+    hopped = accepted & ~step.is_short & (step.change > -_ARMIJO * step.promised)
     overreached = ~accepted & (old.leeway > 1) & (step.strayed > slack)
     harmless = accepted & step.is_blocked & (step.change < -step.promised / 2)
     wider = jnp.minimum(old.leeway * jnp.where(harmless, _WIDER, 1), 1 / tree.epsilon(slack))
     radius = jnp.where(accepted, jnp.minimum(2 * old.radius, 1), step.moved / 4)
-    return jnp.where(overreached, old.radius, radius), jnp.where(overreached, 1, wider)
+    leeway = jnp.where(overreached, 1, jnp.where(hopped, 1 / _WIDER, wider))
+    return jnp.where(overreached, old.radius, radius), leeway
 
 
 def _futile(old: Progress, step: _Step, accepted: Array, is_quiet: Array) -> Array:

@@ -59,7 +59,7 @@ def certify(
         effort = replace(effort, rests=2 if problem.smooth.traits.convex else 3)
 
     def examine(last: _Examined) -> _Examined:
-        here = last.newton.evidence
+        here = replace(last.newton.evidence, at_origin=evidence.at_origin)
         first = first_order(problem, here, scale)
         most = _allowance(effort, first.sizes, last.newton.progress, last.goes_on)
         outward = Ray.outward(problem, here) if may_run_off(problem) else None
@@ -73,10 +73,13 @@ def certify(
         return only_where(last.goes_on, _Examined(new, *ending), last)
 
     zeros, no = vector.zeros_like(evidence.gradient), jnp.bool_(False)
-    start = Newton(evidence, zeros, zeros, Progress.first(tree.real_dtype(zeros)))
+    step = None if problem.smooth.traits.quadratic else zeros
+    carried = replace(evidence, at_origin=None)  # A batch would copy it in every loop and branch.
+    start = Newton(carried, zeros, step, Progress.first(tree.real_dtype(zeros)))
     blank = Verdict(start.progress.radius, no, no, start.progress.products, no, no)
     last = while_loop(lambda last: highest(last.goes_on), examine, _Examined(start, blank, ~no))
-    return tree.select(last.verdict.moved, last.newton.evidence, evidence), last.verdict
+    reached = replace(last.newton.evidence, at_origin=evidence.at_origin)
+    return tree.select(last.verdict.moved, reached, evidence), last.verdict
 
 
 def miss_in_place(problem: ProxProblem, evidence: Evidence, scale: Array) -> Array:
@@ -85,8 +88,13 @@ def miss_in_place(problem: ProxProblem, evidence: Evidence, scale: Array) -> Arr
     return certify(problem, evidence, scale, effort)[1].miss
 
 
+def _is_large(sizes: Sizes) -> Array:
+    """Say whether a bounded effort must do. Too wide a support leaves the penalty unbalanced."""
+    return (sizes.count > _LARGEST_CERTIFIED) & sizes.is_balanced
+
+
 def _budget(effort: Effort, sizes: Sizes) -> Array:
-    is_thorough = effort.wanted & (sizes.count <= _LARGEST_CERTIFIED)
+    is_thorough = effort.wanted & ~_is_large(sizes)
     return effort.products + jnp.where(is_thorough, jnp.int32(_MOST_PRODUCTS), _FEW)
 
 
@@ -108,7 +116,7 @@ def _concluded(
     is_near = progress.travelled <= _DETOUR * longest_newton_step(sizes.miss)
     rests, stayed = progress.rests >= effort.rests, is_near & (most > 0) & ~progress.escapes
     # On a large x, it is enough that the steps within the budget were short.
-    passes = (rests & (is_near | effort.moves)) | (stayed & (sizes.count > _LARGEST_CERTIFIED))
+    passes = (rests & (is_near | effort.moves)) | (stayed & _is_large(sizes))
     miss = jnp.where((passes & ~unbounded) | (sizes.miss > 1), sizes.miss, jnp.inf)
     moved = progress.moved & effort.moves
     gains = moved & ~stayed & ~progress.is_futile

@@ -10,6 +10,7 @@ from jaxfista._jax import jaxprs, tree, vector
 from jaxfista._jax.batching import while_loop
 from jaxfista._jax.closure import is_transparent, programs
 from jaxfista._jax.node import Node
+from jaxfista._jax.sharding import spans_devices
 from jaxfista._jax.tree import Tree
 from jaxfista._linear.factor import is_semidefinite
 from jaxfista.smooth._oracle import Oracle, Point
@@ -50,8 +51,8 @@ def hessian_product(smooth: Oracle, point: Point) -> Product:
 
 def hessian_matrix(smooth: Oracle, point: Point) -> Array:
     """Form the Hessian, by the real and imaginary parts of all entries of x."""
-    # A callback need not work under `vmap`.
-    together = _COLUMNS if is_transparent(smooth) else None
+    # A callback need not work under `vmap`, and a sharded matrix times the identity is all of it.
+    together = _COLUMNS if is_transparent(smooth) and not spans_devices(smooth) else None
     return tree.matrix_of(hessian_product(smooth, point), point.x, together)
 
 
