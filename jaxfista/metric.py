@@ -9,7 +9,7 @@ from jaxfista._jax import tree
 from jaxfista._jax.context import in_solver_context
 from jaxfista._jax.node import replace
 from jaxfista._jax.tree import Tree
-from jaxfista._linear import Dense, Matrix, by_row
+from jaxfista._linear import Dense, Matrix, Sparse, by_row
 from jaxfista.smooth._base import Multiple, Smooth, Sum
 from jaxfista.smooth._data import DataTerm
 from jaxfista.smooth._quadratic import Quadratic
@@ -50,6 +50,9 @@ def _row_sums(term: Smooth) -> Tree:
     if isinstance(term, Multiple):
         sums = _row_sums(term.term)
         return jax.tree.map(lambda r: tree.times(term.factor, r), sums)
+    if isinstance(term, Quadratic) and isinstance(term.P, Sparse):
+        sizes = term.P.cast(dtype := working_dtype(term._data())).mapped(lambda a, *_: jnp.abs(a))
+        return sizes.symmetric(jnp.ones(len(term.q), dtype))
     if isinstance(term, Quadratic):
         P = cast(term.P, working_dtype(term._data()))
         return jnp.sum(jnp.abs(P + P.T), axis=1) / 2

@@ -10,7 +10,7 @@ from optional import Optional, cp
 
 import jaxfista as jf
 from jaxfista import Status, prox
-from jaxfista._linear.banded import BAND, solve_banded
+from jaxfista._linear.banded import BAND, Banded
 from jaxfista.prox import L1, Box, Composed, NonNegative, TotalVariation
 from jaxfista.smooth import LeastSquares
 
@@ -138,7 +138,11 @@ def test_a_long_trend_and_its_derivative_on_its_knots():
 
 @pytest.mark.parametrize("size", [48, 101])
 def test_the_banded_solver_knows_when_it_is_right(size):
-    solve = jax.jit(lambda H, b: solve_banded(lambda v: H @ v, b))
+    @jax.jit
+    def solve(H, b):
+        factors, banded = Banded.of(lambda v: H @ v, b, BAND)
+        return factors.solve(b), banded
+
     rng = np.random.default_rng(0)
     for band in (1, BAND, 2 * BAND + 1, size):
         root, b = np.triu(np.tril(rng.normal(size=(size, size)), band)), rng.normal(size=size)

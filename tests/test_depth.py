@@ -11,7 +11,7 @@ from common import as_function, as_term, close, lasso, lowered
 import jaxfista as jf
 from jaxfista._derivatives.indefinite import DenseSaddle
 from jaxfista._jax import slices
-from jaxfista._linear.banded import solve_banded
+from jaxfista._linear.banded import BAND, Banded
 from jaxfista._linear.serial import CAN_HANG
 from jaxfista.mpc._staged import Staged
 
@@ -28,8 +28,8 @@ def dual_step(y):
 def newton_step(rhs):
     differences = lambda x: jnp.diff(x, 3)
     normal = lambda x: x + 1e4 * jax.linear_transpose(differences, x)(differences(x))[0]
-    x, banded = solve_banded(normal, rhs)
-    return jnp.where(banded, x, jnp.nan)
+    factors, banded = Banded.of(normal, rhs, BAND)
+    return jnp.where(banded, factors.solve(rhs), jnp.nan)
 
 
 def lines(image):

@@ -14,15 +14,17 @@ from jaxfista._driver import routes
 from jaxfista._driver.exact import ProxFormulation
 from jaxfista._driver.supervisor import Headway, History, conclude, supervise
 from jaxfista._methods.base import Halt, Setting
+from jaxfista._multipliers.infeasibility import proves_infeasible
+from jaxfista._multipliers.matrices import Explicit
+from jaxfista._multipliers.program import Metrics
 from jaxfista._optimality.first_order import Evidence
 from jaxfista._optimality.report import Report
 from jaxfista._optimality.verdict import miss_in_place
 from jaxfista._problem.intercept import centre
 from jaxfista._problem.problem import Limits, bind, layout_for, prepare
 from jaxfista._problem.terms import fit, gather
-from jaxfista._programs import certificates
-from jaxfista._programs.matrices import Explicit
 from jaxfista._programs.program import Bounds, Program
+from jaxfista._programs.ray import is_ray
 from jaxfista.prox import L1, Composed, NonNegative
 from jaxfista.smooth import LeastSquares, Logistic
 
@@ -99,12 +101,14 @@ def test_certificates_hold_only_for_what_they_prove():
 
     def infeasible(lower, dy):
         rows = program(1.0, [0, 0], [lower, -np.inf], [np.inf, 1])
-        return certificates.proves_infeasible(rows, jnp.ones(2), jnp.array(dy), 1.0, 1e-9)
+        return proves_infeasible(rows, Metrics(1.0, 1.0), jnp.ones(2), jnp.array(dy), 1.0, 1e-9)
 
     assert infeasible(2, [-1.0, 1]) and infeasible(1.001, [-1.0, 1])
     assert not (infeasible(1, [-1.0, 1]) or infeasible(2, [-1.0, 0.9]) or infeasible(2, [1.0, -1]))
 
-    ray = lambda P, dx: certificates.is_ray(program(P, [1, -1], [0, 0], [1, 1]), jnp.array(dx))
+    ray = lambda P, dx: is_ray(
+        program(P, [1, -1], [0, 0], [1, 1]), Metrics(1.0, 1.0), jnp.array(dx)
+    )
     assert ray(0.0, [-1.0, 1])
     assert not (ray(1e-6, [-1.0, 1]) or ray(0.0, [1.0, -1]) or ray(0.0, [-1.0, 1.01]))
 
@@ -147,9 +151,11 @@ def test_without_shortcuts_the_answer_is_the_same_and_no_hessian_is_formed():
 @pytest.mark.slow
 def test_an_eager_call_compiles_the_fallback_only_when_it_reaches_it(compilations):
     def fit(weight):
-        signal = np.abs(np.linspace(-1, 2, 60)) + 0.1 * np.sin(np.arange(60.0) ** 2)
-        h = LeastSquares(np.eye(60), signal, reduction="sum")
-        return jf.solve(h, Composed(L1(weight), np.diff(np.eye(60), 3, axis=0)))
+        lines = np.abs(np.linspace(-1, 2, 60))[None] + 0.1 * np.sin(np.arange(600.0) ** 2).reshape(
+            10, 60
+        )
+        h = LeastSquares(lambda x: x, lines, reduction="sum")
+        return jf.solve(h, Composed(L1(weight), lambda x: jnp.diff(x, 3)), 0 * lines)
 
     jax.clear_caches()
     assert int(fit(1e-3).iterations) < 500

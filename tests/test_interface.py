@@ -15,8 +15,8 @@ import jaxfista as jf
 PACKAGE = Path(jf.__file__).parent
 # From the bottom up. A module may import those before it, and its own package.
 LAYERS = """
-    _jax _base _linear smooth prox restart metric _problem _optimality _methods _composed _driver
-    algorithms _derivatives _api optim _programs qp mpc plot _demo __main__
+    _jax _base _linear smooth prox restart metric _problem _optimality _methods _multipliers
+    _composed _driver algorithms _derivatives _api optim _programs qp mpc plot _demo __main__
 """.split()  # noqa: SIM905
 
 

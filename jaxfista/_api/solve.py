@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxfista._base.input import Checks, all_hold, as_count, as_flag, as_scalar, is_traced
 from jaxfista._base.solution import Solution, WarmStart
 from jaxfista._base.status import Status, announce, has_point
+from jaxfista._composed.duals import duals, has_duals
 from jaxfista._derivatives.implicit import Implicit, ProxStep
 from jaxfista._derivatives.masking import masked
 from jaxfista._derivatives.saddle import SaddleStep
@@ -216,5 +217,9 @@ def solve_gathered(
         close(*jax.lax.stop_gradient((solution.iterations, solution.residual)))
     ok = has_point(solution.status)
     x = masked(ok | ~is_differentiated(variables), variables).leave(layout.split(solution.x))
-    x, value = tree.nan_unless(ok, (x, solution.value))
-    return replace(solution, x=x, value=value)
+    dual: tuple[Tree, ...] = ()
+    if has_duals(problem):
+        sound = masked(ok | ~is_differentiated(problem), problem)
+        dual = duals(sound, solution.x, [*solution.dual])
+    x, value, dual = tree.nan_unless(ok, (x, solution.value, dual))
+    return replace(solution, x=x, value=value, dual=dual)

@@ -39,7 +39,7 @@ class Summarised(Node):
         return has_status(self.status, Status.CONVERGED)
 
     def _summary(self) -> str:
-        fields = {name: value for name, value in vars(self).items() if value is not None}
+        fields = {name: value for name, value in vars(self).items() if jax.tree.leaves(value)}
         lines = [
             f"  {name}: {_brief(name, value)}" for name, value in fields.items() if name[0] != "_"
         ]
@@ -95,6 +95,8 @@ class Solution(Summarised):
         restarts: How many times the momentum was dropped.
         trace: A [`Trace`][jaxfista.Trace] if one was asked for, else None.
         aux: With `has_aux`, what the function returns beside its value at x. Else None.
+        dual: The multipliers $p$ of each `Composed` term, in the order written, so that
+            $0 \in \nabla h + \partial g + \sum D^\top p$, where $g$ is the rest of the penalty.
     """
 
     x: Tree
@@ -105,3 +107,4 @@ class Solution(Summarised):
     trace: Trace | None
     _warm_start: WarmStart
     aux: Any = None
+    dual: tuple[Array, ...] = ()

@@ -11,8 +11,6 @@ WARM_START_MARGIN = 16
 # The share of a verdict's allowance that the multiplier Newton method aims for. Near a solution
 # each of its rounds gains digits, so they are cheap.
 NEWTON_AIM = 1e-5
-# A proof of infeasibility covers 1/ε to this power times the size of x: 100, or 50,000 in float64.
-REACH = 0.3
 # For a penalty with no exact prox: the share of τ to aim for once τ is met, and the steps times
 # entries of x to spend on that. The budget polishes a small problem, and barely delays an image.
 _POLISH_FLOAT64, _POLISH_FLOAT32 = (1e-5, 2**23), (0.02, 2**19)

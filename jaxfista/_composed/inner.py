@@ -6,12 +6,13 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxfista._composed.saddle import Metrics, adjoint, ascent, images
+from jaxfista._composed.saddle import adjoint, ascent, images
 from jaxfista._jax import tree
 from jaxfista._jax.batching import while_loop
 from jaxfista._jax.node import Node
 from jaxfista._jax.tree import Tree, inverse, weighted
 from jaxfista._methods.momentum import AT_REST, Momentum, extrapolated, fista_steps, later
+from jaxfista._multipliers.program import Metrics
 from jaxfista._problem.problem import ProxProblem
 
 _UNMEASURED = 7  # the most steps in a row that take no sums

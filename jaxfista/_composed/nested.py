@@ -10,9 +10,7 @@ from typing import TypeAlias
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista._base.status import RUNNING
 from jaxfista._composed.inner import RELAPSE, Accuracy, DualRun, prox_step
-from jaxfista._composed.saddle import Pair
 from jaxfista._composed.task import ComposedTask
 from jaxfista._jax import tree
 from jaxfista._jax.batching import while_loop
@@ -20,9 +18,10 @@ from jaxfista._jax.node import Node, replace, static
 from jaxfista._jax.scalars import one_kernel
 from jaxfista._methods.base import LONGEST_ROUND, NOISY, Attempt, Method, Tally, Turn
 from jaxfista._methods.control import Step, StepControl, accept_or_reject
-from jaxfista._methods.multipliers import MultiplierNotes
 from jaxfista._methods.step import Move
 from jaxfista._methods.stretch import ahead
+from jaxfista._multipliers.method import MultiplierNotes
+from jaxfista._multipliers.program import PrimalDual
 from jaxfista.smooth._oracle import Point
 
 _FIRST_ROUND = 64  # inner steps; a round is half as long as all before it
@@ -37,6 +36,9 @@ _EASE, _IDLE, _HARD = 1.2, 0.01, 32
 # A step that leaves h's domain at this scale is drawn out by the constraints. Shorter ones would
 # only creep to its edge, from which a fallback cannot start.
 _FUTILE = 30
+# Metrics that follow the curvature start a round at no more than the first scale, and a round ends
+# early beyond the second, so that they are measured again.
+_RENEWED, _STALE = 2, 16
 _TIE = 1.01  # In denoising h is exactly as curved as the metric, which no rounding may reject.
 
 
@@ -62,10 +64,10 @@ class _Outer(Node):
     polishes: Array  # Whether to go beyond the guarantee while that is cheap.
 
 
-_Turn: TypeAlias = Turn[_Outer, Pair, MultiplierNotes]
+_Turn: TypeAlias = Turn[_Outer, PrimalDual, MultiplierNotes]
 
 
-class NestedFista(Method[ComposedTask, _Outer, Pair, MultiplierNotes]):
+class NestedFista(Method[ComposedTask, _Outer, PrimalDual, MultiplierNotes]):
     """Its iterations are the inner steps."""
 
     scale: Array  # of the metrics, at first
@@ -73,8 +75,8 @@ class NestedFista(Method[ComposedTask, _Outer, Pair, MultiplierNotes]):
     # again, since a fallback may find a way in.
     patience: int = static(default=0)
 
-    def begin(self, task: ComposedTask, attempt: Attempt[Pair, MultiplierNotes]) -> _Outer:
-        one, dual = jnp.ones_like(task.miss), DualRun.at_rest(attempt.point.p)
+    def begin(self, task: ComposedTask, attempt: Attempt[PrimalDual, MultiplierNotes]) -> _Outer:
+        one, dual = jnp.ones_like(task.misses.worst), DualRun.at_rest(attempt.point.y)
         control = StepControl.at_rest(self.scale, 1, 1, adaptive=True, convex=True)
         tolerance = _Tolerance(one, one, one, 0 * one, jnp.int32(0))
         no, yes = jnp.bool_(False), jnp.bool_(True)
@@ -85,32 +87,42 @@ class NestedFista(Method[ComposedTask, _Outer, Pair, MultiplierNotes]):
         at_rest = _Outer(
             task.point,
             task.point,
-            DualRun.at_rest(turn.attempt.point.p),
+            DualRun.at_rest(turn.attempt.point.y),
             replace(state.control, t=0),
             replace(last, shortest=jnp.inf),
             state.concave,
             tally.iterations == 0,
         )
         state = tree.select(resumes, state, at_rest)
+        follows = not task.problem.smooth.traits.quadratic
+        if follows:
+            scale = jnp.minimum(state.control.scale, _RENEWED)
+            state = replace(state, control=replace(state.control, scale=scale))
         # This loop's residual is not the verdict's, so it aims lower each time that it falls short.
         reached = jnp.where(last.residual <= last.aim, last.residual, task.residual)
-        aim = _MARGIN * aim_after(task, tally, state.polishes) / task.miss * reached
+        aim = _MARGIN * aim_after(task, tally, state.polishes) / task.misses.worst * reached
         tolerance = replace(state.tolerance, residual=jnp.full_like(aim, jnp.inf), aim=aim)
         length = jnp.clip(tally.iterations // 2, _FIRST_ROUND, LONGEST_ROUND)
         until = tally.iterations + jnp.minimum(length, task.max_iter - tally.iterations)
 
+        def goes_on(last: tuple[_Outer, Tally]) -> Array:
+            own, done = last[0], last[1].iterations
+            is_stale = follows & (own.control.scale > _STALE) & (done >= earliest)
+            return (done < until) & ~(own.tolerance.residual <= aim) & ~is_stale
+
+        earliest = tally.iterations + _FIRST_ROUND
         state, tally = while_loop(
-            lambda last: (last[1].iterations < until) & ~(last[0].tolerance.residual <= aim),
+            goes_on,
             lambda last: _step(task, *last, until, self.patience),
             (replace(state, tolerance=tolerance), tally),
         )
         stuck = ~jnp.isfinite(state.control.scale)
         hopeless = stuck & (tally.iterations >= self.patience)
-        notes = MultiplierNotes(
-            jnp.where(hopeless, jnp.inf, aim_after(task, tally, state.polishes)), jnp.int32(RUNNING)
-        )
+        aim, judged = aim_after(task, tally, state.polishes), turn.attempt.notes.judged
+        asks = judged & ((state.tolerance.residual <= tolerance.aim) | (task.misses.worst <= 1))
+        notes = MultiplierNotes(jnp.where(hopeless, jnp.inf, aim), jnp.bool_(False), judged, asks)
         control = replace(state.control, scale=jnp.where(stuck, 1, state.control.scale))
-        point = Pair(state.now.x, state.dual.p)
+        point = PrimalDual(state.now.x, state.dual.p)
         return Turn(replace(state, control=control), Attempt(point, tally, notes))
 
 

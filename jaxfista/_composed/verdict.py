@@ -2,16 +2,25 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxfista._base.tolerances import REACH, composed_guarantee
-from jaxfista._composed.saddle import Metrics, adjoint, images
+from jaxfista._base.tolerances import composed_guarantee
+from jaxfista._composed.metrics import Curvature
+from jaxfista._composed.program import ComposedProgram
+from jaxfista._composed.saddle import adjoint, images
 from jaxfista._jax import tree, vector
+from jaxfista._jax.batching import repeat
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.scalars import one_kernel
+from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import Tree, inverse, weighted
+from jaxfista._multipliers import kkt
+from jaxfista._multipliers.infeasibility import proves_infeasible
+from jaxfista._multipliers.lagrangian import scaled
+from jaxfista._multipliers.program import Metrics
 from jaxfista._optimality.first_order import Evidence
 from jaxfista._optimality.report import share
 from jaxfista._optimality.unbounded import Ray, falls_steadily, runs_off
@@ -19,128 +28,159 @@ from jaxfista._problem.problem import ProxProblem
 from jaxfista.prox._base import Penalty
 from jaxfista.prox._oracle import Prox
 
-_FLOOR, _FLOOR_ROUNDINGS = 1e-11, 8  # Each test also allows the larger of these shares of x and ∇h.
+_FLOOR, _FLOOR_ROUNDINGS = 1e-11, 8  # Each norm is also allowed the larger of these of x and ∇h.
 _EXCUSED = 4  # times τ
 _ROWS = 0.25  # of τ. Slack in the rows costs f in proportion, and an imbalance only its square.
-_UNEXPLAINED = 30  # times the slope at the origin that a quadratic with this diagonal could have
-# A step multiplies an entry beside a pole, and adds 1 to an exponent, which underflows before 100.
-_AT_A_POLE, _ON_A_TAIL = 1.5, 1.01
+_PROBES = 3  # products that measure the terms of each sum
+_GROWS = 1.01  # A step multiplies an entry beside a pole by more, as it does an exponent below 100.
 
 
 class Residuals(Node):
-    """How far stationarity and the rows are from holding."""
+    """The KKT conditions at a point."""
 
-    miss: Array  # the larger residual over what it is allowed, so that at most 1 passes
-    largest: Array  # the larger of the two themselves, in the units of √f
+    z: list[Tree]  # where the new multipliers are slopes of k
+    slack: list[Tree]  # Dx + c − z
+    p: list[Tree]
+    coupling: Array  # Dᴴp
+    step: Array  # the prox step of x with p fixed
+
+    @classmethod
+    def at(
+        cls, problem: ProxProblem, evidence: Evidence, metrics: Metrics, p: list[Tree]
+    ) -> "Residuals":
+        """Find a z at which new multipliers are exact, and their balance."""
+        x, rows = evidence.point.x, images(problem, evidence.point.x)
+        pairs = zip(problem.blocks, rows, p, inverse(metrics.W), strict=True)
+        z = [block.penalty.tilted(*own) for block, *own in pairs]
+        slack = optax.tree.sub(rows, z)
+        p = optax.tree.add(p, weighted(metrics.W, slack))
+        coupling = adjoint(problem, p, x)
+        new = problem.forward_backward(x, evidence.gradient + coupling, inverse(metrics.R))[0]
+        return cls(z, slack, p, coupling, new - x)
+
+
+class Norms(Node):
+    """Those of the residuals, in the units of √f."""
+
+    misses: kkt.Misses  # over what they are allowed where no Newton step is taken
+    largest: Array
     rounding: Array  # in that
+    size: Array  # of x
+    data: Array  # the size that x would have for the offsets, or for a quadratic h alone
 
 
-def certify(
-    problem: ProxProblem, evidence: Evidence, metrics: Metrics, p: list[Tree], tol: Array | None
-) -> Residuals:
-    """Find a z at which new multipliers are exact, and measure Dx + c − z and their balance."""
+def norms(
+    problem: ProxProblem, evidence: Evidence, metrics: Metrics, at: Residuals, tol: Array | None
+) -> Norms:
+    """Measure them. A number `tol` bounds the largest."""
     x, R, W = evidence.point.x, metrics.R, metrics.W
-    rows, steps = images(problem, x), inverse(R)
-    z = [
-        b.penalty.tilted(*own) for b, *own in zip(problem.blocks, rows, p, inverse(W), strict=True)
-    ]
-    slack = optax.tree.sub(rows, z)
-    p = optax.tree.add(p, weighted(W, slack))
-    coupling = adjoint(problem, p, x)
-    new = problem.forward_backward(x, evidence.gradient + coupling, steps)[0]
-    step = new - x
+    slope = tree.squares(evidence.at_origin, inverse(R)) if problem.smooth.traits.quadratic else ()
     squares = tree.totals(
-        tree.squares(step, R),
+        tree.squares(at.step, R),
         tree.squares(x, R),
-        tree.squares(evidence.gradient, steps),
-        tree.squares(coupling, steps),
-        tree.squares(p, inverse(W)),
-        *(tree.squares(*pair) for v in (slack, z) for pair in zip(v, W, strict=True)),
+        (tree.squares(images(problem, vector.zeros_like(x)), W), slope),
+        tree.squares(evidence.gradient, inverse(R)),
+        tree.squares(at.coupling, inverse(R)),
+        tree.squares(at.p, inverse(W)),
+        *(tree.squares(*pair) for v in (at.slack, at.z) for pair in zip(v, W, strict=True)),
     )
-    mapping, smooth = weighted(R, step), problem.smooth
-    clear = smooth.is_near_minimiser(x, mapping)
-    if not smooth.traits.quadratic:
-        clear &= _clear_of_poles(evidence, step, mapping, composed_guarantee(x))
-    return _misses(squares, tol, jnp.asarray(clear))
-
-
-def _clear_of_poles(evidence: Evidence, step: Array, error: Array, tau: float) -> Array:
-    """Say whether the curvature that makes the gradient look small would outlast the step.
-
-    It would not beside a pole, as of x·log x, nor on the tail of an exponential in one huge entry
-    of the data. Either shows as a slope at the origin that the curvature here cannot explain. Such
-    an entry must have come to rest beside its own size.
-    """
-    x, diagonal, at_origin = evidence.point.x, evidence.diagonal, evidence.at_origin
-    extent, raw = tree.totals(tree.squares(x, diagonal), peaks=[diagonal * abs(x)])
-    steep = ~(abs(at_origin) <= _UNEXPLAINED * vector.sqrt(diagonal) * jnp.sqrt(extent))
-    growth = vector.where(vector.isfinite(at_origin), _ON_A_TAIL, _AT_A_POLE * jnp.ones_like(raw))
-    escapes = steep & (abs(x + step) > growth * abs(x)) & (x != 0)
-    return tree.every(lambda stays: stays, ~escapes | (abs(error) <= tau * raw))
+    return _norms(
+        squares, tol, jnp.asarray(problem.smooth.is_near_minimiser(x, weighted(R, at.step)))
+    )
 
 
 @one_kernel
-def _misses(squares: list[Array], tol: Array | None, clear: Array) -> Residuals:
-    imbalance, size, gradient, coupling, multipliers, *norms = map(jnp.sqrt, squares)
-    slacks, lengths = norms[: len(norms) // 2], norms[len(norms) // 2 :]
+def _norms(squares: list[Array], tol: Array | None, is_near: Array) -> Norms:
+    imbalance, size, data, gradient, coupling, multipliers, *rows = map(jnp.sqrt, squares)
+    slacks, lengths = rows[: len(rows) // 2], rows[len(rows) // 2 :]
     eps, tau, slope = tree.epsilon(size), composed_guarantee(size), jnp.hypot(gradient, coupling)
-    residual, least = (
-        functools.reduce(jnp.maximum, slacks, imbalance),
-        max(_FLOOR, _FLOOR_ROUNDINGS * eps),
-    )
+    least, slack = max(_FLOOR, _FLOOR_ROUNDINGS * eps), functools.reduce(jnp.maximum, slacks)
     # Multipliers round the balance. But they can grow without bound, so they excuse only so much of
     # it, and nothing in the rows.
-    rounding, floor = eps * (size + slope), least * (size + gradient)
+    floor = least * (size + gradient)
     if tol is None:
         excused = jnp.minimum(least * jnp.maximum(coupling, multipliers), _EXCUSED * tau * size)
-        worst = share(imbalance, tau * jnp.minimum(slope, size) + floor + excused)
-        for slack, length in zip(slacks, lengths, strict=True):
-            allowed = _ROWS * tau * jnp.minimum(length, size) + floor
-            worst = jnp.maximum(worst, share(slack, allowed))
+        of_balance = share(imbalance, tau * jnp.minimum(slope, size) + floor + excused)
+        allowed = (_ROWS * tau * jnp.minimum(length, size) + floor for length in lengths)
+        of_rows = functools.reduce(jnp.maximum, map(share, slacks, allowed))
     else:  # A step too short to move x shows no residual.
-        worst = share(jnp.maximum(residual, eps / 2 * size), tol)
-    return Residuals(jnp.where(clear, worst, jnp.maximum(worst, 1 / tau)), residual, rounding)
+        of_rows, of_balance = share(slack, tol), share(jnp.maximum(imbalance, eps / 2 * size), tol)
+    misses = kkt.Misses(of_rows, jnp.where(is_near, of_balance, jnp.inf))
+    return Norms(misses, jnp.maximum(slack, imbalance), eps * (size + slope), size, data)
+
+
+def certify(
+    problem: ProxProblem,
+    evidence: Evidence,
+    metrics: Metrics,
+    at: Residuals,
+    data: Array,
+    tol: Array | float,
+) -> kkt.Misses:
+    """Judge each row and each entry. The sizes of their terms are measured by products."""
+    x, R, W = evidence.point.x, metrics.R, metrics.W
+    offsets, data = images(problem, vector.zeros_like(x)), data / x.size**0.5
+    of_rows, of_multipliers = _terms(problem, x, at.p)
+    squares, length = tree.totals(tree.squares(of_rows, W), peaks=[abs(scaled(R, x, 0.5))])
+    typical = jnp.sqrt(squares / optax.tree.size(of_rows)) + tree.epsilon(x) ** 0.5 * data
+
+    def allowed(term: Prox, slack: Tree, z: Tree, c: Tree, terms: Tree, metric: Tree) -> Tree:
+        rows = optax.tree.add(z, slack)
+        is_broken = jax.tree.map(jnp.not_equal, term.project(rows), rows)
+        bound = term.pooled(jax.tree.map(lambda a, b: jnp.abs(jnp.where(a == 0, b, a)), z, c))
+        terms = term.pooled(optax.tree.add(terms, tree.moduli(c)))
+        # So a bound that is not zero is held to the tolerance itself.
+        size = jax.tree.map(
+            lambda a, w: kkt.SMALL_BOUND * jnp.maximum(a, typical * jax.lax.rsqrt(w)), terms, metric
+        )
+        allowance = functools.partial(kkt.row_allowance, tol=tol / kkt.SMALL_BOUND)
+        return jax.tree.map(allowance, bound, size, terms, is_broken)
+
+    penalties = [block.penalty for block in problem.blocks]
+    rows = kkt.Errors(at.slack, [*map(allowed, penalties, at.slack, at.z, offsets, of_rows, W)])
+
+    cost, roots = abs(evidence.gradient), vector.sqrt(R)
+    sizes = roots * x, cost / roots, (cost + of_multipliers) / roots, evidence.diagonal / R
+    balance = kkt.Balance(*sizes, jnp.maximum(length, data)).allowance(tol, tol)
+    if not problem.smooth.traits.quadratic:
+        # Beside a pole the curvature makes any slope look small, so there it must not count.
+        steepest = tree.peak(cost + of_multipliers + evidence.diagonal * abs(x))
+        grows = (abs(x + at.step) > _GROWS * abs(x)) & (x != 0)
+        balance = vector.where(grows, vector.minimum(balance, tol * steepest / roots), balance)
+    return kkt.certify(rows, kkt.Errors(scaled(R, at.step, 0.5), balance))
+
+
+def _terms(problem: ProxProblem, x: Array, p: list[Tree]) -> tuple[list[Tree], Array]:
+    """Estimate |D||x| and |D|ᵀ|p|, from products in which nothing cancels but by chance."""
+
+    def add(k: Array, sums: Tree) -> Tree:
+        v, y = weighted(tree.probe(optax.tree.real((x, p)), k), (x, p))
+        products = [block.linear(v) for block in problem.blocks], adjoint(problem, y, x)
+        return optax.tree.add(sums, tree.moduli(products))
+
+    zeros = optax.tree.zeros_like(optax.tree.real((p, x)))
+    return repeat(_PROBES, add, varying_like(zeros, lambda: (problem, x, p)))
+
+
+def can_be_infeasible(problem: ProxProblem) -> bool:
+    """Say whether any block may be a constraint."""
+    return not all(block.penalty.traits.unconstrained for block in problem.blocks)
+
+
+def is_infeasible(
+    problem: ProxProblem, curvature: Curvature, x: Array, dp: list[Tree], rests: Array
+) -> Array:
+    """Try a change of the multipliers as a certificate. It must reach further unless x `rests`."""
+    program, metrics = ComposedProgram.of(problem), curvature.of_rows
+    size, dy = tree.norm(x, metrics.R), program.completed(dp, vector.zeros_like(x))
+    limits = jnp.where(rests, 0, size), _FLOOR_ROUNDINGS * tree.epsilon(x) * size
+    return proves_infeasible(program, program.metrics(metrics), x, dy, *limits)
 
 
 def _outside(problem: ProxProblem, x: Array) -> list[Tree]:
     """Return how far each block's rows lie outside its set."""
     pairs = zip(problem.blocks, images(problem, x), strict=True)
     return [optax.tree.sub(rows, block.penalty.project(rows)) for block, rows in pairs]
-
-
-def proves_infeasible(problem: ProxProblem, metrics: Metrics, x: Array) -> Array:
-    """Say whether the distance to the sets, a convex function, is too flat at x to reach zero."""
-    if all(block.penalty.traits.unconstrained for block in problem.blocks):
-        return jnp.bool_(False)
-    outside, eps = _outside(problem, x), tree.epsilon(x)
-    slope = adjoint(problem, weighted(metrics.W, outside), x)
-    nearer = problem.penalty.project(x - weighted(inverse(metrics.R), slope))
-    distance, size = tree.norm(outside, metrics.W), tree.norm(x, metrics.R)
-    steepness = tree.norm(nearer - x, metrics.R) + eps * size
-    return distance**2 > eps**-REACH * (size + distance) * steepness
-
-
-def separates(
-    problem: ProxProblem, metrics: Metrics, x: Array, change: list[Tree], reach: Array
-) -> Array:
-    """Say whether a change of the multipliers proves infeasibility, by Farkas's lemma.
-
-    The proof covers every point up to `reach` times the size of x away.
-    """
-    if all(block.penalty.traits.unconstrained for block in problem.blocks):
-        return jnp.bool_(False)
-    rows, W, eps = images(problem, x), metrics.W, tree.epsilon(x)
-    far = optax.tree.add(rows, weighted(inverse(W), change))
-    z = [block.penalty.project(own) for block, own in zip(problem.blocks, far, strict=True)]
-    normal = weighted(W, optax.tree.sub(far, z))
-    gap, *squares = tree.totals(
-        tree.products(normal, optax.tree.sub(rows, z)),
-        tree.squares(normal, inverse(W)),
-        tree.squares(adjoint(problem, normal, x), inverse(metrics.R)),
-        tree.squares(x, metrics.R),
-    )
-    length, slope, size = map(jnp.sqrt, squares)
-    return gap > reach * (size + gap / length) * (slope + eps / 4 * length)
 
 
 class _Whole(Penalty):
@@ -168,5 +208,7 @@ def proves_unbounded(
         return jnp.bool_(False)
     whole = replace(problem, penalty=Prox(_Whole(problem, metrics)), metric=metrics.R, blocks=())
     falls = falls_steadily(whole, evidence, previous, residual, jnp.ones_like(residual))
-    falls |= runs_off(whole, evidence, Ray.outward(whole, evidence))
+    x, no = evidence.point.x, jnp.bool_(False)
+    growing = vector.where(abs(x) > _GROWS * abs(previous), x - previous, 0)
+    falls |= runs_off(whole, evidence, Ray.outward(whole, evidence).or_else(Ray(growing, no, no)))
     return falls & jnp.isfinite(whole.penalty.value(evidence.point.x))

@@ -35,10 +35,10 @@ class FixedPoint(Node):
         raise NotImplementedError
 
     def attach(self, problem: ProxProblem, solution: Solution, p: Tree = None) -> Solution:
-        """Make x and f(x) functions of the problem's terms."""
+        """Make x, f(x) and the multipliers functions of the problem's terms."""
         ok = has_point(solution.status)
-        (x, _), value = _solved(problem, self, zero_unless(ok, (solution.x, p)), solution.value, ok)
-        return replace(solution, x=x, value=value)
+        (x, p), value = _solved(problem, self, zero_unless(ok, (solution.x, p)), solution.value, ok)
+        return replace(solution, x=x, value=value, dual=tuple(p or ()))
 
 
 @jax.custom_jvp

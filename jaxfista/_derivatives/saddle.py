@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxfista._composed.saddle import Metrics, adjoint, ascent, has_flat_faces, images
+from jaxfista._composed.saddle import adjoint, ascent, has_flat_faces, images
 from jaxfista._derivatives.check import Correction, Linear, Refinement, Standard, solve_checked
 from jaxfista._derivatives.fixed_point import FixedPoint, Pair
 from jaxfista._derivatives.implicit import Implicit, usual_limit
@@ -20,6 +20,7 @@ from jaxfista._jax import tree
 from jaxfista._jax.batching import when, while_loop
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.sharding import varying_like
+from jaxfista._multipliers.program import Metrics
 from jaxfista._problem.problem import ProxProblem
 
 # Entries of x and p, up to which a factorisation is as quick as MINRES, is quick enough for a

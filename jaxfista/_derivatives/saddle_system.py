@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxfista._composed.saddle import Metrics, adjoint, images
+from jaxfista._composed.saddle import adjoint, images
 from jaxfista._derivatives.fixed_point import Pair
 from jaxfista._derivatives.indefinite import DenseSaddle
 from jaxfista._derivatives.system import StepSystem
@@ -17,6 +17,7 @@ from jaxfista._jax import tree
 from jaxfista._jax.closure import is_transparent
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import inverse, weighted
+from jaxfista._multipliers.program import Metrics
 from jaxfista._problem.problem import ProxProblem
 
 

@@ -7,143 +7,164 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxfista._base.status import Status, first_of
-from jaxfista._base.tolerances import composed_aim
-from jaxfista._composed.saddle import Metrics, Pair
+from jaxfista._base.status import RUNNING, Status, first_of
+from jaxfista._base.tolerances import composed_aim, composed_guarantee
+from jaxfista._composed import verdict
+from jaxfista._composed.metrics import Curvature, measure
+from jaxfista._composed.solvers import LinearSolver
 from jaxfista._composed.task import ComposedTask
-from jaxfista._composed.verdict import Residuals, certify, proves_infeasible, proves_unbounded
 from jaxfista._driver.drive import Formulation
 from jaxfista._driver.supervisor import Headway, History
 from jaxfista._jax import progress, tree, vector
+from jaxfista._jax.batching import when
 from jaxfista._jax.node import Node, replace, static
 from jaxfista._jax.scalars import one_kernel
+from jaxfista._jax.tree import Tree
 from jaxfista._methods.base import NOISY, Attempt, Halt
-from jaxfista._methods.multipliers import MultiplierNotes
-from jaxfista._methods.scaling import choose_metric
+from jaxfista._multipliers.kkt import LEAST_LENGTH, Misses
+from jaxfista._multipliers.method import MultiplierNotes
+from jaxfista._multipliers.program import PrimalDual
 from jaxfista._optimality.first_order import Evidence
 from jaxfista._optimality.report import Report
 from jaxfista._problem.problem import Limits, ProxProblem
-from jaxfista.smooth._curvature import diagonal
 from jaxfista.smooth._oracle import Point
 
 _EXACT = 4  # A residual within so many roundings cannot be improved.
 
 
-class _Curvature(Node):
-    diagonal: Array
-    metrics: Metrics
-    concave: Array
-
-    @classmethod
-    def at(cls, problem: ProxProblem, point: Point) -> Self:
-        entries, concave = diagonal(problem.smooth, point)
-        x, value, gradient = point.x, problem.smooth.value(point), problem.smooth.gradient(point)
-        concave &= jnp.isfinite(value)  # Outside its domain, h may be anything.
-        # With no curvature to tell the units, the penalties' size does.
-        size = jnp.abs(problem.value(point) - value)
-        square, slope = tree.totals(tree.products(x, x), tree.products(gradient, gradient))
-        floor = jnp.where(tree.largest(entries) > 0, 0, size / square + jnp.sqrt(slope / square))
-        R = choose_metric(problem, point, gradient, entries + floor)
-        return cls(entries, Metrics.of(problem, R, point.x), concave)
-
-
 class ComposedReview(Node):
     """What was found at a point."""
 
-    miss: Array
+    misses: Misses
     residual: Array
+    length: Array
     point: Point
     gradient: Array
-    curvature: _Curvature | None  # None if it is the same everywhere
+    p: list[Tree] | None  # None if no certificate needs them
+    curvature: Curvature | None  # None if it is the same everywhere
 
 
-class ComposedFormulation(Formulation[ComposedReview, ComposedTask, Pair, MultiplierNotes]):
+class ComposedFormulation(Formulation[ComposedReview, ComposedTask, PrimalDual, MultiplierNotes]):
     """The user's problem, and what is measured of it once."""
 
     problem: ProxProblem
-    tol: Array | None
+    solver: LinearSolver | None
+    limits: Limits
     slope: Array  # ∇h(0)
-    curvature: _Curvature | None  # if it is the same everywhere
+    curvature: Curvature | None  # if it is the same everywhere
     differentiated: Array
     show: bool = static()
 
     @classmethod
     def of(
-        cls, problem: ProxProblem, x0: Array, limits: Limits, differentiated: Array, show: bool
+        cls,
+        problem: ProxProblem,
+        solver: LinearSolver | None,
+        x0: Array,
+        limits: Limits,
+        differentiated: Array,
+        show: bool,
     ) -> Self:
         """Measure the problem at the origin, and at x0 if that tells its curvature everywhere."""
         smooth = problem.smooth
         fixed = smooth.traits.quadratic and smooth.traits.has_minimum
-        curvature = _Curvature.at(problem, smooth.at(x0)) if fixed else None
+        curvature = measure(problem, smooth.at(x0)) if fixed else None
         slope = smooth.gradient(smooth.at_origin(x0))
-        return cls(limits.max_iter, problem, limits.tol, slope, curvature, differentiated, show)
+        return cls(limits.max_iter, problem, solver, limits, slope, curvature, differentiated, show)
 
-    def blank(self, x0: Array) -> ComposedReview:
+    def blank(self, start: PrimalDual) -> ComposedReview:
         """Return what stands before the first review, of which only the shapes matter."""
-        one = jnp.ones((), tree.real_dtype(x0))
+        x0, one = start.x, jnp.ones((), tree.real_dtype(start.x))
         point = replace(optax.tree.zeros_like(self.problem.smooth.at_origin(x0)), x=x0)
-        shapes = None if self.curvature else jax.eval_shape(_Curvature.at, self.problem, point)
+        shapes = None if self.curvature else jax.eval_shape(measure, self.problem, point)
         curvature = shapes and replace(
             jax.tree.map(jnp.ones_like, shapes), concave=jnp.bool_(False)
         )
-        return ComposedReview(one, one, point, x0, curvature)
+        p = start.y if verdict.can_be_infeasible(self.problem) else None
+        return ComposedReview(Misses(one, one), one, one, point, x0, p, curvature)
 
-    def measured(self, review: ComposedReview) -> _Curvature:
+    def measured(self, review: ComposedReview) -> Curvature:
         """Return the curvature at a review's point, and whether any so far was negative."""
         curvature = self.curvature or review.curvature
         assert curvature is not None
         return curvature
 
+    def _renewed(self, last: Curvature, point: Point, done: Array) -> Curvature:
+        """Measure it again. A quadratic needs that only if it has none, and x sets the scale."""
+        if not self.problem.smooth.traits.quadratic:
+            return measure(self.problem, point)
+        is_stale = (done == 0) | ~(tree.largest(last.diagonal) > 0)
+        return when(is_stale, lambda _: measure(self.problem, point), last)
+
     def task(self, review: ComposedReview, history: History) -> ComposedTask:
-        at = self.measured(review).metrics, review.point, review.gradient
-        finest, work = composed_aim(review.miss, self.differentiated)
-        finest = finest if self.tol is None else jnp.ones_like(review.miss)
+        at = self.measured(review), review.point, review.gradient
+        finest, work = composed_aim(review.residual, self.differentiated)
+        finest = finest if self.limits.tol is None else jnp.ones_like(review.residual)
         cheap = jax.lax.div(work, jnp.int32(vector.as_real(review.point.x).size))
+        found = review.misses, review.residual, review.length
         limits = finest, cheap, self.max_iter, self.differentiated
-        return ComposedTask(self.problem, *at, review.miss, review.residual, *limits)
+        return ComposedTask(self.problem, self.solver, *at, *found, *limits)
 
     def review(
-        self, last: ComposedReview, attempt: Attempt[Pair, MultiplierNotes], history: History
+        self, last: ComposedReview, attempt: Attempt[PrimalDual, MultiplierNotes], history: History
     ) -> tuple[ComposedReview, Report, Headway]:
         problem, smooth, done = self.problem, self.problem.smooth, attempt.tally.iterations
-        point = smooth.at(attempt.point.x)
-        curvature = self.curvature or _Curvature.at(problem, point)
+        (point, p), notes = (smooth.at(attempt.point.x), attempt.point.y), attempt.notes
+        curvature = self.curvature or self._renewed(self.measured(last), point, done)
         evidence = Evidence(point, smooth.gradient(point), curvature.diagonal, self.slope)
-        metrics = curvature.metrics
-        residuals = certify(problem, evidence, metrics, attempt.point.p, self.tol)
+        metrics, each = curvature.metrics, None
+        residuals = verdict.Residuals.at(problem, evidence, metrics, p)
+        norms = verdict.norms(problem, evidence, metrics, residuals, self.limits.tol)
+        if self.limits.tol is None:
+            tol = (
+                composed_guarantee(point.x)
+                if self.limits.relative is None
+                else self.limits.relative
+            )
+            each = verdict.certify(problem, evidence, metrics, residuals, norms.data, tol)
         if self.show:
-            progress.show(jnp.int32(0), done, residuals.largest, self.max_iter)
-        report, headway = _summed_up(
-            residuals,
-            attempt.notes,
-            done,
+            progress.show(jnp.int32(0), done, norms.largest, self.max_iter)
+        infeasible = jnp.bool_(False)
+        if last.p is not None:
+            change = optax.tree.sub(p, last.p)
+            infeasible = verdict.is_infeasible(problem, curvature, point.x, change, notes.rests)
+        faults = _Faults(
             tree.every(jnp.isfinite, (smooth.value(point), metrics)),
-            proves_unbounded(problem, metrics, evidence, last.point.x, residuals.largest),
-            proves_infeasible(problem, metrics, point.x),
+            verdict.proves_unbounded(problem, metrics, evidence, last.point.x, norms.largest),
+            infeasible,
         )
+        misses, length, report, headway = _summed_up(each, norms, notes, done, faults)
         own = last.curvature and replace(
             curvature, concave=curvature.concave | last.curvature.concave
         )
-        review = ComposedReview(report.miss, headway.residual, point, evidence.gradient, own)
-        return review, report, headway
+        found = point, evidence.gradient, last.p and p, own
+        return ComposedReview(misses, norms.largest, length, *found), report, headway
+
+
+class _Faults(Node):
+    finite: Array
+    unbounded: Array
+    infeasible: Array
 
 
 @one_kernel
 def _summed_up(
-    residuals: Residuals,
-    notes: MultiplierNotes,
-    done: Array,
-    finite: Array,
-    unbounded: Array,
-    infeasible: Array,
-) -> tuple[Report, Headway]:
-    miss, residual, rounding = residuals.miss, residuals.largest, residuals.rounding
+    each: Misses | None, norms: verdict.Norms, notes: MultiplierNotes, done: Array, faults: _Faults
+) -> tuple[Misses, Array, Report, Headway]:
+    """Where no Newton step judges x, the norms of the residuals must pass too."""
+    misses, residual = norms.misses, norms.largest
+    if each is not None:
+        counts = ~notes.judged | jnp.isinf(misses.of_balance)
+        misses = jax.tree.map(lambda a, b: jnp.maximum(a, jnp.where(counts, b, 0)), each, misses)
+    miss = notes.miss(misses.worst)
     failures = {
-        Status.NON_FINITE: (done == 0) & ~(finite & jnp.isfinite(residual)),
-        Status.UNBOUNDED: (done > 0) & unbounded,
-        Status.INFEASIBLE: infeasible & ~(miss <= 1),
+        Status.NON_FINITE: (done == 0) & ~(faults.finite & jnp.isfinite(residual)),
+        Status.UNBOUNDED: (done > 0) & faults.unbounded,
+        Status.INFEASIBLE: faults.infeasible & ~(misses.of_rows <= 1),
     }
-    exact = (residual <= _EXACT * rounding) & (miss <= 1)
+    exact = (residual <= _EXACT * norms.rounding) & (miss <= 1)
     halt = first_of({Halt.SETTLED: exact}, notes.halt(miss))
-    headway = Headway(halt, done, residual, noisy=residual <= NOISY * rounding)
-    return Report(miss, miss, first_of(failures, notes.failure)), headway
+    noisy = (residual <= NOISY * norms.rounding) & ~notes.judged
+    length = tree.epsilon(miss) ** LEAST_LENGTH * norms.data
+    report = Report(miss, miss, first_of(failures, RUNNING))
+    return misses, length, report, Headway(halt, done, residual, noisy=noisy)

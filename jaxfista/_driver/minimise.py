@@ -6,8 +6,9 @@ from jax import Array
 
 from jaxfista._base.solution import Solution, Trace, WarmStart
 from jaxfista._base.status import RUNNING, Status, first_of
+from jaxfista._base.tolerances import guarantee
 from jaxfista._composed.nested import aim_after
-from jaxfista._composed.saddle import Metrics, Pair
+from jaxfista._composed.saddle import images
 from jaxfista._driver import routes
 from jaxfista._driver.composed import ComposedFormulation
 from jaxfista._driver.continuation import in_stages
@@ -19,8 +20,9 @@ from jaxfista._jax.differentiated import is_differentiated
 from jaxfista._jax.node import replace
 from jaxfista._jax.sharding import varying_like
 from jaxfista._methods.base import Attempt, Setting, Tally
-from jaxfista._methods.multipliers import MultiplierNotes
 from jaxfista._methods.task import Observed, ProxAttempt
+from jaxfista._multipliers.method import MultiplierNewton, MultiplierNotes
+from jaxfista._multipliers.program import Metrics, PrimalDual
 from jaxfista._optimality.first_order import without_jumps
 from jaxfista._problem.problem import Limits, ProxProblem
 from jaxfista.smooth._curvature import curves_down
@@ -90,24 +92,46 @@ def with_multipliers(
     differentiated, dtype = is_differentiated(problem), tree.real_dtype(x0)
     problem, x0, limits = jax.lax.stop_gradient((problem, x0, limits))
     status, x0 = _first_status(x0, valid), problem.penalty.project(x0)
-    formulation = ComposedFormulation.of(problem, x0, limits, differentiated, setting.progress)
-    methods = routes.for_composed(problem, x0, setting, warm_start.scale)
-    blank, tally = formulation.blank(x0), Tally.blank(setting.trace, dtype)
+    methods, solver, judges = routes.for_composed(problem, x0, setting, warm_start.scale)
+    judges &= limits.tol is None
+    setting = replace(setting, compiles_fallback=setting.compiles_fallback or judges)
+    formulation = ComposedFormulation.of(
+        problem, solver, x0, limits, differentiated, setting.progress
+    )
+    point = PrimalDual(x0, warm_start.multipliers)
+    blank, tally, no = formulation.blank(point), Tally.blank(setting.trace, dtype), jnp.bool_(False)
     # A start that is about as good as it was when it was returned needs no more polish.
     enough = jnp.where(differentiated, 0, jnp.minimum(2 * warm_start.miss, 1))
     aim = jnp.maximum(aim_after(formulation.task(blank, History.first(dtype)), tally), enough)
-    notes = MultiplierNotes(aim, jnp.int32(RUNNING))
-    start = varying_like(Attempt(Pair(x0, warm_start.multipliers), tally, notes), lambda: problem)
+    is_tight = limits.relative is None or limits.relative <= guarantee(x0)
+    notes = MultiplierNotes(aim, no, jnp.bool_(judges) & is_tight, no)
+    start = varying_like(Attempt(point, tally, notes), lambda: problem)
     last = drive(formulation, methods, setting, status, blank, start, reviews_first=True)
 
-    review, (nested, *newton) = last.review, last.states
-    curvature = formulation.measured(review)
-    stiff = warm_start.stiff | (newton[0].progress.factorised if newton else False)
-    warm_start = WarmStart(nested.control.scale, last.attempt.point.p, review.miss, stiff)
-    concave = nested.concave | curvature.concave
-    solution = _solution(problem, last, review.residual, warm_start, concave)
+    review, curvature = last.review, formulation.measured(last.review)
+    scale, stiff, concave = warm_start.scale, warm_start.stiff, curvature.concave
+    for method, state in zip(methods, last.states, strict=True):
+        if isinstance(method, MultiplierNewton):
+            is_slow = last.attempt.tally.iterations >= method.patience
+            stiff |= is_slow & state.progress.last.factorised
+        else:
+            scale, concave = state.control.scale, concave | state.concave
+    warm_start = WarmStart(scale, last.attempt.point.y, review.misses.worst, stiff)
+    solution = _no_worse(
+        problem, x0, _solution(problem, last, review.residual, warm_start, concave)
+    )
     trace = solution.trace and _filled(solution.trace, solution.iterations)
     return replace(solution, trace=trace), curvature.metrics
+
+
+def _no_worse(problem: ProxProblem, x0: Array, solution: Solution) -> Solution:
+    """Keep a start that is feasible and better. The methods' iterates need not descend."""
+    rows, first = images(problem, x0), problem.value_at(x0)
+    inside = [block.penalty.project(own) for block, own in zip(problem.blocks, rows, strict=True)]
+    rose = ~(solution.value - first <= _RISE_ROUNDINGS * tree.epsilon(x0) * jnp.abs(first))
+    stays = rose & tree.every(jnp.equal, inside, rows) & jnp.isfinite(first)
+    x, value = tree.select(stays, (x0, first), (solution.x, solution.value))
+    return replace(solution, x=x, value=value)
 
 
 def _first_status(x0: Array, valid: Array) -> Array:

@@ -4,15 +4,17 @@ Each costs every user compile time. So a method is here only where it at least h
 typical problem of that shape, or is needed to converge.
 """
 
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
+import optax
 from jax import Array
 
 from jaxfista import restart
 from jaxfista._composed.nested import NestedFista
-from jaxfista._composed.saddle import Pair
+from jaxfista._composed.saddle import has_flat_faces, images
+from jaxfista._composed.solvers import Forming, LinearSolver, Probing
 from jaxfista._composed.task import ComposedTask
 from jaxfista._jax import tree, vector
 from jaxfista._jax.node import replace
@@ -21,19 +23,20 @@ from jaxfista._linear.banded import BAND
 from jaxfista._methods.base import Method, Setting
 from jaxfista._methods.expansion import HessianForm, gram, through_float32
 from jaxfista._methods.fista import Fista
-from jaxfista._methods.multipliers import MultiplierNewton, MultiplierNotes
 from jaxfista._methods.quasi_newton import PAIRS
 from jaxfista._methods.safeguard import SHARE
 from jaxfista._methods.shortcuts import Formed, OnWorkingSet
 from jaxfista._methods.subproblems import Source, Subproblem, Subproblems
 from jaxfista._methods.task import Observed, ProxTask
+from jaxfista._multipliers.method import MultiplierNewton, MultiplierNotes
+from jaxfista._multipliers.program import PrimalDual
 from jaxfista._optimality.newton import Shortcut
 from jaxfista._problem.problem import ProxProblem
 from jaxfista.smooth._quadratic import QuadraticForm
 from jaxfista.smooth._rows import RowSum, regression
 
 ProxMethod: TypeAlias = Method[ProxTask, Any, Array, Observed]
-ComposedMethod: TypeAlias = Method[ComposedTask, Any, Pair, MultiplierNotes]
+ComposedMethod: TypeAlias = Method[ComposedTask, Any, PrimalDual, MultiplierNotes]
 
 # A measured step costs two to three bare ones. Longer stretches overshoot the best restart.
 _STRETCH = 8
@@ -69,6 +72,8 @@ _DEAREST = 2**16  # steps of a route for one of FISTA behind it, so that counts 
 
 # Entries of a composed x: up to which a dense Hessian is fast or possible, or a banded one is.
 _FAST_DENSE, _LARGEST_DENSE, _LONGEST_BANDED = 512, 2048, 2**17
+# D is formed for up to so many entries of x, if some face is curved or none is, and of D.
+_FORMED, _LARGEST_FORMED = (128, _FAST_DENSE), 2**26
 # A try of Newton's method takes as long as 500 steps and one for every 50 entries of its Hessian.
 _TRY_STEPS, _TRY_ENTRIES = (500, 30_000), 50
 _NEWTON_TRIES = 3  # A try that fails from a poor start may succeed from a better one.
@@ -218,20 +223,36 @@ def working_sets(problem: ProxProblem, x: Array, setting: Setting) -> list[int]:
     return [small, large] if large > small else [small]
 
 
-def for_composed(
-    problem: ProxProblem, x: Array, setting: Setting, scale: Array
-) -> tuple[ComposedMethod, ...]:
-    """Return the methods for a penalty with no exact prox, whose metric starts at this `scale`."""
-    size = vector.as_real(x).size
+class ComposedRoute(NamedTuple):
+    """The methods for a penalty with no exact prox."""
+
+    methods: tuple[ComposedMethod, ...]
+    solver: LinearSolver | None = None  # of the Newton steps
+    judges: bool = False  # Whether they are cheap enough to be part of the default test.
+
+
+def for_composed(problem: ProxProblem, x: Array, setting: Setting, scale: Array) -> ComposedRoute:
+    """Return the route, for a metric that starts at this `scale`."""
+    if setting.spread or not problem.smooth.has_hessian(x):
+        return ComposedRoute((NestedFista(scale),))
+    size, rows = vector.as_real(x).size, optax.tree.size(jax.eval_shape(images, problem, x))
+    if setting.band is not None:
+        alone: ComposedMethod = MultiplierNewton(workspace=rows + size * (1 + 4 * setting.band))
+        return ComposedRoute((alone,), Probing(setting.band, diagonal=not setting.band), True)
     # One long signal, perhaps with a few channels, may have a banded Hessian.
-    longest = min(_LONGEST_BANDED, BAND // 2 * max(jax.tree.leaves(x)[0].shape[:1], default=1))
-    forms = size <= _LARGEST_DENSE, _FAST_DENSE < size <= longest
-    usable = setting.shortcuts and not setting.spread and any(forms)
-    if not (usable and problem.smooth.has_hessian(x)):
-        return (NestedFista(scale),)
+    is_signal = size <= min(_LONGEST_BANDED, BAND // 2 * max(x.shape[:1], default=1))
+    is_small, dense = size <= _FAST_DENSE, size <= _LARGEST_DENSE
+    judges = problem.convex and (is_small or is_signal)
+    if not (judges or (setting.shortcuts and (dense or is_signal))):
+        return ComposedRoute((NestedFista(scale),))
+    is_formed = size <= _FORMED[has_flat_faces(problem, x)] and size * rows <= _LARGEST_FORMED
+    solver = Forming() if is_formed else Probing(BAND * (is_signal and not is_small), dense)
+    workspace = 4 * size * (size + rows * is_formed)
+    if judges and size <= _SMALL_PROGRAM and setting.shortcuts and not setting.trace:
+        return ComposedRoute((MultiplierNewton(workspace=workspace),), solver, judges)
     patience = min(_TRY_STEPS[0] + size**2 // _TRY_ENTRIES, _TRY_STEPS[1])
-    newton: ComposedMethod = MultiplierNewton(patience, _NEWTON_TRIES, forms, workspace=4 * size**2)
-    return NestedFista(scale, 2 * patience), newton
+    newton: ComposedMethod = MultiplierNewton(patience, _NEWTON_TRIES, workspace=workspace)
+    return ComposedRoute((NestedFista(scale, 2 * patience), newton), solver, judges)
 
 
 def for_program(dual: Method, variables: int | None = None) -> tuple[Method, ...]:

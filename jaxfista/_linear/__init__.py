@@ -3,16 +3,25 @@
 from typing import Any
 
 import jax.numpy as jnp
-import scipy.sparse
-from jax.experimental.sparse import JAXSparse
+import numpy as np
 
-from jaxfista._base.input import as_array
+from jaxfista._base.input import as_array, as_real
 from jaxfista._jax.closure import Closure
 from jaxfista._linear.maps import Dense, LinearMap, Matrix, by_row
 from jaxfista._linear.operator import Operator
-from jaxfista._linear.sparse import Sparse
+from jaxfista._linear.sparse import Sparse, is_sparse
 
-__all__ = ["Dense", "LinearMap", "Matrix", "Operator", "Sparse", "as_map", "by_row"]
+__all__ = [
+    "Dense",
+    "LinearMap",
+    "Matrix",
+    "Operator",
+    "Sparse",
+    "as_map",
+    "as_real_matrix",
+    "by_row",
+    "is_sparse",
+]
 
 
 def as_map(A: Any, name: str = "A") -> LinearMap:
@@ -26,8 +35,7 @@ def as_map(A: Any, name: str = "A") -> LinearMap:
         )
     if callable(A):
         return Operator(Closure(A))
-    is_sparse = scipy.sparse.issparse(A) or isinstance(A, JAXSparse)
-    A = A if is_sparse else jnp.asarray(as_array(A, name))
+    A = A if is_sparse(A) else jnp.asarray(as_array(A, name))
     if len(A.shape) != 2:
         raise ValueError(
             f"`{name}` must be a matrix, but it has shape {A.shape}. Write {name}[:, None] for one "
@@ -35,4 +43,12 @@ def as_map(A: Any, name: str = "A") -> LinearMap:
         )
     if 0 in A.shape:
         raise ValueError(f"`{name}` has shape {A.shape}: it needs at least one row and one column.")
-    return Sparse.convert(A) if is_sparse else Dense(A)
+    return Sparse.convert(A) if is_sparse(A) else Dense(A)
+
+
+def as_real_matrix(A: Any, name: str) -> Any:
+    """Accept a real array, or a real sparse matrix, which stays as it is."""
+    if not is_sparse(A):
+        return as_real(A, name)
+    as_real(np.zeros((), A.dtype), name)
+    return A

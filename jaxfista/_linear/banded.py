@@ -1,6 +1,7 @@
-"""A positive definite map that may be banded, solved from a few of its products."""
+"""A positive definite map that may be banded, factorised from a few of its products."""
 
 from collections.abc import Callable
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -10,93 +11,149 @@ from jaxfista._jax.batching import repeat
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.slices import by_platform
-from jaxfista._jax.tree import epsilon, matmul, select
-from jaxfista._linear.factor import cholesky, solve_factored
+from jaxfista._jax.tree import epsilon, matmul, peak, probe, select
+from jaxfista._linear.factor import cholesky, solve_lower
 
-BAND = 8  # how far from the diagonal an entry may lie
+# How far from the diagonal an entry may lie, unless more is known. Smaller blocks are no faster.
+BAND = 8
+_SHIFT_ROUNDINGS = 8  # that are added to the diagonal, so that the factorisation cannot fail
+_PRODUCT_ROUNDINGS = 256  # by which two ways to multiply may differ
 
 
-class _Row(Node):
-    """A row of a block tridiagonal system, from its diagonal on."""
+class _Blocks(Node):
+    """The rows of a block tridiagonal matrix, from their diagonal on."""
 
     diagonal: Array
     upper: Array
-    rhs: Array
 
 
-def solve_banded(product: Callable[[Array], Array], rhs: Array) -> tuple[Array, Array]:
-    """Return the solution, and whether the map is in fact banded."""
-    rows = _probed(product, rhs)
-    size = jnp.max(rows.diagonal)
-    shift = 8 * epsilon(rhs) * size * jnp.eye(BAND, dtype=rhs.dtype)
-    rows = replace(rows, diagonal=rows.diagonal + shift[None])
-    x = by_platform(_by_elimination, _by_cyclic_reduction, rows).ravel()[: len(rhs)]
-    error = jnp.linalg.norm(product(x) - rhs)
-    return x, error <= jnp.linalg.norm(rhs) / 1000 + 256 * epsilon(rhs) * size * jnp.linalg.norm(x)
+class Banded(Node):
+    """Each block of rows, as it was when it was eliminated."""
+
+    half: Array  # the inverse of its diagonal's Cholesky factor
+    lower: Array  # its other blocks, divided by the diagonal
+    upper: Array
+
+    @classmethod
+    def of(cls, product: Callable[[Array], Array], like: Array, band: int) -> tuple[Self, Array]:
+        """Return the factors, and whether the map is in fact banded."""
+        rows, v = _probed(product, like, band), probe(like, 0)
+        width, size = rows.diagonal.shape[1], peak(rows.diagonal)
+        blocks = _in_blocks(v, width)
+        image = _each(rows.diagonal, blocks) + _each(rows.upper, jnp.roll(blocks, -1, 0))
+        image += jnp.roll(_each(rows.upper.mT, blocks), 1, 0)
+        error = peak(image.ravel()[: len(v)] - product(v))
+        shift = _SHIFT_ROUNDINGS * epsilon(v) * size * jnp.eye(width, dtype=v.dtype)
+        rows = replace(rows, diagonal=rows.diagonal + shift[None])
+        factors = by_platform(_by_elimination, _by_cyclic_reduction, rows)
+        return factors, error <= _PRODUCT_ROUNDINGS * epsilon(v) * size
+
+    def solve(self, rhs: Array) -> Array:
+        """Multiply by the inverse."""
+        blocks = _in_blocks(rhs, self.half.shape[1])
+        return by_platform(_in_turn, _by_levels, self, blocks).ravel()[: len(rhs)]
+
+    def _divided(self, rhs: Array) -> Array:
+        return _each(self.half.mT, _each(self.half, rhs))
 
 
-def _by_elimination(rows: _Row) -> Array:
-    # It leaves x_k + gain_k·x_{k+1} = offset_k, which are stored side by side.
-    def eliminate(update: Array, row: _Row) -> tuple[Array, Array]:
-        factor = cholesky(row.diagonal - update[:, :-1])
-        solved = solve_factored(factor, jnp.column_stack([row.upper, row.rhs - update[:, -1]]))
-        return matmul(row.upper.T, solved), solved
+def _each(matrices: Array, vectors: Array) -> Array:
+    return jnp.sum(matrices * vectors[..., None, :], axis=-1)
 
-    def substitute(following: Array, solved: Array) -> tuple[Array, Array]:
-        x = solved[:, -1] - matmul(solved[:, :-1], following)
+
+def _in_blocks(v: Array, width: int) -> Array:
+    return jnp.pad(v, (0, -len(v) % width)).reshape(-1, width)
+
+
+def _half(diagonal: Array) -> Array:
+    return solve_lower(cholesky(diagonal), jnp.eye(len(diagonal), dtype=diagonal.dtype))
+
+
+def _by_elimination(rows: _Blocks) -> Banded:
+    def eliminate(update: Array, row: _Blocks) -> tuple[Array, tuple[Array, Array]]:
+        half = _half(row.diagonal - update)
+        coupling = matmul(half, row.upper)
+        return matmul(coupling.T, coupling), (half, coupling)
+
+    zeros = varying_like(jnp.zeros_like(rows.diagonal[0]), lambda: rows)
+    half, coupling = jax.lax.scan(eliminate, zeros, rows)[1]
+    return Banded(half, jnp.zeros_like(half), matmul(half.mT, coupling))
+
+
+def _in_turn(factors: Banded, rhs: Array) -> Array:
+    def forward(update: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        reduced = row[1] - update
+        return jnp.sum(row[0] * reduced[:, None], axis=0), reduced
+
+    def backward(following: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        x = row[1] - _each(row[0], following)
         return x, x
 
-    zeros = varying_like(jnp.zeros((BAND, BAND + 1), rows.rhs.dtype), lambda: rows)
-    solved = jax.lax.scan(eliminate, zeros, rows)[1]
-    return jax.lax.scan(substitute, zeros[:, 0], solved, reverse=True)[1]
+    zeros = varying_like(jnp.zeros_like(rhs[0]), lambda: (factors, rhs))
+    reduced = factors._divided(jax.lax.scan(forward, zeros, (factors.upper, rhs))[1])
+    return jax.lax.scan(backward, zeros, (factors.upper, reduced), reverse=True)[1]
 
 
 class _Reduced(Node):
-    """Rows lower·x_{k−s} + diagonal·x_k + upper·x_{k+s} = rhs, where s is each row's stride."""
+    """Rows lower·x_{k−s} + diagonal·x_k + upper·x_{k+s}, where s is each row's stride."""
 
+    lower: Array
     diagonal: Array
-    others: Array  # lower, upper and rhs, side by side
-    solved: Array  # the same, divided by the diagonal
+    upper: Array
 
 
-def _by_cyclic_reduction(rows: _Row) -> Array:
+def _by_cyclic_reduction(rows: _Blocks) -> Banded:
     """Eliminate every other row at once, so that the depth is logarithmic in their number."""
-    places = jnp.arange(1, len(rows.rhs) + 1, dtype=jnp.int32)[:, None, None]
-    levels, parts = len(places).bit_length(), [BAND, 2 * BAND]
+    places = jnp.arange(1, len(rows.upper) + 1, dtype=jnp.int32)[:, None, None]
+
+    def divided(rows: _Reduced) -> Banded:
+        half = jax.vmap(_half)(rows.diagonal)
+        return Banded(half, *(matmul(half.mT, matmul(half, a)) for a in (rows.lower, rows.upper)))
 
     def reduce(level: Array, last: _Reduced) -> _Reduced:
-        stride, (lower, upper, rhs) = 1 << level, jnp.split(last.others, parts, 2)
-        solved = jax.vmap(lambda a, b: solve_factored(cholesky(a), b))(last.diagonal, last.others)
-        below = jnp.split(matmul(lower, jnp.roll(solved, stride, 0)), parts, 2)
-        above = jnp.split(matmul(upper, jnp.roll(solved, -stride, 0)), parts, 2)
-        others = jnp.concatenate([-below[0], -above[1], rhs - below[2] - above[2]], 2)
-        new = _Reduced(last.diagonal - below[1] - above[0], others, solved)
-        return select(places % (2 * stride) == 0, new, replace(last, solved=solved))
+        stride, solved = 1 << level, divided(last)
+        below, above = (
+            [matmul(block, jnp.roll(a, shift, 0)) for a in (solved.lower, solved.upper)]
+            for block, shift in ((last.lower, stride), (last.upper, -stride))
+        )
+        new = _Reduced(-below[0], last.diagonal - below[1] - above[0], -above[1])
+        return select(places % (2 * stride) == 0, new, last)
+
+    first = _Reduced(jnp.roll(rows.upper, 1, 0).mT, rows.diagonal, rows.upper)
+    return divided(repeat(len(places).bit_length() - 1, reduce, first))
+
+
+def _by_levels(factors: Banded, rhs: Array) -> Array:
+    places = jnp.arange(1, len(rhs) + 1, dtype=jnp.int32)[:, None]
+    levels = len(places).bit_length()
+
+    def reduce(level: Array, rhs: Array) -> Array:
+        stride = 1 << level
+        leaving = jnp.where(places % (2 * stride) == stride, rhs, 0)
+        from_below = jnp.roll(_each(factors.upper.mT, leaving), stride, 0)
+        return rhs - from_below - jnp.roll(_each(factors.lower.mT, leaving), -stride, 0)
 
     def substitute(level: Array, x: Array) -> Array:
         stride = 1 << (levels - 1 - level)
-        below, above = matmul(lower, jnp.roll(x, stride, 0)), matmul(upper, jnp.roll(x, -stride, 0))
-        return jnp.where(places % (2 * stride) == stride, rhs - below - above, x)
+        others = _each(factors.lower, jnp.roll(x, stride, 0))
+        others += _each(factors.upper, jnp.roll(x, -stride, 0))
+        return jnp.where(places % (2 * stride) == stride, reduced - others, x)
 
-    others = jnp.concatenate([jnp.roll(rows.upper, 1, 0).mT, rows.upper, rows.rhs[..., None]], 2)
-    solved = repeat(levels, reduce, _Reduced(rows.diagonal, others, others)).solved
-    lower, upper, rhs = jnp.split(solved, parts, 2)
-    return repeat(levels, substitute, jnp.zeros_like(rhs))[..., 0]
+    reduced = factors._divided(repeat(levels, reduce, varying_like(rhs, lambda: factors)))
+    return repeat(levels, substitute, jnp.zeros_like(reduced))
 
 
-def _probed(product: Callable[[Array], Array], rhs: Array) -> _Row:
-    """Measure the rows. Columns three blocks apart share no row, so one product finds them all."""
-    count = -(-len(rhs) // BAND)
-    colours = jnp.arange(len(rhs), dtype=jnp.int32) % (3 * BAND)
+def _probed(product: Callable[[Array], Array], like: Array, band: int) -> _Blocks:
+    """Measure the rows. Columns that are over two bands apart share no row, and so one product."""
+    size, width, period = len(like), max(band, BAND), 2 * band + 1
+    colours = jnp.arange(size, dtype=jnp.int32) % period
 
-    def in_blocks(v: Array) -> Array:
-        return jnp.pad(v, (0, count * BAND - len(rhs))).reshape(count, BAND)
+    def image(colour: Array) -> Array:
+        return product(jnp.where(colours == colour, 1, jnp.zeros_like(like)))
 
-    def probe(colour: Array) -> Array:
-        return in_blocks(product(jnp.where(colours == colour, 1, jnp.zeros_like(rhs))))
-
-    images = jax.lax.map(probe, jnp.arange(3 * BAND, dtype=jnp.int32))
-    images, k = images.reshape(3, BAND, count, BAND), jnp.arange(count, dtype=jnp.int32)
-    padding = jax.vmap(jnp.diag)(1 - in_blocks(jnp.ones_like(rhs)))
-    upper = jnp.where((k + 1 < count)[:, None, None], images[(k + 1) % 3, :, k].mT, 0)
-    return _Row(images[k % 3, :, k] + padding, upper, in_blocks(rhs))
+    images = jax.lax.map(image, jnp.arange(period, dtype=jnp.int32))
+    i = jnp.arange(size + -size % width, dtype=jnp.int32).reshape(-1, width, 1)
+    j = i[:, :1] + jnp.arange(2 * width, dtype=jnp.int32)[None, None]
+    entries = images[j % period, jnp.minimum(i, size - 1)]
+    entries = jnp.where((abs(i - j) <= band) & (jnp.maximum(i, j) < size), entries, 0)
+    return _Blocks(*jnp.split(jnp.where((i == j) & (i >= size), 1, entries), 2, axis=2))

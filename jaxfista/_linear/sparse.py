@@ -1,7 +1,7 @@
 """Sparse matrices, laid out so that very uneven rows still multiply fast."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -81,6 +81,28 @@ def _laid_out(arrays: Any, order: Array, starts: Array, ends: Array) -> Any:
     return [jnp.where(used, array[order[places]], 0) for array in arrays]
 
 
+def is_sparse(A: Any) -> bool:
+    """Say whether it is one of SciPy's or JAX's sparse matrices."""
+    return scipy.sparse.issparse(A) or isinstance(A, sparse.JAXSparse)
+
+
+class Entries(NamedTuple):
+    """Those of a sparse matrix, in any order."""
+
+    values: Any
+    rows: Any
+    columns: Any
+    shape: tuple[int, int]
+
+    @classmethod
+    def of(cls, A: Any) -> "Entries":
+        """Copy them from any sparse matrix."""
+        if not scipy.sparse.issparse(A):
+            return cls(*_jax_entries(A), A.shape)
+        A = scipy.sparse.coo_array(A)  # This checks the indices, which `cut` trusts.
+        return cls(owned(A.data), A.row, A.col, A.shape)
+
+
 class Sparse(Matrix):
     """A sparse matrix, stored once by rows and once by columns."""
 
@@ -90,12 +112,12 @@ class Sparse(Matrix):
     @classmethod
     def convert(cls, A: Any) -> Self:
         """Accept any SciPy or JAX sparse matrix, unsorted and duplicate entries included."""
-        height, width = A.shape
-        if scipy.sparse.issparse(A):
-            A = scipy.sparse.coo_array(A)  # This checks the indices, which `cut` trusts.
-            values, rows, columns = owned(A.data), A.row, A.col
-        else:
-            values, rows, columns = _jax_entries(A)
+        return cls.of(Entries.of(A))
+
+    @classmethod
+    def of(cls, entries: "Entries") -> Self:
+        """Lay them out."""
+        values, rows, columns, (height, width) = entries
         capacity = _rounded_up(len(values))
         if not is_traced(rows):
             values, rows, columns = _without_duplicates(values, rows, columns, width, capacity)
@@ -137,6 +159,15 @@ class Sparse(Matrix):
 
     def cast(self, dtype: Any) -> Self:
         return self.mapped(lambda values, *_: cast(values, dtype))
+
+    def symmetric(self, x: Array) -> Array:
+        """Multiply by the symmetric part."""
+        return (self.forward.multiply(x) + self.backward.multiply(x)) / 2
+
+    def diagonal(self) -> Array:
+        """Return that of a square matrix."""
+        only = self.mapped(lambda values, rows, columns: jnp.where(rows == columns, values, 0))
+        return only.apply(jnp.ones(self.shape[1], self.forward.values.dtype))
 
     def squared(self) -> LinearMap:
         return self.mapped(lambda values, *_: square(values))

@@ -31,6 +31,7 @@ class Setting(Node):
     spread: bool = static(default=False)  # over devices, between which gathering would move data
     batch: int = static(default=1)
     shares_matrix: bool = static(default=False)
+    band: int | None = static(default=None)  # of a sparse QP's Hessian; zero if it is scattered
     compiles_fallback: bool = static(default=True)  # If not, a solve that needs it ends RUNNING.
 
 

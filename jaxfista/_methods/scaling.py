@@ -23,7 +23,9 @@ def choose_metric(
     `measured` is that diagonal, if it is at hand.
     """
     smooth, guess = problem.smooth, jnp.ones((), tree.real_dtype(point.x))
-    entries = evened(smooth, point, diagonal(smooth, point)[0] if measured is None else measured)
+    entries = diagonal(smooth, point)[0] if measured is None else measured
+    if smooth.traits.quadratic or not problem.blocks:  # Nested FISTA must follow a steep entry.
+        entries = evened(smooth, point, entries)
     # A column whose rows are all flat here would get an endless step. So it is lent some curvature,
     # but not so much that this hides its gradient.
     enough = _MOST_DAMPING * (entries + abs(gradient) / abs(point.x))

@@ -15,6 +15,7 @@ from jaxfista._linear.layout import LastRow, Layout, layout_of
 from jaxfista._problem.terms import Terms, exactly, fit, with_intercept
 from jaxfista.prox._block import Affine, Block
 from jaxfista.prox._oracle import Prox
+from jaxfista.prox._variation import by_pixel
 from jaxfista.restart import Scheme
 from jaxfista.smooth._oracle import Oracle, Point
 
@@ -61,6 +62,7 @@ class Limits(Node):
 
     tol: Array | None  # None for the default test
     max_iter: Array
+    relative: Array | None = None  # the tolerance of a composed problem's KKT test, if it is a QP
 
 
 def layout_for(terms: Terms, x: Tree) -> Layout:
@@ -74,8 +76,11 @@ def layout_for(terms: Terms, x: Tree) -> Layout:
 def bind(terms: Terms, x: Tree, layout: Layout) -> ProxProblem:
     """Return the problem on the joined array, from terms that are fitted to x."""
     smooth, penalty = terms.smooth._oracle(layout, terms.taken_as_convex), terms.penalty
+    given = terms.blocks
+    if given and not smooth.traits.quadratic:
+        penalty, given = by_pixel((penalty, given))
     blocks = tuple(
-        replace(block.after(Affine(layout)), penalty=Prox(block.penalty)) for block in terms.blocks
+        replace(block.after(Affine(layout)), penalty=Prox(block.penalty)) for block in given
     )
     metric = terms.metric if terms.adaptive else layout.join(terms.metric)
     prox = Prox.of(penalty, x, layout)

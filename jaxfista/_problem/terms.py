@@ -27,6 +27,7 @@ from jaxfista._jax.tree import Tree
 from jaxfista.prox._base import Penalty, no_exact_prox
 from jaxfista.prox._block import Block
 from jaxfista.prox._combine import ByPart, as_penalty
+from jaxfista.prox._composed import numbered
 from jaxfista.prox._piecewise import Piecewise
 from jaxfista.restart import Scheme, _as_scheme, _with_capacity
 from jaxfista.smooth._base import (
@@ -78,7 +79,7 @@ def gather(
 
     `also` is whatever else x will come to depend on.
     """
-    smooth, penalty = Zero() if smooth is None else as_smooth(smooth), as_penalty(penalty)
+    smooth, penalty = Zero() if smooth is None else as_smooth(smooth), numbered(as_penalty(penalty))
     x0 = None if x0 is None else as_tree(hide(x0), "x0")
     metric = None if metric is None else as_tree(metric, "metric", real=True)
     dtype = working_dtype((smooth._data(), x0))

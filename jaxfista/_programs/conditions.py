@@ -18,7 +18,7 @@ from jaxfista._jax.node import Node, replace
 from jaxfista._jax.slices import where_needed
 from jaxfista._jax.tree import epsilon, totals
 from jaxfista._linear.nullspace import NullSpace
-from jaxfista._programs.matrices import Explicit, Matrices
+from jaxfista._multipliers.matrices import Explicit, Matrices
 
 # The penalty's weight is 1/ε to this power, which shares the digits between the rows and the cost.
 # A long plan has no other method, and a cost that is perfectly conditioned.

@@ -9,9 +9,9 @@ from jax import Array
 from jaxfista._jax import tree
 from jaxfista._jax.node import replace
 from jaxfista._jax.precision import full_precision
+from jaxfista._multipliers.program import PrimalDual
 from jaxfista._programs.face import Found, find_face
-from jaxfista._programs.matrices import Scaling
-from jaxfista._programs.program import PrimalDual, Program
+from jaxfista._programs.program import Program, Scaling
 
 
 @jax.custom_jvp

@@ -18,9 +18,10 @@ from jaxfista._jax.slices import where_needed
 from jaxfista._linear.power import largest_eigenvalue
 from jaxfista._methods.base import Attempt, Method, T, Turn
 from jaxfista._methods.momentum import AT_REST, Momentum, fista_steps
-from jaxfista._methods.multipliers import MultiplierNotes
-from jaxfista._programs.matrices import Explicit, Matrices
-from jaxfista._programs.program import Bounds, PrimalDual
+from jaxfista._multipliers.matrices import Explicit, Matrices
+from jaxfista._multipliers.method import MultiplierNotes
+from jaxfista._multipliers.program import PrimalDual
+from jaxfista._programs.program import Bounds
 
 # Each run is twice as long as the last. Beyond the longest, Newton's method is likely to be faster.
 _SHORTEST, _LONGEST = 8, 128
@@ -62,7 +63,7 @@ class DualFista(Method[T, Array, PrimalDual, MultiplierNotes]):
     has_one_turn = True
 
     def ascend(self, task: T, start: PrimalDual) -> tuple[PrimalDual, Array, Array]:
-        """Return the new point, the iterations, and whether it is enough that the point passes."""
+        """Return the new point, the iterations, and whether its Newton steps have come to rest."""
         raise NotImplementedError
 
     def begin(self, task: T, attempt: Attempt[PrimalDual, MultiplierNotes]) -> Array:
@@ -73,7 +74,7 @@ class DualFista(Method[T, Array, PrimalDual, MultiplierNotes]):
 
     def advance(self, task: T, turn: _Turn, resumes: Array) -> _Turn:
         point, iterations, settled = self.ascend(task, turn.attempt.point)
-        notes = replace(turn.attempt.notes, aim=settled.astype(point.x.dtype))
+        notes = replace(turn.attempt.notes, aim=settled.astype(point.x.dtype), rests=settled)
         tally = replace(turn.attempt.tally, iterations=iterations)
         return Turn(jnp.bool_(True), Attempt(point, tally, notes))
 

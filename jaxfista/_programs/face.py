@@ -18,9 +18,10 @@ from jaxfista._jax.batching import highest, while_loop
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.scalars import one_kernel
 from jaxfista._linear.compensated import GAIN, residual
+from jaxfista._multipliers.matrices import Explicit
+from jaxfista._multipliers.program import PrimalDual
 from jaxfista._programs.conditions import NEARLY_LINEAR, Factors, factorise
-from jaxfista._programs.matrices import Explicit
-from jaxfista._programs.program import Bounds, PrimalDual, Program
+from jaxfista._programs.program import Bounds, Program
 
 _MOST_STEPS = 20
 _PROBES = 3  # right-hand sides as large as the rounding, whose solutions show what that can move

@@ -1,16 +1,46 @@
 """A convex quadratic program, and a point on the way to its solution."""
 
-from collections.abc import Callable
-from typing import Any
-
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxfista._jax.node import Node
-from jaxfista._programs.matrices import Matrices, Scaling
+from jaxfista._multipliers.matrices import Explicit, Matrices
+from jaxfista._multipliers.program import ConvexProgram, Metrics, PrimalDual, RowPenalty
+
+INFINITE = 1e19  # Other solvers' users write a missing bound as 1e20 or 1e30.
 
 
-class Bounds(Node):
+class Scaling(Node):
+    """A change of units: x = columns·x̂ and y = rows·ŷ/cost."""
+
+    columns: Array
+    rows: Array
+    cost: Array
+
+    @property
+    def metrics(self) -> Metrics:
+        """The same units for the matrices, with the cost as it is. A typical x is then 1/√cost."""
+        return Metrics(
+            1 / (self.cost * self.columns) / self.columns, self.rows / self.cost * self.rows
+        )
+
+    def enter(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """Return a point in the new units."""
+        return x / self.columns, self.cost * y / self.rows
+
+    def of(self, matrices: Matrices) -> Explicit:
+        """Return dense matrices in the new units."""
+        assert isinstance(matrices, Explicit)
+        columns, P, A = self.columns[None], matrices.hessian(), matrices.A
+        return Explicit(self.cost * (columns.T * P * columns), self.rows[:, None] * A * columns)
+
+    def leave(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """Return a point in the old units."""
+        return self.columns * x, self.rows * y / self.cost
+
+
+class Bounds(RowPenalty):
     """lower ≤ z ≤ upper. A multiplier is positive at an upper bound, and negative at a lower one.
 
     A row with a finite `ceiling` is soft: it may be broken at that cost for each unit, so that its
@@ -20,6 +50,19 @@ class Bounds(Node):
     lower: Array
     upper: Array
     ceiling: Array | None = None
+
+    def updated(self, rows: Array, change: Array, y: Array, metric: Array) -> tuple[Array, Array]:
+        above, below = (metric * (change - (bound - rows)) for bound in (self.upper, self.lower))
+        new = self.capped(jnp.maximum(y + above, 0) + jnp.minimum(y + below, 0))
+        pull = jnp.where(new > 0, above, below)
+        return new, jnp.where(self.active(new), pull, jax.lax.stop_gradient(new) - y)
+
+    def nearest(self, rows: Array, y: Array, metric: Array) -> Array:
+        return jnp.clip(rows, *self.given(y))
+
+    def project(self, rows: Array) -> Array:
+        inside = jnp.clip(rows, self.lower, self.upper)
+        return inside if self.ceiling is None else jnp.where(jnp.isinf(self.ceiling), inside, rows)
 
     def capped(self, y: Array) -> Array:
         """Return the nearest multipliers that the ceiling allows."""
@@ -58,16 +101,32 @@ class Bounds(Node):
         return Bounds(units * self.lower, units * self.upper, ceiling)
 
 
-class Program(Node):
+class Program(ConvexProgram):
     """Minimise ½xᵀPx + qᵀx with bounds on Ax."""
 
     matrices: Matrices
     q: Array
     bounds: Bounds
 
+    @property
+    def penalty(self) -> Bounds:
+        return self.bounds
+
+    def gradient(self, x: Array) -> Array:
+        return self.matrices.curvature(x) + self.q
+
+    def curvature(self, x: Array, dx: Array) -> Array:
+        return self.matrices.curvature(dx)
+
+    def image(self, x: Array) -> Array:
+        return self.matrices.rows(x)
+
+    def adjoint(self, y: Array, like: Array) -> Array:
+        return self.matrices.adjoint(y)
+
     def stationarity(self, x: Array, y: Array) -> Array:
         """Return Px + q + Aᵀy."""
-        return self.matrices.curvature(x) + self.q + self.matrices.adjoint(y)
+        return self.gradient(x) + self.matrices.adjoint(y)
 
     def violation(self, x: Array) -> Array:
         """Return how far each row lies outside its bounds."""
@@ -78,19 +137,6 @@ class Program(Node):
         """Return the program in new units. Its rows must be hard."""
         q = scaling.cost * (scaling.columns * self.q)
         return Program(scaling.of(self.matrices), q, self.bounds.scaled(scaling.rows))
-
-
-class PrimalDual(Node):
-    """A point, its multipliers, and for a QP the units in which to judge them."""
-
-    x: Array
-    y: Array
-    scaling: Any = None
-
-    def converted(self, change: Callable[[Array, Array], tuple[Array, Array]]) -> "PrimalDual":
-        """Return the point after a change of units."""
-        x, y = change(self.x, self.y)
-        return PrimalDual(x, y, self.scaling)
 
 
 class ProgramState(Node):

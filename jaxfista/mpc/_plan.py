@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista._base.status import RUNNING, Status, first_of
 from jaxfista._base.tolerances import least_guarantee
 from jaxfista._driver import routes
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.tree import epsilon, peak
 from jaxfista._methods.base import Setting
-from jaxfista._optimality.report import share
+from jaxfista._multipliers import kkt
+from jaxfista._multipliers.program import Metrics, PrimalDual
 from jaxfista._programs.dual import DualFista, ascend
-from jaxfista._programs.program import PrimalDual, Program, ProgramState
-from jaxfista._programs.search import ProgramFormulation, ProgramMisses
+from jaxfista._programs.program import Program, ProgramState
+from jaxfista._programs.search import ProgramFormulation
 from jaxfista.mpc._plant import Trajectory
 from jaxfista.mpc._problem import Problem
 from jaxfista.mpc._riccati import each
@@ -96,10 +96,10 @@ class Plan(Node):
         least = jnp.where(self.problem._lengths == 0, jnp.maximum(least, free), least)
         return jnp.maximum(jnp.abs(nearest + base), least / _NEAR_ZERO)
 
-    def misses(
+    def errors(
         self, path: Trajectory, w: Array, y: Array, tol: Array | None
-    ) -> tuple[Array, Array]:
-        """Return each row's slack and each input's imbalance, over what is allowed on its scale."""
+    ) -> tuple[kkt.Errors, kkt.Errors]:
+        """Return each row's slack and each input's imbalance, with what is allowed on its scale."""
         problem, tau = self.problem, least_guarantee(w)
         root, horizon = problem._plant.regulator.root, len(self.offsets)
         assert problem._dual is not None
@@ -123,20 +123,23 @@ class Plan(Node):
         imbalance = each(root, (w + problem._dual.matrices.adjoint(y)).reshape(horizon, -1))
         imbalance = jnp.abs(imbalance) + jnp.abs(path.inputs - path.asked)
         of_inputs += _SUMMED * tau * jnp.max(jnp.abs(path.inputs), axis=0)
-        return share(jnp.abs(rows - nearest), allowed), share(imbalance, of_inputs[None])
+        return kkt.Errors(rows - nearest, allowed), kkt.Errors(imbalance, of_inputs[None])
 
 
 class _Planning(ProgramFormulation):
     plan: Plan
     tol: Array | None
+    length: Array  # a typical size of w
 
-    def certify(self, point: PrimalDual, rough: Array) -> ProgramMisses:
+    def units(self, point: PrimalDual) -> tuple[Metrics, Array]:
+        return Metrics(jnp.ones_like(self.length), jnp.ones_like(self.length)), self.length
+
+    def certify(self, point: PrimalDual, rough: Array) -> tuple[kkt.Misses, Array]:
         plan, w, y = self.plan, point.x, point.y
         # Rough multipliers would hold inputs at the wrong bounds, and lead the path astray.
-        of_rows, of_inputs = plan.misses(plan.follow(w, jnp.where(rough, 0, y)), w, y, self.tol)
-        beyond_reach = jnp.any((plan.problem._lengths == 0) & (of_rows > 1))
-        failure = first_of({Status.INFEASIBLE: beyond_reach}, RUNNING)
-        return ProgramMisses(peak(of_rows), peak(of_inputs), failure)
+        rows, balance = plan.errors(plan.follow(w, jnp.where(rough, 0, y)), w, y, self.tol)
+        is_broken = (plan.problem._lengths == 0) & (jnp.abs(rows.errors) > rows.allowed)
+        return kkt.certify(rows, balance), jnp.any(is_broken)
 
 
 class _PlanDual(DualFista[_Planning]):
@@ -157,7 +160,7 @@ def search(
     rows = jnp.where(lengths > 0, plan.rows(plan.free) * plan.units, 0).ravel()
     size = jnp.linalg.norm(jnp.abs(rows) + jnp.abs(program.bounds.slack(0 * rows, 0 * rows)))
     margin = jnp.full_like(size, _MARGIN * least_guarantee(size))
-    planning = _Planning(max_iter, program, size, margin, None, plan, tol)
+    planning = _Planning(max_iter, program, margin, jnp.bool_(tol is None), None, plan, tol, size)
     first = ProgramState(status, PrimalDual(program.q, y), jnp.int32(0))
     workspace = sum(leaf.size for leaf in jax.tree.leaves(plan))
     return planning.run(routes.for_program(_PlanDual()), setting, first, workspace)

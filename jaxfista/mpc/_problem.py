@@ -65,6 +65,7 @@ class Problem(Node):
     _plant: Plant
     _Q: Array
     _R: Array
+    _S: Array | None
     _terminal: Array  # on s
     _to_go: Array  # the cost from each s_{k+1} on
     _rows: Rows
@@ -83,6 +84,23 @@ class Problem(Node):
         plant, identity = self._plant, jnp.eye(len(origin), dtype=origin.dtype)
         plant = replace(plant, drift=plant.drift + tree.matmul(plant.A - identity[None], origin))
         return replace(self, _plant=plant, _bounds=self._bounds.shifted(self._at_rest(origin)))
+
+    def _cost(
+        self, states: Array, inputs: Array, u_prev: Array, refs: tuple[Array, Array]
+    ) -> Array:
+        """Return the user's cost of s₀ … s_N and the inputs, given references for every step."""
+        (x_ref, u_ref), n = refs, self._Q.shape[1]
+        last = states[-1:] - jnp.hstack([x_ref[-1:], u_ref[-1:]])[:, : states.shape[1]]
+        errors = [states[:-1, :n] - x_ref[:-1], inputs - u_ref, last]
+        errors.append(inputs - jnp.concatenate([u_prev[None], inputs[:-1]]))
+        weights = self._Q, self._R, self._terminal[None], self._S
+        pairs = zip(weights, errors, strict=True)
+        cost = sum(jnp.sum(error * each(w, error)) for w, error in pairs if w is not None)
+        if (ceiling := self._bounds.ceiling) is None:
+            return jnp.asarray(cost)
+        rows = self._rows.of(states[:-1], inputs, states[1:])
+        excess = rows - jnp.clip(rows, self._bounds.lower, self._bounds.upper)
+        return cost + 2 * jnp.sum(tree.finite_part(ceiling) * jnp.sign(excess) * excess)
 
     def _layout(self) -> tuple[Any, tuple[int, int]]:
         """Return where the rows lie among all that could have bounds, and the shape of those.
@@ -119,13 +137,13 @@ def factorised(given: Arguments) -> tuple[Problem, dict[str, Array | bool]]:
             terminal = jnp.pad(weights["terminal"], (0, stages.A.shape[1] - n))
         else:
             terminal = infinite_horizon(jax.tree.map(lambda a: a[-1], stages))
-        return *factorise(stages, terminal), stages, Q, R, terminal
+        return *factorise(stages, terminal), stages, (Q, R, S, terminal)
 
     # A derivative needs to know beforehand which members of a batch will fail.
     data = given.A, given.B, weights
     sound = tree.every(jnp.isfinite, regulated(*jax.lax.stop_gradient(data))[0])
     sound |= ~is_differentiated(data)
-    regulator, to_go, stages, Q, R, terminal = regulated(*masked(sound, data))
+    regulator, to_go, stages, costs = regulated(*masked(sound, data))
     extra = stages.A.shape[1] - n
     message = (
         "The weights together must determine the inputs: make `R` or `rate_weight` positive "
@@ -150,7 +168,7 @@ def factorised(given: Arguments) -> tuple[Problem, dict[str, Array | bool]]:
 
     lengths, dual = _response(plant, rows, spread) if lower.size else (lower, None)
     bounds = Bounds(lower, upper, ceiling)
-    problem = Problem(plant, Q, R, terminal, to_go, rows, bounds, lengths, dual, all_hold(checks))
+    problem = Problem(plant, *costs, to_go, rows, bounds, lengths, dual, all_hold(checks))
     return problem, OrderedDict(checks)  # jit would sort a plain dict, but causes must come first.
 
 

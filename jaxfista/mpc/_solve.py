@@ -20,9 +20,9 @@ from jaxfista._jax.differentiated import is_differentiated
 from jaxfista._jax.node import replace
 from jaxfista._jax.sharding import varying_like
 from jaxfista._methods.base import Setting
+from jaxfista._multipliers.program import PrimalDual
 from jaxfista._optimality.report import Report
 from jaxfista._programs.derivative import differentiable
-from jaxfista._programs.program import PrimalDual
 from jaxfista.mpc._linear import per_step
 from jaxfista.mpc._plan import Plan, search
 from jaxfista.mpc._plant import Trajectory
@@ -39,11 +39,14 @@ class Solution(Summarised):
         inputs: $u_0 \\dots u_{N-1}$, of shape (horizon, m). They are within their bounds exactly,
             or NaN if the status leaves no point.
         states: $x_0 \\dots x_N$, of shape (horizon + 1, n): those that the inputs produce.
+        value: The cost, as [`mpc.linear`][jaxfista.mpc.linear] defines it, with that of any soft
+            bounds.
         iterations: The steps taken, of every kind.
     """
 
     inputs: Array
     states: Array
+    value: Array
     iterations: Array
     _prices: Array
 
@@ -65,7 +68,7 @@ def solve(
         problem: What [`mpc.linear`][jaxfista.mpc.linear] returned. It sets the dtype.
         x0: The present state.
         x_ref: The reference $r$: a vector, or rows for $x_1 \dots x_N$, or for $x_0 \dots x_N$.
-            By default zero.
+            By default zero. If $r_0$ is not given, `value` takes it to be $r_1$.
         u_ref: The reference $v$: a vector, or rows for $u_0 \dots u_{N-1}$. By default zero.
         u_prev: $u_{-1}$, from which `rate_weight` measures the first change. By default zero.
         warm: The solution of the previous time step. It is shifted by one step and used as the
@@ -82,9 +85,8 @@ def solve(
         raise TypeError(f"`problem` must come from mpc.linear, not be a {type(problem).__name__}.")
     (horizon, n), m = problem._Q.shape[:2], problem._R.shape[1]
     x_ref = as_real(0.0 if x_ref is None else x_ref, "x_ref")
-    x_ref = per_step(
-        x_ref[1:] if np.shape(x_ref) == (horizon + 1, n) else x_ref, "x_ref", horizon, n
-    )
+    if np.shape(x_ref) != (horizon + 1, n):
+        x_ref = per_step(x_ref, "x_ref", horizon, n)
     u_ref = per_step(0.0 if u_ref is None else u_ref, "u_ref", horizon, m)
     given = (
         _vector(x0, "x0", n),
@@ -126,7 +128,10 @@ def _solve(
     # With x0 as the origin, no rounding and no tolerance grows with an offset of the states.
     origin = jax.lax.stop_gradient(jnp.pad(x0, (0, len(s0) - len(x0))))
     problem, s0, base = problem._seen_from(origin), s0 - origin, origin[None, : len(x0)]
-    offsets = _offsets(problem, jnp.atleast_2d(x_ref) - base, u_ref)
+    horizon, x_ref = len(problem._Q), jnp.atleast_2d(x_ref) - base
+    x_ref = jnp.concatenate([x_ref[:1], jnp.broadcast_to(x_ref[-horizon:], (horizon, len(x0)))])
+    u_ref = jnp.broadcast_to(u_ref, problem._R.shape[:2])
+    offsets = _offsets(problem, x_ref[1:], u_ref)
     path = problem._plant.follow(s0, offsets, None)
     valid = problem._valid & (tol is None or tol >= 0)
     faults = {
@@ -143,16 +148,15 @@ def _solve(
         path, status, iterations, own = _bounded(plan, status, warm, tol, max_iter, setting)
     prices = jnp.zeros(shape, own.dtype).at[:, columns].set(own)
     states = jnp.concatenate([x0[None], base + path.states[:, : len(x0)]])
-    inputs, states = tree.nan_unless(has_point(status), (path.inputs, states))
-    return Solution(status, inputs, states, iterations, prices)
+    steps = jnp.concatenate([s0[None], path.states]), path.inputs
+    value = problem._cost(*steps, u_prev, (x_ref, u_ref))
+    results = tree.nan_unless(has_point(status), (path.inputs, states, value))
+    return Solution(status, *results, iterations, prices)
 
 
 def _offsets(problem: Problem, x_ref: Array, u_ref: Array) -> Array:
     """Return the regulator's offsets, for these references and the drift."""
     size = len(problem._terminal)
-    x_ref, u_ref = (
-        jnp.broadcast_to(a, w.shape[:2]) for a, w in ((x_ref, problem._Q), (u_ref, problem._R))
-    )
     on_states = jnp.pad(each(problem._Q[1:], x_ref[:-1]), ((0, 0), (0, size - x_ref.shape[1])))
     on_last = tree.matmul(problem._terminal, jnp.concatenate([x_ref[-1], u_ref[-1]])[:size])
     drag = each(problem._to_go, problem._plant.drift)  # the linear cost that stands in for it

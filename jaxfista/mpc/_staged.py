@@ -9,7 +9,7 @@ from jax import Array
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.slices import by_platform
 from jaxfista._jax.tree import matmul
-from jaxfista._programs.matrices import Explicit, Matrices
+from jaxfista._multipliers.matrices import Explicit, Matrices
 from jaxfista.mpc._riccati import Regulator, Stage, each, factorise
 
 # Up to so many inputs and rows in a plan, one dense product is faster than a walk along it.

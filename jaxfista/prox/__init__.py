@@ -8,7 +8,7 @@ from jaxfista.prox._counted import LowRank, TopK
 from jaxfista.prox._custom import Custom, Projection
 from jaxfista.prox._entrywise import L1, Box, Hinge, NonNegative, Pinball, SquaredL2
 from jaxfista.prox._group import GroupL2
-from jaxfista.prox._sets import HalfSpace, L1Ball, L2Ball, Simplex
+from jaxfista.prox._sets import HalfSpace, L1Ball, L2Ball, SecondOrderCone, Simplex
 from jaxfista.prox._sorted import SortedL1
 from jaxfista.prox._spectral import Nuclear, PositiveSemidefinite
 from jaxfista.prox._variation import TotalVariation
@@ -34,6 +34,7 @@ __all__ = [
     "Pinball",
     "PositiveSemidefinite",
     "Projection",
+    "SecondOrderCone",
     "Simplex",
     "SortedL1",
     "SquaredL2",

@@ -1,5 +1,8 @@
 """The set Cx = d."""
 
+import math
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,28 +13,47 @@ from jaxfista._base.input import Checks, as_real, cast
 from jaxfista._jax.node import assign
 from jaxfista._jax.precision import full_precision
 from jaxfista._jax.tree import Tree, epsilon, finite_part, matmul
-from jaxfista._linear import factor
-from jaxfista.prox._base import Set
+from jaxfista._linear import Sparse, as_real_matrix, factor, is_sparse
+from jaxfista.prox._base import Penalty, Set, no_exact_prox
+from jaxfista.prox._block import Block
 from jaxfista.prox._checks import one_array
+from jaxfista.prox._composed import Composed
+from jaxfista.prox._entrywise import Box
+
+_LARGEST_DENSE = 2**22  # entries of a sparse C, zeros included, up to which it is factorised
 
 
 class AffineSet(Set):
-    """The set $Cx = d$, for a real vector x. Rows may repeat, so long as they agree."""
+    """The set $Cx = d$, for a real vector x. Rows may repeat, so long as they agree.
 
-    C: Array
+    A sparse `C` whose shape holds over four million entries stays sparse. It then has no exact
+    prox, and serves `solve` and `path` alone.
+    """
+
+    C: Any  # an array, or `Sparse`
     d: Array
 
-    def __init__(self, C: ArrayLike, d: ArrayLike) -> None:
-        C, d = as_real(C, "C"), as_real(d, "d")
+    def __init__(self, C: Any, d: ArrayLike) -> None:
+        C, d = as_real_matrix(C, "C"), as_real(d, "d")
         if np.ndim(C) != 2 or np.shape(d) != np.shape(C)[:1]:
             raise ValueError(
                 f"`C` must be a matrix and `d` have one entry for each of its rows, but their "
                 f"shapes are {np.shape(C)} and {np.shape(d)}."
             )
+        if is_sparse(C):
+            is_large = math.prod(C.shape) > _LARGEST_DENSE
+            C = Sparse.convert(C) if is_large else as_real(C.todense(), "C")
         assign(self, C=C, d=d)
 
     def prox(self, v: Tree, step: Tree) -> Tree:
+        if isinstance(self.C, Sparse):
+            raise no_exact_prox("`prox`")
         return self._fitted(v).prox(v, step)
+
+    def _split(self, x: Tree) -> tuple[Penalty, list[Block]]:
+        if isinstance(self.C, Sparse):
+            return Composed(Box(self.d, self.d), self.C)._split(x)
+        return self, []
 
     def _fitted(self, x: Tree) -> "_Orthonormal":
         if one_array(x, self, 1, real=True).shape != self.C.shape[1:]:

@@ -127,6 +127,10 @@ class Penalty(Node):
         """Return a fitted penalty as it is at a stage. It is itself at the last, or if convex."""
         return self
 
+    def _duals(self, x: Tree, slope: Tree) -> list[tuple[int, Tree]]:
+        """Return the multipliers of any `Composed` in a fitted penalty that has this subgradient."""
+        return []
+
     # The metric.
 
     def _pooled(self, diagonal: Tree) -> Tree:
@@ -215,6 +219,10 @@ class Combination(Penalty):
     def _checks(self, x: Tree) -> Checks:
         pairs = zip(self._terms, self._shares(x), strict=True)
         return [check for term, own in pairs for check in term._checks(own)]
+
+    def _duals(self, x: Tree, slope: Tree) -> list[tuple[int, Tree]]:
+        shares = zip(self._terms, self._shares(x), self._shares(slope), strict=True)
+        return [dual for term, *own in shares for dual in term._duals(*own)]
 
     def _at_stage(self, stage: ContinuationStage) -> Penalty:
         def relaxed(term: Penalty, slope: Tree, diagonal: Tree) -> Penalty:

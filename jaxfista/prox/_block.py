@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxfista._base.input import Checks, cast
 from jaxfista._jax import tree
-from jaxfista._jax.node import Node, replace
+from jaxfista._jax.node import Node, replace, static
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import Tree
 from jaxfista._linear import LinearMap
@@ -19,6 +19,7 @@ class Affine(Node):
 
     D: LinearMap
     offset: Array | None = None
+    term: int | None = static(default=None)  # the place of its `Composed` among the user's terms
 
     def __call__(self, x: Tree) -> Tree:
         z = self.D.apply(x)
@@ -52,6 +53,14 @@ class Block(Node):
             p = own.D.adjoint(p, before)
         return p
 
+    def duals(self, p: Tree, x: Tree) -> list[tuple[int, Tree]]:
+        """Return what the multipliers p add to those of the user's terms, each with its place."""
+        stages = self._stages(x)
+        for i, own in enumerate(self.maps, 1):
+            if own.term is not None:
+                return [(own.term, replace(self, maps=self.maps[i:]).adjoint(p, stages[i]))]
+        return self.penalty.duals(stages[-1], p)
+
     def value(self, x: Tree) -> Array:
         """Return k(Dx + c), where a set counts as zero."""
         return jnp.asarray(self.penalty.value(self.image(x)), tree.real_dtype(x))
@@ -77,7 +86,10 @@ class Block(Node):
     def cast(self, x: Tree) -> Self:
         dtype = tree.real_dtype(x)
         return replace(
-            self, maps=tuple(Affine(a.D.cast(dtype), cast(a.offset, dtype)) for a in self.maps)
+            self,
+            maps=tuple(
+                replace(a, D=a.D.cast(dtype), offset=cast(a.offset, dtype)) for a in self.maps
+            ),
         )
 
     def _linear(self) -> Self:

@@ -1,5 +1,6 @@
 """A penalty on Dx."""
 
+import itertools
 from typing import Any
 
 import jax
@@ -36,7 +37,8 @@ from jaxfista.prox._piecewise import Piecewise
 class Composed(Combination):
     r"""$\Psi(x) = \mathrm{penalty}(Dx + \mathrm{offset})$. With a set, it constrains $Dx$.
 
-    Unless it is `orthogonal` it has no exact prox, and serves `solve` and `path` alone.
+    Unless it is `orthogonal` it has no exact prox, and serves `solve` and `path` alone. Its
+    multipliers are in their result's `dual`.
 
     Args:
         penalty: Any term, or a sum of them.
@@ -56,6 +58,7 @@ class Composed(Combination):
     D: LinearMap
     offset: Array
     orthogonal: bool = static(default=False, kw_only=True)
+    _place: int | None = static(default=None, kw_only=True)
 
     def __init__(
         self, penalty: Penalty, D: Any, offset: ArrayLike = 0, *, orthogonal: bool = False
@@ -109,7 +112,17 @@ class Composed(Combination):
                 f"`offset` has shape {np.shape(self.offset)}, but Dx has shape {image.shape}. "
                 "Pass a scalar, or an array of that shape."
             )
-        return Affine(D, self.offset)
+        return Affine(D, self.offset, self._place)
+
+
+def numbered(penalty: Penalty) -> Penalty:
+    """Tell each outermost `Composed` its place, in the order written."""
+    places = itertools.count()
+
+    def number(node: Any) -> Any:
+        return replace(node, _place=next(places)) if isinstance(node, Composed) else node
+
+    return jax.tree.map(number, penalty, is_leaf=lambda node: isinstance(node, Composed))
 
 
 class _Rotated(Combination):
@@ -132,6 +145,10 @@ class _Rotated(Combination):
 
     def value(self, x: Tree) -> Array:
         return self.block.value(x)
+
+    def _duals(self, x: Tree, slope: Tree) -> list[tuple[int, Tree]]:
+        place = self.block.maps[0].term
+        return [] if place is None else [(place, self.block.linear(slope))]
 
     def _shares(self, x: Tree) -> list[Tree]:
         return [self.block.like_image(x)]

@@ -5,6 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
 
 from jaxfista._base.input import Checks, as_tree, cast, spread
@@ -241,6 +242,11 @@ class _Chained(Combination):
 
     def _checks(self, x: Tree) -> Checks:
         return self.core._checks(x) + _Sum(self.terms)._checks(x)
+
+    def _duals(self, x: Tree, slope: Tree) -> list[tuple[int, Tree]]:
+        if (ridge := getattr(self.ridge, "curvature", None)) is not None:
+            slope = optax.tree.sub(slope, tree.weighted(ridge, x))
+        return self.core._duals(x, slope)
 
     def _pooled(self, diagonal: Tree) -> Tree:
         return self.core._pooled(diagonal)

@@ -56,6 +56,11 @@ class Prox(Node):
         is_plain = isinstance(self.term, Piecewise) and type(self.layout) is Layout
         return self.term if is_plain else None  # type: ignore[return-value]
 
+    @property
+    def is_empty(self) -> bool:
+        """Whether it is known to be zero everywhere."""
+        return self.traits.unconstrained and not jax.tree.leaves(self.term)
+
     def value(self, x: Array) -> Array:
         """Return Ψ(x), for x in X."""
         return cast(self.term.value(self.layout.split(x)), tree.real_dtype(x))
@@ -65,6 +70,10 @@ class Prox(Node):
         if self.traits.unconstrained:
             return v
         return self.layout.join(project(self.term, self.layout.split(v)))
+
+    def duals(self, x: Array, slope: Array) -> list[tuple[int, Tree]]:
+        """Return the multipliers of its orthogonal `Composed` terms, given its subgradient."""
+        return self.term._duals(self.layout.split(x), self.layout.split(slope))
 
     def pooled(self, diagonal: Array) -> Array:
         """Return the least metric above `diagonal` in which the prox is exact."""

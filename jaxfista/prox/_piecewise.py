@@ -67,23 +67,25 @@ class Piecewise(Penalty):
         left, right = (jax.tree.map(operator.sub, side, slope) for side in (self.left, self.right))
         return replace(self, left=left, right=right)._prox(v, steps)
 
-    def slope(self, base: Tree, offset: Tree, metric: Tree) -> Tree:
-        """Return metric·(v − prox(v)) at a real v = base + offset, with no cancellation."""
+    def pull(self, base: Tree, offset: Tree, y: Tree, metric: Tree) -> Tree:
+        """Return metric·(v − prox(v)) − y at a real v = base + offset + y/metric, with no
+        cancellation.
+        """
 
         def beyond(level: Tree) -> Tree:
             return jax.tree.map(lambda r, a, b, d: r * ((a - b) + d), metric, base, level, offset)
 
-        whole = beyond(tree.fill(base, 0))
-        slope = jax.tree.map(jnp.zeros_like, whole)
+        whole, pull = beyond(tree.fill(base, 0)), jax.tree.map(jnp.negative, y)
         if self.right is not None:
-            slope = jax.tree.map(_clip, whole, self.left, self.right)
+            slopes = (optax.tree.sub(side, y) for side in (self.left, self.right))
+            pull = jax.tree.map(_clip, whole, *slopes)
         if self.curvature is not None:
-            slope = jax.tree.map(
-                lambda s, a, c, r: s + c / (c + r) * (a - s), slope, whole, self.curvature, metric
+            pull = jax.tree.map(
+                lambda s, a, c, r: s + c / (c + r) * (a - s), pull, whole, self.curvature, metric
             )
         if self.lower is not None:
-            slope = jax.tree.map(_clip, slope, beyond(self.upper), beyond(self.lower))
-        return slope
+            pull = jax.tree.map(_clip, pull, beyond(self.upper), beyond(self.lower))
+        return pull
 
     def value(self, x: Tree) -> Array:
         value = jnp.zeros((), tree.real_dtype(x))

@@ -125,6 +125,29 @@ class L2Ball(_Sliced):
         return non_negative(self.radius, "radius", finite=False)
 
 
+class SecondOrderCone(_Sliced):
+    r"""The set $\|x_{1:}\|_2 \le x_0$, along the last axis of a real x.
+
+    Examples:
+        >>> jf.prox.SecondOrderCone().prox(jnp.array([0.0, 6.0, 8.0]), 1.0).round(3).tolist()
+        [5.0, 3.0, 4.0]
+    """
+
+    def __init__(self) -> None:
+        assign(self, axis=(-1,))
+
+    def _project(self, v: Tree) -> Tree:
+        top, radius = v[0], tree.safe_sqrt(jnp.sum(v[1:] ** 2))
+        inside, opposite = radius <= top, radius <= -top
+        factor = (1 + top / jnp.where(inside | opposite, 1, radius)) / 2
+        surface = factor * jnp.concatenate([radius[None], v[1:]])
+        return jnp.where(opposite, 0, jnp.where(inside, v, surface))
+
+    def _checks(self, x: Tree) -> Checks:
+        require_real(x, self)
+        return []
+
+
 class HalfSpace(Set):
     r"""The set $\langle a, x \rangle \le b$, where `a` is shaped as x and `b` is a scalar."""
 

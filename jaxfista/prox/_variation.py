@@ -1,5 +1,6 @@
 """Total variation: an exact prox along one axis, and differences with their own prox otherwise."""
 
+import functools
 from collections.abc import Sequence
 
 import jax
@@ -10,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxfista._base.input import Checks, as_axes, as_real, cast, spread, working_dtype
 from jaxfista._jax import tree
-from jaxfista._jax.node import Node, assign, static
+from jaxfista._jax.node import Node, assign, replace, static
 from jaxfista._jax.slices import mapped
 from jaxfista._jax.tree import Tree
 from jaxfista._linear.structured import Differences
@@ -117,6 +118,15 @@ class _Lengths(Weighted):
 
     weight: Array
     isotropic: bool = static()
+    is_uniform: bool = static(default=True)  # Whether all vectors share a step.
+
+    def _pooled(self, diagonal: Tree) -> Tree:
+        if self.is_uniform:
+            return super()._pooled(diagonal)
+        return tree.fill(diagonal, functools.reduce(jnp.maximum, diagonal))
+
+    def _prox(self, v: Tree, steps: Tree) -> Tree:
+        return self.prox(v, steps[0])
 
     def prox(self, v: Tree, step: Tree) -> Tree:
         reach = step * self.weight
@@ -138,6 +148,18 @@ class _Lengths(Weighted):
     def _squares(self, z: list[Array]) -> list[Array]:
         squares = tree.products(z, z)
         return [sum(squares[1:], squares[0])] if self.isotropic else squares
+
+
+def by_pixel(terms: Tree) -> Tree:
+    """Let each pixel have a step of its own, for an h whose curvature depends on the image."""
+
+    def changed(term: _Uniform | _Lengths) -> Penalty:
+        return term.penalty if isinstance(term, _Uniform) else replace(term, is_uniform=False)
+
+    def is_pooled(node: Tree) -> bool:
+        return isinstance(node, _Uniform | _Lengths)
+
+    return jax.tree.map(lambda a: changed(a) if is_pooled(a) else a, terms, is_leaf=is_pooled)
 
 
 def _on_a_line(v: Array, reach: Array) -> Array:

@@ -20,20 +20,24 @@ from jaxfista._jax import closure, tree
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import peak
+from jaxfista._linear import as_real_matrix, is_sparse
 from jaxfista._linear.factor import is_semidefinite, is_symmetric
 from jaxfista._methods.base import Setting
+from jaxfista._multipliers.matrices import Explicit, Matrices
+from jaxfista._multipliers.program import PrimalDual
 from jaxfista._problem.terms import gather
 from jaxfista._programs.derivative import differentiable
-from jaxfista._programs.matrices import Explicit
-from jaxfista._programs.program import Bounds, PrimalDual, Program, ProgramState
+from jaxfista._programs.program import Bounds, Program, ProgramState
 from jaxfista.prox import Box
 from jaxfista.prox._piecewise import box_checks
+from jaxfista.qp import _sparse
 from jaxfista.qp._rows import solve_rows
 from jaxfista.qp._units import arrays, for_derivatives
 from jaxfista.restart import LCR
 from jaxfista.smooth._quadratic import Gram
 
-_LARGEST = 20_000
+# Variables and rows together: up to which dense matrices are the faster, and are possible.
+_SMALL, _LARGEST = 256, 20_000
 
 
 class Solution(Summarised):
@@ -61,17 +65,18 @@ class Solution(Summarised):
 class _Data(Node):
     """The arguments. A is None for bounds on x."""
 
-    P: Array
+    P: Any  # an array or `Sparse`, as A is
     q: Array
-    A: Array | None
+    A: Any
     lower: Array
     upper: Array
+    order: Array | None = None  # of the variables in sparse matrices
 
 
 def solve(
-    P: ArrayLike,
+    P: Any,
     q: ArrayLike,
-    A: ArrayLike | None = None,
+    A: Any = None,
     lower: ArrayLike | None = None,
     upper: ArrayLike | None = None,
     *,
@@ -81,8 +86,8 @@ def solve(
 ) -> Solution:
     r"""Minimise $\tfrac12 x^\top P x + q^\top x$ with $\mathrm{lower} \le Ax \le \mathrm{upper}$.
 
-    The result is differentiable with respect to all five arrays. Sparse matrices are made dense,
-    and variables and rows together are limited to 20,000.
+    The result is differentiable with respect to all five arrays. If `P` or `A` is a sparse
+    matrix, both stay sparse. If not, variables and rows together are limited to 20,000.
 
     Args:
         P: A symmetric positive semidefinite matrix, which may be singular.
@@ -100,7 +105,7 @@ def solve(
         >>> sol.x.round(3).tolist(), sol.dual.round(3).tolist()
         ([1.0, 1.0], [-1.0])
     """
-    data = _gather(P, q, A, lower, upper)
+    data, band = _gather(P, q, A, lower, upper)
     start = None
     if warm is not None:
         shapes = data.q.shape, data.q.shape if data.A is None else data.A.shape[:1]
@@ -110,22 +115,29 @@ def solve(
             )
         start = warm.x, warm.dual
     tol = None if tol is None else as_scalar(tol, "tol")
-    solution: Solution = lazily(_solve, Setting(), data, start, tol, as_limit(max_iter))
+    solution: Solution = lazily(_solve, Setting(band=band), data, start, tol, as_limit(max_iter))
     announce(solution.status, lambda: _bind(data, tol)[2])
     return solution
 
 
-def _gather(P: Any, q: Any, A: Any, lower: Any, upper: Any) -> _Data:
+def _gather(P: Any, q: Any, A: Any, lower: Any, upper: Any) -> tuple[_Data, int | None]:
+    """Return also the band of a sparse program."""
     size = sum(matrix.shape[0] for matrix in (P, A) if getattr(matrix, "shape", ()))
-    if size > _LARGEST:
-        raise ValueError(f"`P` and `A` have {size:,} rows together, but the limit is {_LARGEST:,}.")
-    P, q = as_real(_dense(P), "P"), as_real(q, "q")
+    stays_sparse = size > _SMALL and (is_sparse(P) or is_sparse(A))
+    if size > _LARGEST and not stays_sparse:
+        raise ValueError(
+            f"`P` and `A` have {size:,} rows together, but the limit for dense ones is "
+            f"{_LARGEST:,}. Pass sparse matrices."
+        )
+    if not stays_sparse:
+        P, A = (matrix.todense() if is_sparse(matrix) else matrix for matrix in (P, A))
+    P, q = as_real_matrix(P, "P"), as_real(q, "q")
     if np.ndim(q) != 1 or not len(q) or np.shape(P) != 2 * q.shape:
         raise ValueError(
             f"`P` must be n × n and `q` of length n, not {np.shape(P)} and {np.shape(q)}."
         )
     if A is not None:
-        A = as_real(_dense(A), "A")
+        A = as_real_matrix(A, "A")
         if np.ndim(A) != 2 or A.shape[1] != len(q):
             raise ValueError(
                 f"`A` must be a matrix with {len(q)} columns, not of shape {np.shape(A)}."
@@ -140,51 +152,62 @@ def _gather(P: Any, q: Any, A: Any, lower: Any, upper: Any) -> _Data:
             )
         return value
 
-    return _Data(P, q, A, bound(lower, "lower", -np.inf), bound(upper, "upper", np.inf))
+    data = _Data(P, q, A, bound(lower, "lower", -np.inf), bound(upper, "upper", np.inf))
+    if not stays_sparse:
+        return data, None
+    P, A, order, band = _sparse.Ordered.of(P, A)
+    return replace(data, P=P, A=A, order=order), None if A is None else band
 
 
-def _dense(matrix: Any) -> Any:
-    return matrix.todense() if hasattr(matrix, "todense") else matrix
-
-
-def _bind(data: _Data, tol: Any) -> tuple[_Data, Array, Checks]:
-    dtype = working_dtype((data.P, data.q, data.A))
-    data = cast(data, dtype)
-    rows = data.q.shape if data.A is None else data.A.shape[:1]
-    lower, upper = jnp.broadcast_to(data.lower, rows), jnp.broadcast_to(data.upper, rows)
-    tol = cast(guarantee(data.q) if tol is None else tol, dtype)
+def _bind(data: _Data, tol: Any) -> tuple[Program, Array, Checks, Array]:
+    """Return the program, the tolerance, what must hold of them, and whether the data is finite."""
+    dtype, order = working_dtype((data.P, data.q, data.A)), data.order
+    q, lower, upper = cast((data.q, data.lower, data.upper), dtype)
+    rows = q.shape if data.A is None else data.A.shape[:1]
+    lower, upper = jnp.broadcast_to(lower, rows), jnp.broadcast_to(upper, rows)
+    tol = cast(guarantee(q) if tol is None else tol, dtype)
+    matrices: Matrices
+    if order is None:
+        P, A = cast((data.P, data.A), dtype)
+        matrices, tests = Explicit((P + P.T) / 2, A), (is_symmetric, is_semidefinite)
+    else:
+        P, A, q = data.P.cast(dtype), data.A and data.A.cast(dtype), q[order]
+        matrices, tests = (
+            _sparse.SparseMatrices(P, A),
+            (_sparse.is_symmetric, _sparse.is_semidefinite),
+        )
     # Non-finite data has a status of its own.
-    P = jnp.where(jnp.all(jnp.isfinite(data.P)), jax.lax.stop_gradient(data.P), 0)
+    symmetric, semidefinite = (test(tree.finite_part(jax.lax.stop_gradient(P))) for test in tests)
+    finite = tree.every(jnp.isfinite, (P, q, A))
     checks = [
-        ("`P` must be symmetric: pass all of it, not one triangle.", is_symmetric(P)),
-        ("`P` must be positive semidefinite.", is_semidefinite(P)),
+        ("`P` must be symmetric: pass all of it, not one triangle.", symmetric | ~finite),
+        ("`P` must be positive semidefinite.", semidefinite | ~finite),
         ("`tol` must be positive, or None.", tol > 0),
         *box_checks(lower, upper),
     ]
-    return replace(data, P=(data.P + data.P.T) / 2, lower=lower, upper=upper), tol, checks
+    return Program(*tree.finite_part((matrices, q)), Bounds(lower, upper)), tol, checks, finite
 
 
 @closure.jit
 def _solve(setting: Setting, data: _Data, start: Any, tol: Any, max_iter: Array) -> Solution:
-    data, tol, checks = _bind(data, tol)
-    zeros = jnp.zeros_like(data.q), jnp.zeros_like(data.lower)
+    program, tol, checks, finite = _bind(data, tol)
+    zeros, order = (jnp.zeros_like(program.q), jnp.zeros_like(program.bounds.lower)), data.order
     start = jax.lax.stop_gradient(cast(zeros if start is None else start, tol.dtype))
-    start = varying_like(tree.select(tree.every(jnp.isfinite, start), start, zeros), lambda: data)
-    finite = tree.every(jnp.isfinite, (data.P, data.q, data.A))
+    x, y = varying_like(tree.select(tree.every(jnp.isfinite, start), start, zeros), lambda: data)
     status = first_of(
         {Status.INVALID_INPUT: ~all_hold(checks), Status.NON_FINITE: ~finite}, RUNNING
     )
-    P, q, A = tree.finite_part((data.P, data.q, data.A))
-    program = Program(Explicit(P, A), q, Bounds(data.lower, data.upper))
-    route = _with_bounds if A is None or not len(A) else _with_rows
-    first = ProgramState(status, PrimalDual(*start), jnp.int32(0))
+    route = _with_rows if order is None else _sparse.with_sparse_rows
+    route = _with_bounds if data.A is None or not len(y) else route
+    first = ProgramState(status, PrimalDual(x if order is None else x[order], y), jnp.int32(0))
     last = route(setting, program, first, jax.lax.stop_gradient(tol), max_iter)
 
     x, y = last.point.x, last.point.y
-    value = tree.dot(x, program.matrices.curvature(x) / 2 + q)
+    value = tree.dot(x, program.matrices.curvature(x) / 2 + program.q)
     residuals = jax.lax.stop_gradient(
         (peak(program.violation(x)), peak(program.stationarity(x, y)))
     )
+    x = x if order is None else jnp.zeros_like(x).at[order].set(x)
     results = tree.nan_unless(has_point(last.status), (x, y, value, *residuals))
     return Solution(last.status, *results, last.iterations)
 
@@ -195,7 +218,7 @@ def _with_bounds(
     """Solve the primal, whose prox is a clip."""
     lower, upper, start = program.bounds.lower, program.bounds.upper, first.point
     box = Box(lower, upper) if len(lower) else None
-    cost = Gram(P=arrays(program)[0], q=program.q)
+    cost = Gram(P=program.matrices.P, q=program.q)
     # A problem already known to fail gets no iterations.
     budget = jnp.where(first.status == RUNNING, max_iter, 0)
     inner = solve_gathered(

@@ -7,12 +7,11 @@ from jax import Array
 from jaxfista._jax.node import replace
 from jaxfista._jax.scalars import one_kernel
 from jaxfista._jax.tree import diagonal, epsilon, matmul, peak, totals
-from jaxfista._programs.certificates import INFINITE
-from jaxfista._programs.matrices import Explicit, Scaling
-from jaxfista._programs.program import Program
+from jaxfista._multipliers.kkt import NEGLIGIBLE
+from jaxfista._multipliers.matrices import Explicit
+from jaxfista._programs.program import INFINITE, Program, Scaling
 
 _SWEEPS = 10  # Each halves the orders of magnitude between the columns.
-NEGLIGIBLE = 0.75  # A bound below ε to this power, beside the others, is zero but for rounding.
 
 
 def arrays(program: Program) -> tuple[Array, Array]:

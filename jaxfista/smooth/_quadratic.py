@@ -12,6 +12,7 @@ from jaxfista._base.traits import SmoothTraits
 from jaxfista._jax import tree
 from jaxfista._jax.node import Node, assign, replace
 from jaxfista._jax.tree import Tree
+from jaxfista._linear import Sparse, as_real_matrix, is_sparse
 from jaxfista._linear.layout import Layout
 from jaxfista.smooth._base import Smooth
 from jaxfista.smooth._oracle import Oracle, Point
@@ -69,11 +70,33 @@ class QuadraticForm(Oracle):
         return x if self.anchor is None else x - self.anchor
 
 
+class _SparseForm(Oracle):
+    """½⟨x, Px⟩ + ⟨q, x⟩ for a sparse P. The cache is its symmetric part times x."""
+
+    P: Sparse
+    q: Array
+
+    def at(self, x: Array) -> Point:
+        return Point(x, self.P.symmetric(x))
+
+    def value(self, point: Point) -> Array:
+        return tree.dot(point.x, self.q + point.cache / 2)
+
+    def gradient(self, point: Point) -> Array:
+        return self.q + point.cache
+
+    def divergence(self, point: Point, base: Point) -> Tree:
+        return (point.x - base.x) * (point.cache - base.cache) / 2
+
+    def diagonal(self, point: Point) -> Array:
+        return self.P.diagonal()
+
+
 class Quadratic(Smooth):
     r"""$h(x) = \tfrac12 x^\top P x + q^\top x$.
 
     Args:
-        P: A real, positive semidefinite matrix. Only its symmetric part counts.
+        P: A real, positive semidefinite matrix, dense or sparse. Only its symmetric part counts.
         q: A vector.
 
     Examples:
@@ -83,18 +106,18 @@ class Quadratic(Smooth):
     """
 
     q: Array
-    P: Array
+    P: Any  # an array, or `Sparse`
 
     _traits = SmoothTraits(quadratic=True, linear_cache=True)
 
-    def __init__(self, P: ArrayLike, q: ArrayLike) -> None:
-        P, q = as_real(P, "P"), as_real(q, "q")
+    def __init__(self, P: Any, q: ArrayLike) -> None:
+        P, q = as_real_matrix(P, "P"), as_real(q, "q")
         shape = np.shape(P)
         if len(shape) != 2 or shape[0] != shape[1] or not shape[0]:
             raise ValueError(f"`P` must be a square matrix, but it has shape {shape}.")
         if np.shape(q) != shape[:1]:
             raise ValueError(f"`q` must have shape {shape[:1]} to match P, not {np.shape(q)}.")
-        assign(self, P=jnp.asarray(P), q=q)
+        assign(self, P=Sparse.convert(P) if is_sparse(P) else jnp.asarray(P), q=q)
 
     def __call__(self, x: Tree) -> Array:
         x = cast(x, tree.real_dtype(x))
@@ -114,13 +137,22 @@ class Quadratic(Smooth):
         return self
 
     def _fitted(self, x: Tree) -> Self:
+        if isinstance(self.P, Sparse):
+            return replace(self, P=self.P.cast(x.dtype), q=cast(self.q, x.dtype))
         P, q = cast((self.P, self.q), x.dtype)
         return replace(self, P=(P + P.T) / 2, q=q)
 
     def _times(self, factor: Array) -> Self:
-        return replace(self, P=factor * self.P, q=factor * self.q)
+        P = (
+            self.P.mapped(lambda a, *_: factor * a)
+            if isinstance(self.P, Sparse)
+            else factor * self.P
+        )
+        return replace(self, P=P, q=factor * self.q)
 
     def _oracle(self, layout: Layout, convex: bool) -> Oracle:
+        if isinstance(self.P, Sparse):
+            return _SparseForm(self._traits, self.P, self.q)
         return QuadraticForm(self._traits, Hessian(self.P), self.q, jnp.zeros((), self.q.dtype))
 
 
@@ -128,6 +160,9 @@ class Gram(Quadratic):
     """A quadratic that is convex by construction, however its matrix was rounded."""
 
     _traits = Quadratic._traits._replace(convex=True)
+
+    def __init__(self, P: Array | Sparse, q: Array) -> None:
+        assign(self, P=P, q=q)
 
     def _fitted(self, x: Tree) -> Self:
         return self
