@@ -14,6 +14,8 @@ from optional import cp
 import jaxfista as jf
 from jaxfista import prox, smooth
 
+_HORIZON = 12
+
 
 class Drawn(NamedTuple):
     solve: object  # compiled once for each shape
@@ -185,4 +187,42 @@ def linear(d):
     return program(d, rank=0)
 
 
-FAMILIES = [quantile, svm, bounded, logistic, fused, groups, ball, program, linear]
+class _Inputs(NamedTuple):
+    x: jax.Array
+    status: jax.Array
+
+
+@jax.jit
+def _plan(A, B, Q, R, C, limits, most, x0):
+    rows = C, np.zeros((len(C), len(R)), C.dtype), -limits, limits
+    problem = jf.mpc.linear(A, B, Q, R, _HORIZON, u_bounds=(-most, most), constraints=rows)
+    sol = jf.mpc.solve(problem, x0)
+    return _Inputs(sol.inputs.ravel(), sol.status)
+
+
+def plan(d):
+    """The disguise is of the states. Two of them have bounds that the inputs can just keep."""
+    rng, n, M, back = d.rng, len(d.truth), d.M, d.back
+    A = np.linalg.qr(rng.standard_normal((n, n)))[0] * rng.uniform(0.8, 1.1, n)[None]
+    most, (C, plain) = d.rounded(10 ** rng.uniform(-3, 3, 2)), d.rows(np.eye(n)[-2:])
+    A, B = d.rounded(back @ A @ M), d.rounded(back @ rng.standard_normal((n, 2)) / most[None])
+    Q, x0 = d.rounded(M.T @ M), d.rounded(back @ (2 * d.truth * (np.arange(n) < n - 2)))
+    R, weight = d.rounded(10 ** rng.uniform(-2, 0) / most**2), back.T @ np.float64(Q) @ back
+    w, u = cp.Variable((_HORIZON + 1, n)), cp.Variable((_HORIZON, 2))
+    steps = w[:-1] @ (M @ A @ back).T + u @ (M @ B * most[None]).T
+    plant = [w[0] == M @ x0, w[1:] == steps, cp.abs(u) <= 1]
+    limit = d.rounded(1.2 * clarabel(cp.max(cp.abs(w[:-1] @ plain.T)), plant) + 0.1)
+    data = A, B, Q, np.diag(R), C, np.full(2, limit), most, x0
+    if np.linalg.eigvalsh(weight)[0] < 0.1:  # Rounding has changed the problem.
+        return Drawn(_plan, data, None, d.scales, np.inf)
+    cost = cp.sum_squares(w @ np.linalg.cholesky(weight)) + cp.sum_squares(
+        u @ np.diag(R**0.5 * most)
+    )
+    clarabel(cost, [*plant, cp.abs(w[:-1] @ plain.T) <= limit])
+    condition = np.linalg.cond(M / np.linalg.norm(M, axis=0)[None]) ** 2
+    return Drawn(
+        _plan, data, (u.value * most[None]).ravel(), np.tile(1 / most, _HORIZON), condition
+    )
+
+
+FAMILIES = [quantile, svm, bounded, logistic, fused, groups, ball, program, linear, plan]

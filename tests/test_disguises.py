@@ -6,6 +6,7 @@ Each kind of problem compiles, so `--cases` sets both how many kinds are drawn a
 import math
 import random
 
+import constrained
 import disguises
 import numpy as np
 import pytest
@@ -89,3 +90,21 @@ def test_converged_means_near_the_minimiser(kind, count, record_property):
         if sol.converged:
             assert answer.distance(x) <= PROMISE[kind.dtype], seed
     assert len(converged) >= count / 3 and np.mean(converged) >= 0.8
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", PROMISE)
+@pytest.mark.parametrize("family", constrained.FAMILIES)
+def test_so_it_does_with_kinks_and_constraints(family, dtype, request, record_property):
+    converged, count = [], math.ceil(request.config.getoption("--cases") / 40)
+    for seed in range(count):
+        problem = family(constrained.Draw(np.random.default_rng([seed, 1]), (120, 6), dtype))
+        if problem.condition > CONDITION[dtype]:
+            continue
+        sol = problem.solve(*problem.data)
+        assert status_of(sol) in (Status.CONVERGED, Status.STALLED, Status.MAX_ITER), seed
+        converged.append(status_of(sol) == Status.CONVERGED)
+        record_property(f"disguised kinks and constraints, {dtype}", converged[-1])
+        if converged[-1]:
+            assert problem.distance(np.float64(sol.x)) <= PROMISE[dtype], seed
+    assert len(converged) >= count / 3 and np.mean(converged) >= 0.9

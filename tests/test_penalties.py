@@ -79,6 +79,11 @@ CASES = {
     "Simplex": Case(prox.Simplex, constraints=lambda x: [x >= 0, cp.sum(x) == 1]),
     "L1Ball": Case(prox.L1Ball, constraints=lambda x: [cp.norm1(x) <= 1]),
     "L2Ball": Case(prox.L2Ball, constraints=lambda x: [cp.norm(x) <= 1]),
+    "SecondOrderCone": Case(
+        lambda t: prox.SecondOrderCone(),
+        constraints=lambda x: [cp.norm(x[:, 1:], axis=1) <= x[:, 0]],
+        shape=(2, 3),
+    ),
     "HalfSpace": Case(lambda t: prox.HalfSpace(W, -t), constraints=lambda x: [W @ x <= -1]),
     "AffineSet": Case(
         lambda t: prox.AffineSet(C, t * C[:, 0]), constraints=lambda x: [C @ x == C[:, 0]]

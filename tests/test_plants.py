@@ -57,8 +57,8 @@ def reference(p):
         cost += p["soft"] * sum(cp.sum(cp.pos(rows)) for rows in excess)
     else:
         hard += [rows <= 0 for rows in excess]
-    clarabel(cost, [*hard, u >= -0.5, u <= 0.6])
-    return u.value, x.value
+    least = clarabel(cost, [*hard, u >= -0.5, u <= 0.6])
+    return u.value, x.value, least
 
 
 PUSHED = {"x0": np.array([4.0, -3, 1]), "soft": 3.0}
@@ -74,17 +74,18 @@ KINDS = pytest.mark.parametrize(
 def test_agrees_with_clarabel(horizon, changes):
     for seed in range(3):
         p = drawn(horizon, seed) | changes
-        sol, (inputs, states) = plan(p), reference(p)
+        sol, (inputs, states, cost) = plan(p), reference(p)
         assert sol.converged
         close(sol.inputs, inputs, 1e-5)
         close(sol.states, states, 1e-5)
+        close(sol.value, cost, 1e-7)
 
 
 @pytest.mark.slow
 @KINDS
 def test_derivatives_by_everything(horizon, changes):
     p, along = drawn(horizon) | changes, drawn(horizon, 1) | changes
-    loss = lambda p: jnp.sum(jnp.sin((sol := plan(p)).inputs)) + jnp.sum(sol.states**2)
+    loss = lambda p: jnp.sum(jnp.sin((sol := plan(p)).inputs)) + jnp.sum(sol.states**2) + sol.value
     gradient = jax.grad(loss)(p)
     for name in p:
         expected = slope(lambda value, name=name: loss(p | {name: value}), p[name], along[name])

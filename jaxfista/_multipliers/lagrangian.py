@@ -27,8 +27,8 @@ _LEVEL = 1e-4  # It ends once the slope has fallen to this share.
 _DECREMENT = 0.01  # of the round's progress, below which a full step ends it
 _SAME = 0.01  # A Jacobian that changes by less, beyond its rounding, has passed no kink.
 _RESIDUAL_ROUNDINGS = 2  # in a residual: one of x or y, and one of its product with D
-# On a curved face, ρ may round the multipliers by ε to the first power of their size. It stays below
-# 1/ε to the second, beside the curvature of the face.
+# On a curved face, ρ may round the multipliers by ε to the first power of their size. It stays
+# below 1/ε to the second, beside the curvature of the face.
 _CURVED_ROUNDING, _STIFFEST_CURVED = 0.6, 0.75
 
 

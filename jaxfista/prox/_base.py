@@ -128,7 +128,7 @@ class Penalty(Node):
         return self
 
     def _duals(self, x: Tree, slope: Tree) -> list[tuple[int, Tree]]:
-        """Return the multipliers of any `Composed` in a fitted penalty that has this subgradient."""
+        """Return the multipliers of each `Composed` in a fitted penalty with this subgradient."""
         return []
 
     # The metric.
