@@ -91,14 +91,18 @@ def with_clarabel(program: Program, x0: Any) -> Any:
     q, lower, upper = program.at(x0)
     equal = lower == upper
     above, below = ~equal & np.isfinite(lower), ~equal & np.isfinite(upper)
-    A = sp.csc_matrix(np.vstack([program.A[equal], program.A[below], -program.A[above]]))
+    rows = sp.csr_matrix(program.A)
+    A = sp.vstack([rows[equal], rows[below], -rows[above]], "csc")
     cones = [
         clarabel.ZeroConeT(int(equal.sum())),
         clarabel.NonnegativeConeT(int(above.sum() + below.sum())),
     ]
     settings = clarabel.DefaultSettings()
     settings.verbose = False
-    P, b = sp.csc_matrix(np.triu(program.P)), np.r_[upper[equal], upper[below], -lower[above]]
+    P, b = (
+        sp.triu(sp.csc_matrix(program.P), format="csc"),
+        np.r_[upper[equal], upper[below], -lower[above]],
+    )
     # At 1e-10 its inputs can be 1e-5 off on an unstable plant, and at 1e-12 it can get stuck.
     for tol in (1e-12, 1e-11, 1e-10):
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol

@@ -23,6 +23,7 @@ import models
 import programs
 import regression
 import scaling
+import sparse_programs
 import steps
 import summary
 import tolerance
@@ -46,6 +47,7 @@ GROUPS = {
     "qp": (programs.singles, harness.HEADER, True),
     "latency": (control.latency, harness.HEADER, True),
     "qp-batch": (programs.batches, harness.HEADER, False),
+    "qp-sparse": (sparse_programs.compare, harness.HEADER, False),
     "mpc": (control.batch, harness.HEADER, True),
     "gradient": (lasso.gradient, harness.HEADER, False),
     "qp-gradient": (programs.gradients, harness.HEADER, False),

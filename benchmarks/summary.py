@@ -29,6 +29,7 @@ KINDS = {
         "one QP": ["qp"],
         "one warm MPC step": ["latency"],
         "batches of 256": ["qp-batch", "mpc"],
+        "sparse QPs": ["qp-sparse"],
     },
     "With a gradient": {"Lasso and QPs": ["gradient", "qp-gradient"]},
 }
