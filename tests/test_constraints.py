@@ -173,7 +173,7 @@ def test_the_multipliers_in_a_batch_and_their_derivatives():
     for most, found, change in zip([0.3, 1.0], *both(np.array([0.3, 1.0])), strict=True):
         close(found, reference(most), 1e-6)
         close(change, slope(reference, most, 1.0, 1e-3), 1e-4)
-    close(jax.grad(lambda most: duals(most) @ np.arange(17.0))(1.0), change @ np.arange(17), 1e-6)
+    close(jax.grad(lambda most: duals(most) @ np.arange(17.0))(1.0), change @ np.arange(17.0), 1e-6)
 
 
 @pytest.mark.slow

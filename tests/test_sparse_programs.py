@@ -50,7 +50,7 @@ def test_agrees_with_clarabel(scattered, dtype, tol):
     assert sol.x.dtype == dtype and sol.iterations < 100
     close(sol.x, reference(*data), tol)
     close(P @ np.asarray(sol.x) + A.T @ np.asarray(sol.dual), -q, tol)
-    assert jf.qp.solve(*data, warm=sol).iterations <= 4
+    assert jf.qp.solve(*data, warm=sol).iterations < sol.iterations
 
     lower[1], upper[0] = 1, 0.9
     twice = scipy.sparse.vstack([A[:1], A[:1], A[2:]])

@@ -63,6 +63,7 @@ class Norms(Node):
     """Those of the residuals, in the units of √f."""
 
     misses: kkt.Misses  # over what they are allowed where no Newton step is taken
+    slack: Array
     largest: Array
     rounding: Array  # in that
     size: Array  # of x
@@ -106,7 +107,7 @@ def _norms(squares: list[Array], tol: Array | None, is_near: Array) -> Norms:
     else:  # A step too short to move x shows no residual.
         of_rows, of_balance = share(slack, tol), share(jnp.maximum(imbalance, eps / 2 * size), tol)
     misses = kkt.Misses(of_rows, jnp.where(is_near, of_balance, jnp.inf))
-    return Norms(misses, jnp.maximum(slack, imbalance), eps * (size + slope), size, data)
+    return Norms(misses, slack, jnp.maximum(slack, imbalance), eps * (size + slope), size, data)
 
 
 def certify(
@@ -168,12 +169,12 @@ def can_be_infeasible(problem: ProxProblem) -> bool:
 
 
 def is_infeasible(
-    problem: ProxProblem, curvature: Curvature, x: Array, dp: list[Tree], rests: Array
+    problem: ProxProblem, curvature: Curvature, x: Array, dp: list[Tree], slack: Array, rests: Array
 ) -> Array:
     """Try a change of the multipliers as a certificate. It must reach further unless x `rests`."""
     program, metrics = ComposedProgram.of(problem), curvature.of_rows
     size, dy = tree.norm(x, metrics.R), program.completed(dp, vector.zeros_like(x))
-    limits = jnp.where(rests, 0, size), _FLOOR_ROUNDINGS * tree.epsilon(x) * size
+    limits = slack + jnp.where(rests, 0, size), _FLOOR_ROUNDINGS * tree.epsilon(x) * size
     return proves_infeasible(program, program.metrics(metrics), x, dy, *limits)
 
 

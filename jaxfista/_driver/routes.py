@@ -8,7 +8,6 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
-import optax
 from jax import Array
 
 from jaxfista import restart
@@ -235,7 +234,8 @@ def for_composed(problem: ProxProblem, x: Array, setting: Setting, scale: Array)
     """Return the route, for a metric that starts at this `scale`."""
     if setting.spread or not problem.smooth.has_hessian(x):
         return ComposedRoute((NestedFista(scale),))
-    size, rows = vector.as_real(x).size, optax.tree.size(jax.eval_shape(images, problem, x))
+    size = vector.as_real(x).size
+    rows = sum(own.size for own in jax.tree.leaves(jax.eval_shape(images, problem, x)))
     if setting.band is not None:
         alone: ComposedMethod = MultiplierNewton(workspace=rows + size * (1 + 4 * setting.band))
         return ComposedRoute((alone,), Probing(setting.band, diagonal=not setting.band), True)

@@ -193,6 +193,7 @@ def minimise(lagrangian: Lagrangian, most: Array) -> Descent:
     """Take at most so many steps."""
     matrices, sigma, no = lagrangian.coordinates.matrices, lagrangian.sigma, jnp.bool_(False)
     eps = tree.epsilon(sigma)
+    (size,) = tree.totals(tree.squares(lagrangian.centre.x, lagrangian.coordinates.metrics.R))
 
     def evaluated(at: Offset, steps: Array, factorised: Array | bool) -> Descent:
         pull, response = lagrangian.pull(at.rows), lagrangian.response(at.rows)
@@ -202,7 +203,7 @@ def minimise(lagrangian: Lagrangian, most: Array) -> Descent:
     def newton_step(last: Descent) -> Descent:
         system = lagrangian.system(last.at, last.response)
         u, factorised = matrices.newton_step(system, last.gradient)
-        fall, square = tree.totals(u * last.gradient, last.gradient**2)
+        fall, square, span = tree.totals(u * last.gradient, last.gradient**2, u**2)
         u = -jnp.where(fall > 0, u, last.gradient)  # in case the factorisation failed
         step = Offset(u, matrices.rows(u), system.cost(u) + sigma * u)
         length = _line_search(lagrangian, last, step, -jnp.where(fall > 0, fall, square))
@@ -214,7 +215,7 @@ def minimise(lagrangian: Lagrangian, most: Array) -> Descent:
             abs(new.response - last.response) > _SAME * abs(last.response) + 16 * eps * system.rho,
         )
         modulus = float(matrices.whitened) + sigma
-        solved = _is_solved(_Stride(length, fall, square), modulus, *sums)
+        solved = _is_solved(_Stride(length, fall, square, span / size), modulus, *sums)
         return replace(new, solved=solved | ~new.factorised)
 
     zeros = jnp.zeros_like(lagrangian.imbalance)
@@ -225,8 +226,9 @@ def minimise(lagrangian: Lagrangian, most: Array) -> Descent:
 
 class _Stride(Node):
     length: Array  # of the step, as a share of Newton's
-    decrement: Array  # squared, as the next is
+    decrement: Array  # squared, as the next two are
     gradient: Array  # before it
+    span: Array  # of Newton's step, relative to x
 
 
 @one_kernel
@@ -235,9 +237,11 @@ def _is_solved(step: _Stride, modulus: Array, *squares: Array) -> Array:
     moved = modulus * distance + pulled
     # Rockafellar's test: the gradient is small beside the round's own progress.
     small = ~(gradient > modulus * moved / 2 + (4 * tree.epsilon(moved)) ** 2 * terms)
-    # On one piece a full step is exact, so a gradient that it does not halve is rounding.
+    # On one piece a full step is exact, so a gradient that it does not halve is rounding. So is one
+    # that leaves room only for a step too short to change x.
     level = (changes == 0) & (gradient > step.gradient / 4)
-    return small | ((step.length > 0.5) & (level | (step.decrement <= _DECREMENT * moved)))
+    is_full, is_lost = step.length > 0.5, step.length**2 * step.span <= tree.epsilon(moved) ** 2
+    return small | (level & (is_full | is_lost)) | (is_full & (step.decrement <= _DECREMENT * moved))
 
 
 class _Bracket(Node):
