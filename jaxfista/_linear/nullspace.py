@@ -35,7 +35,9 @@ class NullSpace(Node):
         """
         (height, width), eps, size = A.shape, epsilon(A), peak(P)
         left, values, right = factor.svd(jnp.pad(A, ((0, max(width - height, 0)), (0, 0))))
-        held = values > _ZERO_ROUNDINGS * eps * values[0]
+        # Rows of zeros add no rank, though in a large matrix the rounding can suggest that they do.
+        possible = jnp.arange(width, dtype=jnp.int32) < jnp.sum(jnp.any(A != 0, 1), dtype=jnp.int32)
+        held = possible & (values > _ZERO_ROUNDINGS * eps * values[0])
         inverse = matmul(right.T * jnp.where(held, 1 / values, 0)[None], left[:height].T)
 
         others = jnp.eye(len(P) - width, dtype=P.dtype)
