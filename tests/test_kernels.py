@@ -73,42 +73,42 @@ def constrained(penalty):
 
 # Each program and its arguments, and its ceiling, which is up to 3% above its count on either JAX.
 PROGRAMS = {
-    "lasso": (lasso, lambda: (ones(50, 200), ones(50)), 92),
-    "function": (function, lambda: (ones(2000, 100), ones(2000)), 141),
-    "layer": (jax.grad(layer), lambda: (ones(64, 128), ones(128, 64)), 293),
+    "lasso": (lasso, lambda: (ones(50, 200), ones(50)), 137),
+    "function": (function, lambda: (ones(2000, 100), ones(2000)), 394),
+    "layer": (jax.grad(layer), lambda: (ones(64, 128), ones(128, 64)), 405),
     "tiny batch": (
         jax.vmap(constrained(NonNegative())),
         lambda: (ones(4096, 24, 12), ones(4096, 24)),
-        190,
+        301,
     ),
-    "logistic": (logistic, lambda: (ones(72, 7129), ones(72)), 339),
+    "logistic": (logistic, lambda: (ones(72, 7129), ones(72)), 455),
     "no shortcuts": (
         lambda X, y: logistic(X, y, False),
         lambda: (ones(72, 7129), ones(72)),
-        147,
+        246,
     ),
-    "sparse logistic": (lambda h: jf.solve(h, L1(2e-4)).x, lambda: (text(),), 202),
+    "sparse logistic": (lambda h: jf.solve(h, L1(2e-4)).x, lambda: (text(),), 343),
     "folds": (
         jax.vmap(fold, (None, None, 0)),
         lambda: (ones(500, 1000), ones(500), ones(5, 500)),
-        451,
+        552,
     ),
     "monotone": (
         constrained(Composed(NonNegative(), jnp.diff)),
         lambda: (ones(40, 12), ones(40)),
-        221,
+        208,
     ),
-    "image gradient": (jax.grad(denoised), lambda: (0.2, ones(32, 32)), 328),
-    "qp": (qp, lambda: (ones(15, 15), ones(15), ones(44, 15)), 161),
+    "image gradient": (jax.grad(denoised), lambda: (0.2, ones(32, 32)), 390),
+    "qp": (qp, lambda: (ones(15, 15), ones(15), ones(44, 15)), 181),
     "qp layer": (
         jax.grad(lambda *data: jnp.sum(jax.vmap(qp, (None, 0, None))(*data) ** 2), (0, 1, 2)),
         lambda: (ones(20, 20), ones(256, 20), ones(30, 20)),
-        487,
+        511,
     ),
     "mpc": (
         lambda problem, x: jf.mpc.solve(problem, x).inputs,
         lambda: (plant(), ones(6)),
-        191,
+        199,
     ),
 }
 

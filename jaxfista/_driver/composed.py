@@ -127,7 +127,9 @@ class ComposedFormulation(Formulation[ComposedReview, ComposedTask, PrimalDual, 
         infeasible = jnp.bool_(False)
         if last.p is not None:
             change = optax.tree.sub(p, last.p)
-            infeasible = verdict.is_infeasible(problem, curvature, point.x, change, norms.slack, notes.rests)
+            infeasible = verdict.is_infeasible(
+                problem, curvature, point.x, change, norms.slack, notes.rests
+            )
         faults = _Faults(
             tree.every(jnp.isfinite, (smooth.value(point), metrics)),
             verdict.proves_unbounded(problem, metrics, evidence, last.point.x, norms.largest),

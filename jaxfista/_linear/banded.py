@@ -1,7 +1,6 @@
 """A positive definite map that may be banded, factorised from a few of its products."""
 
 from collections.abc import Callable
-from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +34,9 @@ class Banded(Node):
     upper: Array
 
     @classmethod
-    def of(cls, product: Callable[[Array], Array], like: Array, band: int) -> tuple[Self, Array]:
+    def of(
+        cls, product: Callable[[Array], Array], like: Array, band: int
+    ) -> "tuple[Banded, Array]":
         """Return the factors, and whether the map is in fact banded."""
         rows, v = _probed(product, like, band), probe(like, 0)
         width, size = rows.diagonal.shape[1], peak(rows.diagonal)

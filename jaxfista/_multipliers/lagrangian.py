@@ -241,7 +241,8 @@ def _is_solved(step: _Stride, modulus: Array, *squares: Array) -> Array:
     # that leaves room only for a step too short to change x.
     level = (changes == 0) & (gradient > step.gradient / 4)
     is_full, is_lost = step.length > 0.5, step.length**2 * step.span <= tree.epsilon(moved) ** 2
-    return small | (level & (is_full | is_lost)) | (is_full & (step.decrement <= _DECREMENT * moved))
+    gains_little = is_full & (step.decrement <= _DECREMENT * moved)
+    return small | (level & (is_full | is_lost)) | gains_little
 
 
 class _Bracket(Node):

@@ -214,8 +214,8 @@ def _next_weights(old: _Progress, demand: Demand, reach: _Reach) -> _Weights:
     excess = jnp.maximum(rho / (sigma + reach.modulus) / reach.widest, 1)
     too_slack = rho < excess**2 * eps**0.25  # The rows would no longer be felt.
     weights = tree.select(demand.rows_lag | too_slack, (rho, sigma * excess), (rho / excess, sigma))
-    rho, sigma = tree.select(old.rounds == 0, (_FIRST_RHO, _FIRST_SIGMA), weights)
-    sigma = jnp.where(reach.modulus > 0, 0, sigma)
+    rho = jnp.where(old.rounds == 0, _FIRST_RHO, weights[0])
+    sigma = jnp.where(reach.modulus > 0, 0, jnp.where(old.rounds == 0, _FIRST_SIGMA, weights[1]))
     shortening = jnp.maximum(jnp.minimum(reach.stiffest, _STIFF) / rho, sigma / faintest)
     at_limit = (old.rounds > 0) & ((shortening <= 1) | (excess > 1))
     return _Weights(rho, sigma, jnp.maximum(shortening, 1), at_limit)

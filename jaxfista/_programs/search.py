@@ -76,8 +76,8 @@ class ProgramFormulation(Formulation[ProgramReview, Any, PrimalDual, MultiplierN
         misses, is_broken = self.certify(point, ~(notes.aim > 0))
         proofs = self._proofs(last, point) if self.proves else _Proofs(no, no, no)
         proofs = replace(proofs, infeasible=proofs.infeasible | is_broken)
-        *found, report, headway = _summed_up(misses, proofs, notes, attempt.tally.iterations)
-        return ProgramReview(*found, point.x, point.y), report, headway
+        miss, lag, report, headway = _summed_up(misses, proofs, notes, attempt.tally.iterations)
+        return ProgramReview(miss, lag, point.x, point.y), report, headway
 
     def _proofs(self, last: ProgramReview, point: PrimalDual) -> _Proofs:
         program, (metrics, length), x = self.program, self.units(point), point.x

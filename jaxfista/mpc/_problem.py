@@ -143,7 +143,7 @@ def factorised(given: Arguments) -> tuple[Problem, dict[str, Array | bool]]:
     data = given.A, given.B, weights
     sound = tree.every(jnp.isfinite, regulated(*jax.lax.stop_gradient(data))[0])
     sound |= ~is_differentiated(data)
-    regulator, to_go, stages, costs = regulated(*masked(sound, data))
+    regulator, to_go, stages, (Q, R, S, terminal) = regulated(*masked(sound, data))
     extra = stages.A.shape[1] - n
     message = (
         "The weights together must determine the inputs: make `R` or `rate_weight` positive "
@@ -168,7 +168,9 @@ def factorised(given: Arguments) -> tuple[Problem, dict[str, Array | bool]]:
 
     lengths, dual = _response(plant, rows, spread) if lower.size else (lower, None)
     bounds = Bounds(lower, upper, ceiling)
-    problem = Problem(plant, *costs, to_go, rows, bounds, lengths, dual, all_hold(checks))
+    problem = Problem(
+        plant, Q, R, S, terminal, to_go, rows, bounds, lengths, dual, all_hold(checks)
+    )
     return problem, OrderedDict(checks)  # jit would sort a plain dict, but causes must come first.
 
 

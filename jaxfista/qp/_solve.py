@@ -1,5 +1,6 @@
 """`qp.solve`: check the input, solve the primal or the dual, and report on the user's problem."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -167,15 +168,14 @@ def _bind(data: _Data, tol: Any) -> tuple[Program, Array, Checks, Array]:
     lower, upper = jnp.broadcast_to(lower, rows), jnp.broadcast_to(upper, rows)
     tol = cast(guarantee(q) if tol is None else tol, dtype)
     matrices: Matrices
+    tests: list[Callable[[Any], Array]]
     if order is None:
         P, A = cast((data.P, data.A), dtype)
-        matrices, tests = Explicit((P + P.T) / 2, A), (is_symmetric, is_semidefinite)
+        matrices, tests = Explicit((P + P.T) / 2, A), [is_symmetric, is_semidefinite]
     else:
         P, A, q = data.P.cast(dtype), data.A and data.A.cast(dtype), q[order]
-        matrices, tests = (
-            _sparse.SparseMatrices(P, A),
-            (_sparse.is_symmetric, _sparse.is_semidefinite),
-        )
+        matrices = _sparse.SparseMatrices(P, A)
+        tests = [_sparse.is_symmetric, _sparse.is_semidefinite]
     # Non-finite data has a status of its own.
     symmetric, semidefinite = (test(tree.finite_part(jax.lax.stop_gradient(P))) for test in tests)
     finite = tree.every(jnp.isfinite, (P, q, A))
@@ -218,7 +218,9 @@ def _with_bounds(
     """Solve the primal, whose prox is a clip."""
     lower, upper, start = program.bounds.lower, program.bounds.upper, first.point
     box = Box(lower, upper) if len(lower) else None
-    cost = Gram(P=program.matrices.P, q=program.q)
+    matrices = program.matrices
+    P = matrices.P if isinstance(matrices, _sparse.SparseMatrices) else arrays(program)[0]
+    cost = Gram(P=P, q=program.q)
     # A problem already known to fail gets no iterations.
     budget = jnp.where(first.status == RUNNING, max_iter, 0)
     inner = solve_gathered(
