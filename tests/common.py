@@ -68,11 +68,11 @@ def violation(A, b, weight, x):
     return np.where(x == 0, np.abs(gradient) - weight, np.abs(gradient + weight * np.sign(x))).max()
 
 
-def clarabel(objective, constraints=()):
+def clarabel(objective, constraints=(), tol=1e-11):
     problem = cp.Problem(cp.Minimize(objective), list(constraints))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
-        problem.solve("CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+        problem.solve("CLARABEL", tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol)
     return problem.value
 
 

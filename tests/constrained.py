@@ -77,7 +77,7 @@ class Draw:
         return (D, lower, upper), [rows >= lower / units, rows <= upper / units]
 
     def done(self, solve, data, cost, constraints=()):
-        clarabel(cost, constraints)
+        clarabel(cost, constraints, 1e-13)  # Its x is off by about the root of that.
         condition = np.linalg.cond(np.float64(self.X) / self.scales) ** 2
         data = tuple(map(self.rounded, data))
         return Drawn(solve, data, self.back @ self.w.value, self.scales, condition)

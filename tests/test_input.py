@@ -129,7 +129,7 @@ MISTAKES = {
     "limit is 10,000,000": lambda: jf.solve(as_term(), max_iter=10**9, trace=True),
     "`adjoint`": lambda: jf.solve(as_term(), adjoint="implicit"),
     "`scales`": lambda: jf.path(as_term(), prox.L1(1), 1.0),
-    "limit is 20,000": lambda: jf.qp.solve(scipy.sparse.eye_array(10**6), np.zeros(10**6)),
+    "dense ones is 20,000": lambda: jf.qp.solve(np.eye(2), ZERO, np.ones((20_000, 2))),
     "`lower` must be a scalar or of shape": lambda: jf.qp.solve(np.eye(2), ZERO, B_A, ZERO),
 }
 

@@ -153,11 +153,12 @@ class _Faults(Node):
 def _summed_up(
     each: Misses | None, norms: verdict.Norms, notes: MultiplierNotes, done: Array, faults: _Faults
 ) -> tuple[Misses, Array, Report, Headway]:
-    """Where no Newton step judges x, the norms of the residuals must pass too."""
+    """The rows must also pass as a whole, and so must the balance if no Newton step judges x."""
     misses, residual = norms.misses, norms.largest
     if each is not None:
         counts = ~notes.judged | jnp.isinf(misses.of_balance)
-        misses = jax.tree.map(lambda a, b: jnp.maximum(a, jnp.where(counts, b, 0)), each, misses)
+        of_balance = jnp.maximum(each.of_balance, jnp.where(counts, misses.of_balance, 0))
+        misses = Misses(jnp.maximum(each.of_rows, misses.of_rows), of_balance)
     miss = notes.miss(misses.worst)
     failures = {
         Status.NON_FINITE: (done == 0) & ~(faults.finite & jnp.isfinite(residual)),

@@ -29,9 +29,11 @@ def proves_infeasible(
     # So far out, the nearest point of a set depends only on the direction.
     eps = tree.epsilon(x)
     reach = _RUNAWAY * eps**-_REACH * (size + typical) + eps * change
-    far = tree.along(rows, jnp.where(change > 0, reach / change, 0), outward)
-    if not all(jax.tree.leaves(program.penalty.has_flat_faces(rows))):
+    if all(jax.tree.leaves(program.penalty.has_flat_faces(rows))):
+        reach *= eps**-_REACH  # A bound is hit exactly, from however far.
+    else:
         ignored += 4 * eps * reach
+    far = tree.along(rows, jnp.where(change > 0, reach / change, 0), outward)
     z = program.penalty.project(far)
     normal = weighted(W, optax.tree.sub(far, z))
     sums = tree.totals(

@@ -104,6 +104,11 @@ class _Step(Node):
             visible=VALUE_ROUNDINGS * tree.epsilon(length) * sizes.value + step.slack**2,
         )
 
+    @property
+    def may_have_hopped(self) -> Array:
+        """A long step with no gain may have passed a faint kink, and the next would return."""
+        return ~self.is_short & (self.change > -_ARMIJO * self.promised)
+
 
 def _descends(step: _Step, sizes: Sizes, slack: Array) -> Array:
     """Say whether f fell enough, or else rose by no more than rounding explains."""
@@ -139,12 +144,12 @@ def _outgrows(step: _Step) -> Array:
 
 def _next_region(old: Progress, step: _Step, accepted: Array, slack: Array) -> tuple[Array, Array]:
     """Return the radius and the leeway. A step that strayed and failed blames the leeway."""
-    # One that stands only by its rounding may have hopped a faint kink, and would hop back.
-    hopped = accepted & ~step.is_short & (step.change > -_ARMIJO * step.promised)
+    hopped = accepted & step.may_have_hopped
     overreached = ~accepted & (old.leeway > 1) & (step.strayed > slack)
     harmless = accepted & step.is_blocked & (step.change < -step.promised / 2)
     wider = jnp.minimum(old.leeway * jnp.where(harmless, _WIDER, 1), 1 / tree.epsilon(slack))
     radius = jnp.where(accepted, jnp.minimum(2 * old.radius, 1), step.moved / 4)
+    radius = jnp.where(hopped & ~step.is_blocked, step.moved / 2, radius)
     leeway = jnp.where(overreached, 1, jnp.where(hopped, 1 / _WIDER, wider))
     return jnp.where(overreached, old.radius, radius), leeway
 
@@ -153,9 +158,8 @@ def _futile(old: Progress, step: _Step, accepted: Array, is_quiet: Array) -> Arr
     """Count the steps since the last that was long and gained, by more than rounding."""
     gains = accepted & ~step.is_short & ((step.rise < -step.visible) | ~is_quiet | step.is_blocked)
     counts = (accepted | step.is_short).astype(old.futile.dtype)
-    return jnp.where(
-        gains, 0, old.futile + jnp.where(accepted & step.is_blocked, _AT_A_KINK, counts)
-    )
+    at_kink = accepted & (step.is_blocked | step.may_have_hopped)
+    return jnp.where(gains, 0, old.futile + jnp.where(at_kink, _AT_A_KINK, counts))
 
 
 @one_kernel
@@ -191,7 +195,7 @@ def judged(old: Progress, sizes: Sizes, measured: Measured) -> tuple[Array, Prog
         moved=old.moved | (accepted & moves),
         escapes=old.escapes,
         outgrown=accepted & _outgrows(step),
-        cautious=(old.cautious | gives_up) & ~(accepted & step.is_blocked),
+        cautious=(old.cautious | gives_up) & ~(accepted & (step.is_blocked | ~step.is_short)),
         concave=old.concave | (accepted & (notes.curvature < -CONCAVE)),
     )
 

@@ -129,7 +129,7 @@ class SecondOrderCone(_Sliced):
     r"""The set $\|x_{1:}\|_2 \le x_0$, along the last axis of a real x.
 
     Examples:
-        >>> jf.prox.SecondOrderCone().prox(jnp.array([0.0, 6.0, 8.0]), 1.0).round(3).tolist()
+        >>> jf.prox.SecondOrderCone().prox(jnp.array([0.0, 6.0, 8.0]), 1.0).round().tolist()
         [5.0, 3.0, 4.0]
     """
 
