@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from common import clarabel
 from optional import cp
+from reference import Groups, exact
 
 import jaxfista as jf
 from jaxfista import prox, smooth
@@ -77,7 +78,7 @@ class Draw:
         return (D, lower, upper), [rows >= lower / units, rows <= upper / units]
 
     def done(self, solve, data, cost, constraints=()):
-        clarabel(cost, constraints, 1e-13)  # Its x is off by about the root of that.
+        clarabel(cost, constraints, 1e-13)  # Its x can be off by the root of that.
         condition = np.linalg.cond(np.float64(self.X) / self.scales) ** 2
         data = tuple(map(self.rounded, data))
         return Drawn(solve, data, self.back @ self.w.value, self.scales, condition)
@@ -153,7 +154,11 @@ def groups(d):
     (D, plain), y = d.rows(d.rng.standard_normal((9, len(d.truth)))), d.targets()
     weight = d.rounded(10 ** d.rng.uniform(-2, 0))
     cost = weight * sum(cp.norm(own @ d.w) for own in np.split(plain, 3))
-    return d.done(_groups, (d.X, y, D, weight), cp.sum_squares(d.fit - y) / len(y) / 2 + cost)
+    rough = d.done(_groups, (d.X, y, D, weight), cp.sum_squares(d.fit - y) / len(y) / 2 + cost)
+    # On a curved face Clarabel stops early, so Newton steps follow.
+    gradient = lambda w, _: (d.plain @ w - y) @ d.plain / len(y)
+    found = exact(gradient, lambda _: Groups(plain, 3, weight), {}, {}, d.w.value)
+    return rough._replace(x=d.back @ found.x)
 
 
 @jax.jit
@@ -219,7 +224,8 @@ def plan(d):
         u @ np.diag(R**0.5 * most)
     )
     clarabel(cost, [*plant, cp.abs(w[:-1] @ plain.T) <= limit])
-    condition = np.linalg.cond(M / np.linalg.norm(M, axis=0)[None]) ** 2
+    # Each step of the plant is rounded anew, so that is the condition of merely simulating it.
+    condition = _HORIZON * np.linalg.cond(M / np.linalg.norm(M, axis=0)[None]) ** 2
     return Drawn(
         _plan, data, (u.value * most[None]).ravel(), np.tile(1 / most, _HORIZON), condition
     )

@@ -13,8 +13,10 @@ from jax import Array
 from jaxfista._jax.node import Node
 from jaxfista._jax.precision import platform_precision
 from jaxfista._jax.sharding import varying_like
-from jaxfista._jax.tree import matmul
-from jaxfista._linear.factor import smooth_cholesky, solve_lower
+from jaxfista._jax.tree import diagonal, epsilon, matmul
+from jaxfista._linear.factor import cholesky, smooth_cholesky, solve_lower
+
+_SHIFT = 0.75  # ε to this power, of its diagonal, makes a cost definite beyond its rounding.
 
 
 class Stage(Node):
@@ -59,6 +61,19 @@ def each(matrices: Array, vectors: Array) -> Array:
     return jnp.einsum("kij,kj->ki", matrices, vectors)
 
 
+def _congruent(P: Array, closed: Array) -> Array:
+    """Return closedᵀ·P·closed, by way of coordinates in which P is about the identity.
+
+    In skewed ones both products cancel, and the second would magnify the rounding of the first.
+    """
+    fixed, identity = jax.lax.stop_gradient(P), jnp.eye(len(P), dtype=P.dtype)
+    sizes = jnp.where(diagonal(fixed) > 0, diagonal(fixed), 1)
+    root = cholesky(fixed + identity * (epsilon(P) ** _SHIFT * sizes)[None])
+    root = jnp.where(jnp.isfinite(root[-1, -1]), root, identity)
+    whitened, moved = solve_lower(root, solve_lower(root, P).T), root.T @ closed
+    return moved.T @ whitened @ moved
+
+
 def riccati_step(P: Array, stage: Stage) -> tuple[Array, Regulator]:
     """Return the cost to go one step earlier, and that step's regulator."""
     A, B, identity = stage.A, stage.B, jnp.eye(len(stage.R), dtype=P.dtype)
@@ -66,7 +81,7 @@ def riccati_step(P: Array, stage: Stage) -> tuple[Array, Regulator]:
     gain = root @ (root.T @ (stage.C + B.T @ P @ A))
     closed, cross = A - B @ gain, gain.T @ stage.C
     # Joseph's form, which keeps P semidefinite under rounding.
-    P = closed.T @ P @ closed + stage.Q + gain.T @ stage.R @ gain - cross - cross.T
+    P = _congruent(P, closed) + stage.Q + gain.T @ stage.R @ gain - cross - cross.T
     return (P + P.T) / 2, Regulator(gain, closed, root, B @ root)
 
 
