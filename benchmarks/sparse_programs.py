@@ -16,7 +16,6 @@ from harness import OURS, Row, race, tuned
 
 import jaxfista as jf
 
-SIZES = 1000, 10_000, 50_000
 SCATTERED_ENTRIES = 3  # in each row
 
 
@@ -59,8 +58,9 @@ def ours(program: tuple[Any, ...], tol: float) -> Any:
 
 
 def compare(data: Path) -> Iterator[Row]:
-    for draw in (banded, scattered):
-        for size in SIZES:
+    # OSQP's factor of a scattered program fills in, and at 50,000 would take half an hour.
+    for draw, sizes in ((banded, (1000, 10_000, 50_000)), (scattered, (1000, 10_000))):
+        for size in sizes:
             P, q, A, lower, upper = program = draw(size, np.random.default_rng(0))
             fixed = control.Program(P, q, np.zeros((size, 1)), A, lower, upper, 0 * lower[:, None])
             expected = control.with_clarabel(fixed, np.zeros(1))

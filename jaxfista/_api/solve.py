@@ -205,7 +205,7 @@ def solve_gathered(
         solution = unroll(problem, x0, limits, valid, adjoint.steps, bool(setting.trace))
     elif problem.blocks:
         solution, metrics = with_multipliers(setting, problem, x0, warm_start, limits, valid)
-        warm_start, refines = solution._warm_start, solution.converged & (limits.tol is None)
+        warm_start, refines = solution._warm_start, solution.converged & limits.is_default(x0)
         rule = SaddleStep(adjoint, metrics, warm_start.stiff, refines)
         solution = rule.attach(problem, solution, warm_start.multipliers)
     else:

@@ -62,7 +62,8 @@ class SaddleStep(FixedPoint):
         """Where the faces are flat, take Newton steps on z = T(z) until they pass no kink."""
         like, eps = tree.ravel(z)[0], tree.epsilon(z)
         if not has_flat_faces(problem, z) or like.size > _LARGE:
-            return self, z
+            # On curved faces MINRES comes first, since a factorisation can mistake the rank.
+            return replace(self, stiff=self.stiff & (like.size > _SMALL)), z
         rho = jnp.where(self.stiff, _RHO, jnp.ones((), like.dtype))
         T = replace(self, metrics=Metrics(self.metrics.R, optax.tree.scale(rho, self.metrics.W)))
         signs = jnp.where(tree.probe(like, 0) < 0, -1, jnp.ones_like(like))

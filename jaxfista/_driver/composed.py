@@ -99,7 +99,7 @@ class ComposedFormulation(Formulation[ComposedReview, ComposedTask, PrimalDual, 
     def task(self, review: ComposedReview, history: History) -> ComposedTask:
         at = self.measured(review), review.point, review.gradient
         finest, work = composed_aim(review.residual, self.differentiated)
-        finest = finest if self.limits.tol is None else jnp.ones_like(review.residual)
+        finest = jnp.where(self.limits.is_default(finest), finest, 1)
         cheap = jax.lax.div(work, jnp.int32(vector.as_real(review.point.x).size))
         found = review.misses, review.residual, review.length
         limits = finest, cheap, self.max_iter, self.differentiated

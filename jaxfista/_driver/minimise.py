@@ -6,7 +6,6 @@ from jax import Array
 
 from jaxfista._base.solution import Solution, Trace, WarmStart
 from jaxfista._base.status import RUNNING, Status, first_of
-from jaxfista._base.tolerances import guarantee
 from jaxfista._composed.nested import aim_after
 from jaxfista._composed.saddle import images
 from jaxfista._driver import routes
@@ -103,8 +102,7 @@ def with_multipliers(
     # A start that is about as good as it was when it was returned needs no more polish.
     enough = jnp.where(differentiated, 0, jnp.minimum(2 * warm_start.miss, 1))
     aim = jnp.maximum(aim_after(formulation.task(blank, History.first(dtype)), tally), enough)
-    is_tight = limits.relative is None or limits.relative <= guarantee(x0)
-    notes = MultiplierNotes(aim, no, jnp.bool_(judges) & is_tight, no)
+    notes = MultiplierNotes(aim, no, jnp.bool_(judges) & limits.is_default(x0), no)
     start = varying_like(Attempt(point, tally, notes), lambda: problem)
     last = drive(formulation, methods, setting, status, blank, start, reviews_first=True)
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfista._base.input import all_hold, refuse_invalid
+from jaxfista._base.tolerances import guarantee
 from jaxfista._jax import tree
 from jaxfista._jax.node import Node, replace, static
 from jaxfista._jax.precision import full_precision
@@ -63,6 +64,10 @@ class Limits(Node):
     tol: Array | None  # None for the default test
     max_iter: Array
     relative: Array | None = None  # the tolerance of a composed problem's KKT test, if it is a QP
+
+    def is_default(self, like: Array) -> Array | bool:
+        """Say whether the user asked for the default's accuracy, which a Newton step decides."""
+        return self.tol is None and (self.relative is None or self.relative <= guarantee(like))
 
 
 def layout_for(terms: Terms, x: Tree) -> Layout:
