@@ -93,6 +93,14 @@ def test_converged_means_near_the_minimiser(kind, count, record_property):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", [9, 11])
+def test_a_faint_slope_is_followed_to_its_kink_where_the_values_show_no_fall(seed):
+    kind = Kind("Logistic", "Custom", "plus a constant", (400, 72), "float32")
+    sol, x, answer = outcome(kind, [seed, *"".join(map(str, kind)).encode()])
+    assert sol.converged and answer.distance(x) <= PROMISE["float32"]
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", PROMISE)
 @pytest.mark.parametrize("family", constrained.FAMILIES)
 def test_so_it_does_with_kinks_and_constraints(family, dtype, request, record_property):

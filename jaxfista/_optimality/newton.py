@@ -78,7 +78,9 @@ def advance(
     reached = replace(evidence, point=point, gradient=smooth.gradient(point))
     new = Newton(reached, tree.weighted(R, end.v - end.x), None, old)
     new = new if last.step is None else replace(new, step=end.x - x)
-    measured = Measured(found.notes, length, end.bracket, face.slack, _change(problem, before, new))
+    on_face = tree.along(s, end.bracket.alpha, tree.weighted(R, found.u - found.step))
+    change = _change(problem, before, new, on_face)
+    measured = Measured(found.notes, length, end.bracket, face.slack, change)
     accepted, progress = judged(old, sizes, measured)
     new = replace(tree.select(accepted, new, before), progress=progress)
     if new.step is None:
@@ -129,7 +131,8 @@ def _solved(
     return replace(found, residual=F + face.change(H, found.u, found.step))
 
 
-def _change(problem: ProxProblem, old: Newton, new: Newton) -> Change:
+def _change(problem: ProxProblem, old: Newton, new: Newton, on_face: Array) -> Change:
+    """`on_face` is the subgradient that the step would reach if its face had no end."""
     smooth, start, end = problem.smooth, old.evidence.point, new.evidence.point
     step = end.x - start.x
     memos = (
@@ -140,7 +143,7 @@ def _change(problem: ProxProblem, old: Newton, new: Newton) -> Change:
     sums = tree.totals(
         (tree.products(old.evidence.gradient, step), smooth.divergence(end, start), charged),
         (smooth.value(end) - smooth.value(start), charged),
-        tree.products(new.evidence.gradient + new.subgradient, step),
+        tree.products(new.evidence.gradient + on_face, step),
         (start.x != 0) & (abs(step) > guarantee(start.x) * abs(start.x)),
     )
     return Change(*sums)

@@ -60,7 +60,7 @@ class Change(Node):
 
     by_slopes: Array
     by_values: Array
-    slope: Array  # along the step, where it ends
+    slope: Array  # along the step where it ends, short of any kink
     entries: Array  # that it changed by more than the first-order test would notice
 
 
