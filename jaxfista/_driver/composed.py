@@ -158,7 +158,8 @@ def _summed_up(
     if each is not None:
         counts = ~notes.judged | jnp.isinf(misses.of_balance)
         of_balance = jnp.maximum(each.of_balance, jnp.where(counts, misses.of_balance, 0))
-        misses = Misses(jnp.maximum(each.of_rows, misses.of_rows), of_balance)
+        # On the edge of h's domain the norms are NaN, which is no reason to end a method's try.
+        misses = Misses(jnp.fmax(each.of_rows, misses.of_rows), of_balance)
     miss = notes.miss(misses.worst)
     failures = {
         Status.NON_FINITE: (done == 0) & ~(faults.finite & jnp.isfinite(residual)),
