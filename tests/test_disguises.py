@@ -70,7 +70,8 @@ def pytest_generate_tests(metafunc):
 
 def outcome(kind, seed):
     """Return the solution, and the answer if the reference finds one."""
-    problem = disguises.drawn(np.random.default_rng(seed), kind)
+    rng = np.random.default_rng([seed, *"".join(map(str, kind)).encode()])
+    problem = disguises.drawn(rng, kind)
     sol = quietly(jf.solve, problem.h, problem.penalty, problem.x0)
     x = np.float64(disguises.joined(sol.x)).ravel()
     with np.errstate(all="ignore"):
@@ -81,7 +82,7 @@ def outcome(kind, seed):
 def test_converged_means_near_the_minimiser(kind, count, record_property):
     converged = []
     for seed in range(count):
-        sol, x, answer = outcome(kind, [seed, *"".join(map(str, kind)).encode()])
+        sol, x, answer = outcome(kind, seed)
         if answer is None or answer.condition > CONDITION[kind.dtype]:
             continue
         assert status_of(sol) in (Status.CONVERGED, Status.STALLED, Status.MAX_ITER), seed
@@ -96,7 +97,7 @@ def test_converged_means_near_the_minimiser(kind, count, record_property):
 @pytest.mark.parametrize("seed", [9, 11])
 def test_a_faint_slope_is_followed_to_its_kink_where_the_values_show_no_fall(seed):
     kind = Kind("Logistic", "Custom", "plus a constant", (400, 72), "float32")
-    sol, x, answer = outcome(kind, [seed, *"".join(map(str, kind)).encode()])
+    sol, x, answer = outcome(kind, seed)
     assert sol.converged and answer.distance(x) <= PROMISE["float32"]
 
 

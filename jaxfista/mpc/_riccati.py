@@ -66,9 +66,9 @@ def _congruent(P: Array, closed: Array) -> Array:
 
     In skewed ones both products cancel, and the second would magnify the rounding of the first.
     """
-    fixed, identity = jax.lax.stop_gradient(P), jnp.eye(len(P), dtype=P.dtype)
-    sizes = jnp.where(diagonal(fixed) > 0, diagonal(fixed), 1)
-    root = cholesky(fixed + identity * (epsilon(P) ** _SHIFT * sizes)[None])
+    identity, sizes = jnp.eye(len(P), dtype=P.dtype), diagonal(P)
+    shift = epsilon(P) ** _SHIFT * jnp.where(sizes > 0, sizes, 1)
+    root = cholesky(P + identity * shift[None])  # Any root serves, so it needs no derivative.
     root = jnp.where(jnp.isfinite(root[-1, -1]), root, identity)
     whitened, moved = solve_lower(root, solve_lower(root, P).T), root.T @ closed
     return moved.T @ whitened @ moved
