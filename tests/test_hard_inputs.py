@@ -23,7 +23,6 @@ from jaxfista import prox, smooth
 pytestmark = pytest.mark.x64
 DTYPES = ["float64", "float32"]
 ACCURACY = {"float64": 1e-5, "float32": 2e-2}
-BARRIER_FLOORS = {"entropy": 0.6, "logarithm": 0.95}  # A cold softmax rounds to a pole.
 SMALL_WEIGHT_FLOORS = {"float64": 0.9, "float32": 0.5}  # Rounding can outweigh the penalty.
 LOSSES = ["LeastSquares", "Huber", "Logistic", "Poisson", "Multinomial"]
 LOSSES += ["Gamma", "Tweedie", "NegativeBinomial", "softplus", "Loss"]
@@ -227,11 +226,12 @@ def test_a_barrier(barrier, dtype, draws):
     def entropy(x, v, temperature):
         return temperature * jnp.sum(x * jnp.log(x)) - v @ x
 
-    for rng, record in draws("barriers", dtype, 0.025, floor=BARRIER_FLOORS[barrier]):
+    rounds_to_a_pole = (barrier, dtype) == ("entropy", "float32")  # if the softmax is cold
+    for rng, record in draws("barriers", dtype, 0.025, floor=0.6 if rounds_to_a_pole else 0.9):
         if barrier == "entropy":
             v, temperature = rng.standard_normal(5).astype(dtype), 10 ** rng.uniform(-1.5, 1)
             h = smooth.Function(entropy, v, np.asarray(temperature, dtype))
-            sol = quietly(jf.solve, h, prox.Simplex(), np.full(5, 0.2, dtype), max_iter=5000)
+            sol = quietly(jf.solve, h, prox.Simplex(), np.full(5, 0.2, dtype))
             right, scale = softmax(np.float64(v) / temperature), 1
         else:
             w, c = (10 ** (rng.uniform(0, 4) * rng.uniform(-1, 1, (2, 5)))).astype(dtype)

@@ -165,8 +165,8 @@ def test_a_large_matrix_is_taken_in_blocks_that_count_each_row_once(height):
         sums = A.squared().adjoint(weights, weights), A.centred(weights / weights.sum(), False)[1]
         return A.gram(weights), *sums
 
-    program = jax.jit(measured).lower(A, weights).compile()
     expected = A.T * weights @ A, weights @ A**2, np.average(A, 0, weights)
-    for got, want in zip(program(A, weights), expected, strict=True):
+    for got, want in zip(jax.jit(measured)(A, weights), expected, strict=True):
         np.testing.assert_allclose(got, want, 1e-12)
-    assert program.memory_analysis().temp_size_in_bytes < 0.75 * A.nbytes
+    on_cpu = jax.jit(measured).lower(*jax.device_put((A, weights), jax.devices("cpu")[0])).compile()
+    assert on_cpu.memory_analysis().temp_size_in_bytes < 0.75 * A.nbytes

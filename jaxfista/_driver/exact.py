@@ -289,8 +289,8 @@ def _out_of_range(smooth: Oracle, evidence: Evidence) -> Tree:
     squares = evidence.diagonal
     if not term.traits.quadratic:
         squares = term.matrix.column_sums(term.loss._weights(), evidence.point.x)
-    too_large = squares * float(jnp.finfo(squares.dtype).tiny) > 1 / ROUNDINGS
-    return ((squares == 0) | too_large) & (abs(evidence.gradient) > 0)
+    tiny = float(jnp.finfo(squares.dtype).tiny)  # Below it a CPU has zero, and a GPU a few digits.
+    return ((squares < tiny) | (squares * tiny > 1 / ROUNDINGS)) & (abs(evidence.gradient) > 0)
 
 
 def _falls_for_ever(
