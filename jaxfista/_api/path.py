@@ -82,7 +82,8 @@ def path(
         ]
 
     announce(solutions.status, checks, expected_ending(adjoint))
-    each = jax.lax.map(aux, solutions.x) if has_aux else None
+    ends = solutions.x, options.differentiates(solutions.status)
+    each = None if aux is None else jax.lax.map(lambda end: aux(*end), ends)
     return replace(solutions, x=reveal(solutions.x), aux=reveal(each))
 
 

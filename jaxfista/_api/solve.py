@@ -7,31 +7,32 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfista._base.input import Checks, all_hold, as_count, as_flag, as_scalar, is_traced
 from jaxfista._base.solution import Solution, WarmStart
-from jaxfista._base.status import Status, announce, has_point
+from jaxfista._base.status import Status, announce, has_point, has_status
 from jaxfista._composed.duals import duals, has_duals
 from jaxfista._derivatives.implicit import Implicit, ProxStep
-from jaxfista._derivatives.masking import masked
 from jaxfista._derivatives.saddle import SaddleStep
 from jaxfista._derivatives.unrolled import Unrolled, unroll
 from jaxfista._driver.dispatch import in_setting, lazily
 from jaxfista._driver.minimise import with_exact_prox, with_multipliers
 from jaxfista._jax import closure, tree
-from jaxfista._jax.differentiated import is_differentiated
 from jaxfista._jax.leaves import reveal
+from jaxfista._jax.masking import guarded
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.progress import close
 from jaxfista._jax.tree import Tree
+from jaxfista._linear.layout import Layout
 from jaxfista._methods.base import Setting
-from jaxfista._problem.intercept import centre
-from jaxfista._problem.problem import Limits, bind, layout_for
+from jaxfista._problem.intercept import Variables, centre
+from jaxfista._problem.problem import Limits, ProxProblem, bind, layout_for
 from jaxfista._problem.terms import Terms, exactly, fit, gather
 from jaxfista._problem.warm import fitted, start_of
 from jaxfista.restart import LCR, Scheme
-from jaxfista.smooth._aux import without_aux
+from jaxfista.smooth._aux import Aux, without_aux
 from jaxfista.smooth._base import Smooth, as_smooth
 
 MAX_ITER = 100_000
@@ -111,14 +112,13 @@ def solve(
     setting = make_setting(terms, shortcuts, progress, _trace_length(options) if trace else None)
     solution: Solution = lazily(solve_gathered, setting, terms, x0, options, warm_start)
     announce(solution.status, lambda: checked(terms, x0, options)[2], expected_ending(adjoint))
-    return replace(solution, x=reveal(solution.x), aux=reveal(aux(solution.x)))
+    found = None if aux is None else aux(solution.x, options.differentiates(solution.status))
+    return replace(solution, x=reveal(solution.x), aux=reveal(found))
 
 
-def split_aux(smooth: Any, has_aux: Any) -> tuple[Any, Callable[[Tree], Any]]:
+def split_aux(smooth: Any, has_aux: Any) -> tuple[Any, Aux | None]:
     """Return the smooth term with its value alone, and the function from x to any aux."""
-    return (
-        without_aux(as_smooth(smooth)) if as_flag(has_aux, "has_aux") else (smooth, lambda _: None)
-    )
+    return without_aux(as_smooth(smooth)) if as_flag(has_aux, "has_aux") else (smooth, None)
 
 
 class Options(Node):
@@ -127,14 +127,22 @@ class Options(Node):
     limits: Limits
     adjoint: Implicit | Unrolled
 
+    def differentiates(self, status: Array) -> Array:
+        """Say whether a solve has a derivative: it converged, or the user chose where to stop."""
+        limits, is_unrolled = self.limits, isinstance(self.adjoint, Unrolled)
+        if is_unrolled or limits.tol is not None or limits.relative is not None:
+            return has_point(status)
+        return has_point(status) & (
+            has_status(status, Status.CONVERGED) | (limits.max_iter != MAX_ITER)
+        )
+
 
 def make_options(tol: Any, max_iter: Any, adjoint: Any = Implicit()) -> Options:
     """Check the options of a solve."""
     if not isinstance(adjoint, Implicit | Unrolled):
         raise TypeError(f"`adjoint` must be Implicit() or Unrolled(steps), not {adjoint!r}.")
-    return Options(
-        Limits(None if tol is None else as_scalar(tol, "tol"), as_limit(max_iter)), adjoint
-    )
+    limits = Limits(None if tol is None else as_scalar(tol, "tol"), _as_limit(max_iter))
+    return Options(limits, adjoint)
 
 
 def _trace_length(options: Options) -> int:
@@ -160,8 +168,7 @@ def make_setting(
     return Setting(as_flag(shortcuts, "shortcuts"), as_flag(progress, "progress"), trace, spread)
 
 
-def as_limit(max_iter: Any) -> Any:
-    """Accept an iteration limit, which may be traced."""
+def _as_limit(max_iter: Any) -> Any:
     if isinstance(max_iter, jax.Array):
         return as_scalar(max_iter, "max_iter").astype(jnp.int32)
     return np.int32(as_count(max_iter, "max_iter"))
@@ -206,20 +213,27 @@ def solve_gathered(
     elif problem.blocks:
         solution, metrics = with_multipliers(setting, problem, x0, warm_start, limits, valid)
         warm_start, refines = solution._warm_start, solution.converged & limits.is_default(x0)
+        usable = options.differentiates(solution.status)
         rule = SaddleStep(adjoint, metrics, warm_start.stiff, refines)
-        solution = rule.attach(problem, solution, warm_start.multipliers)
+        solution = rule.attach(problem, solution, usable, warm_start.multipliers)
     else:
         solution, metric = in_setting(
             with_exact_prox, setting, problem, x0, warm_start, limits, valid, cold
         )
-        solution = ProxStep(adjoint, setting).attach(replace(problem, metric=metric), solution)
+        usable = options.differentiates(solution.status)
+        solution = ProxStep(adjoint, setting).attach(
+            replace(problem, metric=metric), solution, usable
+        )
     if setting.progress and isinstance(adjoint, Implicit):
         close(*jax.lax.stop_gradient((solution.iterations, solution.residual)))
-    ok = has_point(solution.status)
-    x = masked(ok | ~is_differentiated(variables), variables).leave(layout.split(solution.x))
-    dual: tuple[Tree, ...] = ()
-    if has_duals(problem):
-        sound = masked(ok | ~is_differentiated(problem), problem)
-        dual = duals(sound, solution.x, [*solution.dual])
-    x, value, dual = tree.nan_unless(ok, (x, solution.value, dual))
+    data = problem, layout, variables, solution
+    x, value, dual = guarded(_results, options.differentiates(solution.status), data)
     return replace(solution, x=x, value=value, dual=dual)
+
+
+def _results(data: tuple[ProxProblem, Layout, Variables, Solution]) -> tuple[Tree, Array, Tree]:
+    """Return x, f(x) and the multipliers, in the user's terms."""
+    problem, layout, variables, solution = data
+    x = variables.leave(layout.split(solution.x))
+    dual = duals(problem, solution.x, [*solution.dual]) if has_duals(problem) else ()
+    return tree.nan_unless(has_point(solution.status), (x, solution.value, dual))

@@ -7,10 +7,9 @@ import optax
 from jax import Array
 
 from jaxfista._base.solution import Solution
-from jaxfista._base.status import has_point
-from jaxfista._derivatives.masking import masked, zero_unless
 from jaxfista._jax import tree
 from jaxfista._jax.closure import programs
+from jaxfista._jax.masking import masked, masked_jvp, zero_unless
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.precision import full_precision
 from jaxfista._jax.tree import Tree
@@ -34,10 +33,11 @@ class FixedPoint(Node):
         """Return the change of z, if a change of the problem moves T(z) by c."""
         raise NotImplementedError
 
-    def attach(self, problem: ProxProblem, solution: Solution, p: Tree = None) -> Solution:
+    def attach(
+        self, problem: ProxProblem, solution: Solution, ok: Array, p: Tree = None
+    ) -> Solution:
         """Make x, f(x) and the multipliers functions of the problem's terms."""
-        ok = has_point(solution.status)
-        (x, p), value = _solved(problem, self, zero_unless(ok, (solution.x, p)), solution.value, ok)
+        (x, p), value = _solved(problem, self, (solution.x, p), solution.value, ok)
         return replace(solution, x=x, value=value, dual=tuple(p or ()))
 
 
@@ -58,14 +58,12 @@ def _solved_jvp(primals: Any, tangents: Any) -> Any:
     T, better = T.refined(*fixed)
     if better is not fixed[1]:
         z = optax.tree.add(better, optax.tree.sub(z, fixed[1]))
-    c = zero_unless(ok, tree.jvp(lambda own: T.step(masked(ok, own), z), problem, d_problem))
+    c = masked_jvp(lambda own: T.step(own, z), ok, problem, d_problem)
     change = zero_unless(ok, T.respond(sound, z, c))
     # Without multipliers, f is stationary along all that the linear solve adds to c.
     dx = (c if z[1] is None else change)[0]
-    d_value = tree.jvp(
-        lambda own: masked(ok, own[0]).value_at(own[1]), (problem, z[0]), (d_problem, dx)
-    )
-    return result, (change, zero_unless(ok, d_value))
+    d_value = masked_jvp(lambda own: own[0].value_at(own[1]), ok, (problem, z[0]), (d_problem, dx))
+    return result, (change, d_value)
 
 
 _solved.defjvp(_solved_jvp, symbolic_zeros=True)

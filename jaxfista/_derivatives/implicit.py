@@ -26,6 +26,7 @@ _LATER_TOL = 1e-3  # for a correction, which need only show how large the error 
 # A product with A and then with Aᵀ shows curvature down to ε to this power. Any other has a few
 # roundings of curvature even where h is flat.
 _FAINTEST, _FLAT_ROUNDINGS = 1.6, 8
+_ROUGHER = 8  # times the usual residual: what a prox that sorts or factorises can round to
 
 
 class Implicit(Node):
@@ -158,7 +159,8 @@ def _checked(
 
     def solve(last: _Pass) -> _Pass:
         def correct(state: Refinement) -> Correction:
-            tol = state.tol(options.tol or usual, _LATER_TOL)
+            first = options.tol or usual * jnp.where(last.count > 0, _ROUGHER, 1).astype(rhs.dtype)
+            tol = state.tol(first, _LATER_TOL)
             flat = jnp.asarray(levels, tree.real_dtype(rhs))[last.count]
             return through(Request(tol, flat, ~state.is_first), state.residual)
 

@@ -270,13 +270,19 @@ def moves(tangent: Tree) -> bool:
 
 def jvp(fn: Callable[[Tree], T], tree: Tree, tangent: Tree) -> T:
     """Return the change of `fn(tree)`, leaving out the leaves whose tangent is a symbolic zero."""
+    at, start, changes = moving_part(fn, tree, tangent)
+    return jax.jvp(at, (start,), (changes,))[1]
+
+
+def moving_part(fn: Callable[[Tree], T], tree: Tree, tangent: Tree) -> tuple[Any, Tree, Tree]:
+    """Return `fn` as a function of the other leaves alone, those leaves, and their tangents."""
     leaves, structure = flatten(tree)
     changes = {i: d for i, d in enumerate(structure.flatten_up_to(tangent)) if moves(d)}
 
     def at(moved: dict[int, Array]) -> T:
         return fn(structure.unflatten([moved.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
-    return jax.jvp(at, ({i: leaves[i] for i in changes},), (changes,))[1]
+    return at, {i: leaves[i] for i in changes}, changes
 
 
 def safe_sqrt(square: Array) -> Array:

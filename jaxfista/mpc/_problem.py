@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxfista._base.input import Checks, all_hold, cast, working_dtype
-from jaxfista._derivatives.masking import masked
 from jaxfista._jax import tree
 from jaxfista._jax.differentiated import is_differentiated
+from jaxfista._jax.masking import masked
 from jaxfista._jax.node import Node, replace, static
 from jaxfista._jax.precision import full_precision
 from jaxfista._linear.factor import is_semidefinite, is_symmetric

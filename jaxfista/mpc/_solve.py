@@ -1,5 +1,6 @@
 """`mpc.solve`: plan from one state."""
 
+import operator
 from typing import Any
 
 import jax
@@ -8,15 +9,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfista._api.solve import MAX_ITER, as_limit
-from jaxfista._base.input import as_real, as_scalar, cast
+from jaxfista._api.solve import MAX_ITER, Options, make_options
+from jaxfista._base.input import as_real, cast
 from jaxfista._base.solution import Summarised
 from jaxfista._base.status import RUNNING, Status, announce, first_of, has_point, has_status
-from jaxfista._derivatives.masking import masked, zero_unless
 from jaxfista._driver.dispatch import in_setting, lazily
 from jaxfista._driver.supervisor import conclude
 from jaxfista._jax import closure, tree
 from jaxfista._jax.differentiated import is_differentiated
+from jaxfista._jax.masking import guarded, masked, zero_unless
 from jaxfista._jax.node import replace
 from jaxfista._jax.sharding import varying_like
 from jaxfista._methods.base import Setting
@@ -99,11 +100,10 @@ def solve(
     ):
         raise ValueError("`warm` must be the result of mpc.solve on a problem of the same shape.")
     prices = None if warm is None else warm._prices
-    tol = None if tol is None else as_scalar(tol, "tol")
-    solution: Solution = lazily(_solve, Setting(), problem, given, prices, tol, as_limit(max_iter))
-    announce(
-        solution.status, lambda: [("`tol` must be non-negative, or None.", tol is None or tol >= 0)]
-    )
+    options = make_options(tol, max_iter)
+    solution: Solution = lazily(_solve, Setting(), problem, given, prices, options)
+    valid = options.limits.tol is None or options.limits.tol >= 0
+    announce(solution.status, lambda: [("`tol` must be non-negative, or None.", valid)])
     return solution
 
 
@@ -118,9 +118,10 @@ def _vector(value: Any, name: str, size: int) -> Any:
 
 @closure.jit
 def _solve(
-    setting: Setting, problem: Problem, given: Any, prices: Array | None, tol: Any, max_iter: Array
+    setting: Setting, problem: Problem, given: Any, prices: Array | None, options: Options
 ) -> Solution:
-    given, tol, prices = cast((given, tol, prices), problem._Q.dtype)
+    given, tol, prices = cast((given, options.limits.tol, prices), problem._Q.dtype)
+    causes, max_iter = (problem, given), options.limits.max_iter
     finite = tree.every(jnp.isfinite, given)
     x0, u_prev, x_ref, u_ref = zero_unless(problem._valid, tree.finite_part(given))
     problem = masked(problem._valid | ~is_differentiated((problem, given)), problem)
@@ -151,6 +152,7 @@ def _solve(
     steps = jnp.concatenate([s0[None], path.states]), path.inputs
     value = problem._cost(*steps, u_prev, (x_ref, u_ref))
     results = tree.nan_unless(has_point(status), (path.inputs, states, value))
+    results = guarded(operator.itemgetter(0), options.differentiates(status), (results, causes))
     return Solution(status, *results, iterations, prices)
 
 

@@ -9,15 +9,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfista._api.solve import MAX_ITER, as_limit, make_options, solve_gathered
-from jaxfista._base.input import Checks, all_hold, as_real, as_scalar, cast, working_dtype
+from jaxfista._api.solve import MAX_ITER, Options, make_options, solve_gathered
+from jaxfista._base.input import Checks, all_hold, as_real, cast, working_dtype
 from jaxfista._base.solution import Summarised
 from jaxfista._base.status import RUNNING, Status, announce, first_of, has_point, has_status
 from jaxfista._base.tolerances import guarantee
-from jaxfista._derivatives.masking import zero_unless
 from jaxfista._driver.dispatch import in_setting, lazily
 from jaxfista._driver.supervisor import qualified
 from jaxfista._jax import closure, tree
+from jaxfista._jax.masking import guarded, zero_unless
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import peak
@@ -26,6 +26,7 @@ from jaxfista._linear.factor import is_semidefinite, is_symmetric
 from jaxfista._methods.base import Setting
 from jaxfista._multipliers.matrices import Explicit, Matrices
 from jaxfista._multipliers.program import PrimalDual
+from jaxfista._problem.problem import Limits
 from jaxfista._problem.terms import gather
 from jaxfista._programs.derivative import differentiable
 from jaxfista._programs.program import Bounds, Program, ProgramState
@@ -115,9 +116,9 @@ def solve(
                 "`warm` must be the result of qp.solve on a problem of the same shape."
             )
         start = warm.x, warm.dual
-    tol = None if tol is None else as_scalar(tol, "tol")
-    solution: Solution = lazily(_solve, Setting(band=band), data, start, tol, as_limit(max_iter))
-    announce(solution.status, lambda: _bind(data, tol)[2])
+    options = make_options(tol, max_iter)
+    solution: Solution = lazily(_solve, Setting(band=band), data, start, options)
+    announce(solution.status, lambda: _bind(data, options.limits.tol)[2])
     return solution
 
 
@@ -189,8 +190,8 @@ def _bind(data: _Data, tol: Any) -> tuple[Program, Array, Checks, Array]:
 
 
 @closure.jit
-def _solve(setting: Setting, data: _Data, start: Any, tol: Any, max_iter: Array) -> Solution:
-    program, tol, checks, finite = _bind(data, tol)
+def _solve(setting: Setting, data: _Data, start: Any, options: Options) -> Solution:
+    program, tol, checks, finite = _bind(data, options.limits.tol)
     zeros, order = (jnp.zeros_like(program.q), jnp.zeros_like(program.bounds.lower)), data.order
     start = jax.lax.stop_gradient(cast(zeros if start is None else start, tol.dtype))
     x, y = varying_like(tree.select(tree.every(jnp.isfinite, start), start, zeros), lambda: data)
@@ -200,20 +201,28 @@ def _solve(setting: Setting, data: _Data, start: Any, tol: Any, max_iter: Array)
     route = _with_rows if order is None else _sparse.with_sparse_rows
     route = _with_bounds if data.A is None or not len(y) else route
     first = ProgramState(status, PrimalDual(x if order is None else x[order], y), jnp.int32(0))
-    last = route(setting, program, first, jax.lax.stop_gradient(tol), max_iter)
+    # A problem already known to fail gets no iterations.
+    budget = jnp.where(status == RUNNING, options.limits.max_iter, 0)
+    limits = Limits(None, budget, jax.lax.stop_gradient(tol))
+    last = route(setting, program, first, replace(options, limits=limits))
+    results = guarded(_results, options.differentiates(last.status), (program, last, order))
+    x, y = last.point.x, last.point.y
+    residuals = peak(program.violation(x)), peak(program.stationarity(x, y))
+    residuals = tree.nan_unless(has_point(last.status), jax.lax.stop_gradient(residuals))
+    return Solution(last.status, *results, *residuals, last.iterations)
 
+
+def _results(data: tuple[Program, ProgramState, Array | None]) -> tuple[Array, Array, Array]:
+    """Return x in the user's order, its multipliers, and the cost."""
+    program, last, order = data
     x, y = last.point.x, last.point.y
     value = tree.dot(x, program.matrices.curvature(x) / 2 + program.q)
-    residuals = jax.lax.stop_gradient(
-        (peak(program.violation(x)), peak(program.stationarity(x, y)))
-    )
     x = x if order is None else jnp.zeros_like(x).at[order].set(x)
-    results = tree.nan_unless(has_point(last.status), (x, y, value, *residuals))
-    return Solution(last.status, *results, last.iterations)
+    return tree.nan_unless(has_point(last.status), (x, y, value))
 
 
 def _with_bounds(
-    setting: Setting, program: Program, first: ProgramState, tol: Array, max_iter: Array
+    setting: Setting, program: Program, first: ProgramState, options: Options
 ) -> ProgramState:
     """Solve the primal, whose prox is a clip."""
     lower, upper, start = program.bounds.lower, program.bounds.upper, first.point
@@ -221,27 +230,26 @@ def _with_bounds(
     matrices = program.matrices
     P = matrices.P if isinstance(matrices, _sparse.SparseMatrices) else arrays(program)[0]
     cost = Gram(P=P, q=program.q)
-    # A problem already known to fail gets no iterations.
-    budget = jnp.where(first.status == RUNNING, max_iter, 0)
-    inner = solve_gathered(
-        setting, *gather(cost, box, start.x, LCR(), None), make_options(None, budget)
-    )
+    inner = solve_gathered(setting, *gather(cost, box, start.x, LCR(), None), options)
     x, y = jnp.where(has_point(inner.status), inner.x, 0), start.y
     if box is not None:
         slope = program.stationarity(x, jnp.zeros_like(y))
         y = jnp.where(((x == upper) & (slope < 0)) | ((x == lower) & (slope > 0)), -slope, 0)
     terms = jax.tree.map(jnp.abs, program).stationarity(jnp.abs(x), jnp.abs(y))
-    missed = peak(program.stationarity(x, y)) > tol * jnp.maximum(peak(terms), 1)
+    missed = peak(program.stationarity(x, y)) > options.limits.relative * jnp.maximum(
+        peak(terms), 1
+    )
     ending = qualified(inner.status, disappoints=missed)
     status = jnp.where(first.status == RUNNING, ending, first.status)
     return ProgramState(status, PrimalDual(x, y), inner.iterations)
 
 
 def _with_rows(
-    setting: Setting, program: Program, first: ProgramState, tol: Array, max_iter: Array
+    setting: Setting, program: Program, first: ProgramState, options: Options
 ) -> ProgramState:
     """Solve with no derivatives, and attach those of the optimality conditions."""
     A, lower, upper = arrays(program)[1], program.bounds.lower, program.bounds.upper
+    tol, max_iter = options.limits.relative, options.limits.max_iter
     # A row of zeros binds nothing, so long as its bounds allow zero to within the tolerance.
     empty = jnp.all(A == 0, axis=1)
     missed = jnp.any(empty & (jnp.maximum(lower, -upper) > tol)) & (first.status == RUNNING)

@@ -8,13 +8,12 @@ import scipy.sparse
 from jax import Array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from jaxfista._api.solve import make_options, solve_gathered
+from jaxfista._api.solve import Options, solve_gathered
 from jaxfista._base.input import is_traced
 from jaxfista._base.solution import WarmStart
 from jaxfista._base.status import RUNNING, has_point
-from jaxfista._derivatives.masking import zero_unless
 from jaxfista._jax import tree
-from jaxfista._jax.node import replace
+from jaxfista._jax.masking import zero_unless
 from jaxfista._linear import Sparse, is_sparse
 from jaxfista._linear.probed import conjugate_gradients
 from jaxfista._linear.sparse import Entries
@@ -119,7 +118,7 @@ def is_semidefinite(P: Sparse) -> Array:
 
 
 def with_sparse_rows(
-    setting: Setting, program: Program, first: ProgramState, tol: Array, max_iter: Array
+    setting: Setting, program: Program, first: ProgramState, options: Options
 ) -> ProgramState:
     """Go on if the status is RUNNING."""
     matrices, bounds, start = program.matrices, program.bounds, first.point
@@ -129,10 +128,7 @@ def with_sparse_rows(
         *(jnp.where(jnp.abs(end) < INFINITE, end, jnp.copysign(jnp.inf, end)) for end in ends)
     )
     cost, rows = Gram(P=matrices.P, q=program.q), Composed(box, matrices.A)
-    # A problem already known to fail gets no iterations.
-    options = make_options(None, jnp.where(first.status == RUNNING, max_iter, 0))
-    options = replace(options, limits=replace(options.limits, relative=tol))
-    warm_start = WarmStart.of(jnp.ones_like(tol), [start.y])
+    warm_start = WarmStart.of(jnp.ones_like(start.x[0]), [start.y])
     inner = solve_gathered(setting, *gather(cost, rows, start.x, LCR(), None), options, warm_start)
     point = PrimalDual(*zero_unless(has_point(inner.status), (inner.x, *inner.dual)))
     status = jnp.where(first.status == RUNNING, inner.status, first.status)
