@@ -59,7 +59,7 @@ device-bench:
 
 stress: $(VENV)/has-test
 	$(PYTEST) --dist load tests/test_disguises.py tests/test_properties.py tests/test_hard_inputs.py tests/test_wide.py tests/test_drawn_derivatives.py \
-		tests/test_nonconvex.py tests/test_statistics.py --cases 5000
+		tests/test_disguised_derivatives.py tests/test_nonconvex.py tests/test_statistics.py --cases 5000
 
 # The tests on the oldest versions that pyproject.toml allows.
 oldest:

@@ -7,7 +7,7 @@ from jaxfista._api.solve import solve
 from jaxfista._api.stepping import State, init, prox_step, step
 from jaxfista._base.solution import Solution, Trace
 from jaxfista._base.status import ConvergenceWarning, Status
-from jaxfista._derivatives.implicit import Implicit
+from jaxfista._derivatives.options import Implicit
 from jaxfista._derivatives.unrolled import Unrolled
 
 __version__ = "0.1.0"

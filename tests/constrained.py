@@ -43,7 +43,8 @@ def disguise(rng, n):
 class Draw:
     """The parts that problems share. Each method returns rounded data, and its image for cvxpy."""
 
-    def __init__(self, rng, shape, dtype):
+    def __init__(self, rng, shape, dtype, nudge=0):
+        self.nudge = nudge  # It bends every row a little.
         (height, n), self.rng, self.dtype = shape, rng, dtype
         self.M, self.w, self.truth = disguise(rng, n), cp.Variable(n), rng.standard_normal(n)
         self.back = np.linalg.inv(self.M)
@@ -56,7 +57,7 @@ class Draw:
         return np.asarray(a, self.dtype)
 
     def rows(self, plain):
-        D = self.rounded(plain @ self.M)
+        D = self.rounded((plain + self.nudge * np.sin(3 * plain)) @ self.M)
         return D, np.float64(D) @ self.back
 
     def targets(self):

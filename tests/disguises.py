@@ -205,6 +205,7 @@ def penalty(name, weight, size, n):
 
 SEPARABLE = ["none", "L1", "ridge", "elastic", "NonNegative", "Box"]
 COUPLED = ["GroupL2", "SortedL1", "TotalVariation", "Simplex", "L1Ball", "L2Ball", "AffineSet"]
+SETS = ["none", "NonNegative", "Box", "Simplex", "L1Ball", "L2Ball", "AffineSet"]
 PENALTIES = [*SEPARABLE, *COUPLED, "Nuclear", "Custom"]
 FORMS = ["term", "sparse", "operator", "plus zero", "function", "plus a constant", "pytree"]
 FORMS += ["intercept", "quadratic"]
@@ -243,7 +244,7 @@ def posed(kind, A, y, constant):
         return loss.term(A, y, intercept=True), None
     if kind.form in FORMS[:4]:
         forms = {"sparse": scipy.sparse.csr_array, "operator": lambda A: lambda x: A @ x}
-        h = loss.term(forms.get(kind.form, np.asarray)(A), y)
+        h = loss.term(forms.get(kind.form, lambda A: A)(A), y)
         return (h + (lambda x: 0 * jnp.sum(x)) if kind.form == "plus zero" else h), x0
 
     def function(x, A, y, constant):
@@ -268,6 +269,7 @@ class Problem(NamedTuple):
     hessian: object
     prox: object
     separable: bool
+    moved: object  # the terms, as a function of three small changes: of A, y and the weight
 
 
 def drawn(rng, kind):
@@ -281,35 +283,62 @@ def drawn(rng, kind):
     if kind.loss == "Cox":
         A = A[np.argsort(-rng.exponential(np.exp(-z)))]
     A, y = A.astype(kind.dtype), loss.draw(rng, z).astype(kind.dtype)
-    h, x0 = posed(kind, A, y, 10 ** rng.uniform(0, 4))
+    constant, given = 10 ** rng.uniform(0, 4), (A, y)
     A, y = np.float64(A), np.float64(y)
-    if kind.form == "intercept":
-        A = np.c_[A, np.ones(len(A))]
-    gradient = lambda x: (A.T @ loss.slope(A @ x.reshape(-1, *outputs), y)).ravel() / len(y)
+    waves = (
+        np.sin(np.arange(A.size) ** 2).reshape(A.shape),
+        np.cos(np.arange(y.size)).reshape(y.shape),
+    )
+    of_A = (kind.form not in ("sparse", "quadratic")) * A * waves[0]
+    of_y = (kind.loss not in ("Logistic", "Cox", "Multinomial")) * waves[1]
+    with_ones = lambda A: np.c_[A, np.ones((len(A), int(kind.form == "intercept")))]
+
+    def gradient(x, t=(0, 0)):
+        M = with_ones(A + t[0] * of_A)
+        return (M.T @ loss.slope(M @ x.reshape(-1, *outputs), y + t[1] * of_y)).ravel() / len(y)
 
     def hessian(x):
         # Complex steps differentiate the slopes, along the image of each entry.
-        z, images = A @ x.reshape(-1, *outputs), np.kron(A, np.eye(*outputs or [1]))
+        M = with_ones(A)
+        z, images = M @ x.reshape(-1, *outputs), np.kron(M, np.eye(*outputs or [1]))
         changes = [loss.slope(z + 1e-30j * d.reshape(z.shape), y).imag.ravel() for d in images.T]
         return 1e30 * np.array(changes) @ images / len(y)
 
+    def smooth_at(t):
+        pairs = zip(given, t, (of_A, of_y), strict=False)
+        return posed(
+            kind, *(a + s * d.astype(a.dtype) if d.any() else a for a, s, d in pairs), constant
+        )
+
+    h, x0 = posed(kind, *given, constant)
     if kind.form == "quadratic":
         P, q = (a.astype(kind.dtype) for a in (hessian(0 * x), gradient(0 * x)))
-        P = np.maximum(P, P.T)
-        h, gradient, hessian = smooth.Quadratic(P, q), lambda x: P @ x + q, lambda x: np.float64(P)
-    weight = np.median(np.abs(gradient(np.zeros((A.shape[1], *outputs))))) * 10 ** rng.uniform(
-        -3.5, 0
-    )
+        P, of_q = np.maximum(P, P.T), (of_y @ A / len(y)).astype(kind.dtype)
+        gradient, hessian = (
+            lambda x, t=(0, 0): P @ x + q + t[1] * np.float64(of_q),
+            lambda x: np.float64(P),
+        )
+        h, smooth_at = smooth.Quadratic(P, q), lambda t: (smooth.Quadratic(P, q + t[1] * of_q), x0)
+    slopes = np.abs(gradient(np.zeros((with_ones(A).shape[1], *outputs))))
+    weight = np.median(slopes) * 10 ** rng.uniform(-3.5, 0)
     size = np.abs(x[0]).max() * 10 ** rng.uniform(-1, 0.5)
-    term, its_prox = penalty(kind.penalty, *np.array([weight, size], kind.dtype), x.size)
+    levels = np.array([weight, size], kind.dtype)
+    term, its_prox = penalty(kind.penalty, *levels, x.size)
     on_coef = lambda v, t: np.r_[its_prox(v[: x.size], t[: x.size]), v[x.size :]]
-    return Problem(h, term, x0, gradient, hessian, on_coef, kind.penalty in SEPARABLE)
+
+    def moved(t):
+        return smooth_at(t)[0], penalty(kind.penalty, (1 + t[2]) * levels[0], levels[1], x.size)[0]
+
+    return Problem(h, term, x0, gradient, hessian, on_coef, kind.penalty in SEPARABLE, moved)
 
 
 class Answer(NamedTuple):
     x: np.ndarray
     scales: np.ndarray  # the roots of the Hessian's diagonal
     condition: float  # of the scaled Hessian on the active face
+    R: np.ndarray  # a metric, and in its units the Jacobians of the prox and of x − T(x)
+    J: np.ndarray
+    K: np.ndarray
 
     def distance(self, x):
         error = np.linalg.norm(self.scales * (x - self.x))
@@ -354,6 +383,16 @@ def _polished(problem, x, R, D):
             face, free = vectors[:, values > 0], values[values > 0]
             curved, norm = face.T @ H @ face + np.diag(1 / free - 1), face.T * (D / R) @ face
             spectrum = scipy.linalg.eigvalsh(curved, norm) if len(free) else [1]
-            return Answer(new, np.sqrt(D), max(*spectrum, 1) / max(min(spectrum), 1e-30))
+            condition = max(*spectrum, 1) / max(min(spectrum), 1e-30)
+            return Answer(new, np.sqrt(D), condition, R, vectors * values @ vectors.T, K)
         x = x + step / roots
     return None
+
+
+def changes(kind, problem, answer):
+    """Return the derivatives of the minimiser by the three numbers of `moved`, as rows."""
+    x, roots = answer.x, np.sqrt(answer.R)
+    slopes = [problem.gradient(x, 1e-30j * unit).imag * 1e30 for unit in np.eye(2)]
+    # A larger weight is a smaller h, unless the penalty is a set.
+    slopes.append(-problem.gradient(x) * (kind.penalty not in SETS))
+    return np.linalg.solve(answer.K, -answer.J @ (slopes / roots).T).T / roots

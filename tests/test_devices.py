@@ -306,3 +306,19 @@ def test_newton_models_under_shard_map(width):
     solve = lambda y: jf.solve(term(y[0]), jf.prox.SortedL1(np.full(width, 0.2))).x.coef[None]
     xs = jax.jit(jax.shard_map(solve, mesh=mesh_of(), in_specs=P("d"), out_specs=P("d")))(Y)
     close(xs[5], jf.solve(jf.smooth.Poisson(A, Y[5], intercept=True), jf.prox.L1(0.2)).x.coef)
+
+
+@pytest.mark.slow
+def test_a_device_whose_members_all_fail_spares_what_a_function_shares():
+    def member(t, b):  # Its x is b/(b + t).
+        h = lambda x: -jnp.sum(b * jnp.log(x) + t * jnp.log1p(-x))
+        sol = jf.solve(h, None, jnp.full(b.shape, 0.5), shortcuts=False)
+        return jnp.sum(jnp.where(sol.converged, sol.x, 0))
+
+    mesh = jax.make_mesh(
+        (2,), ("b",), (jax.sharding.AxisType.Auto,), devices=jax.devices("cpu")[:2]
+    )
+    specs = {"in_specs": (jax.P(), jax.P("b")), "out_specs": jax.P("b")}
+    members = jax.shard_map(jax.vmap(member, (None, 0)), mesh=mesh, **specs)
+    slope = jax.jit(jax.grad(lambda t: members(t, jnp.array([[0.3, 0.6], [np.nan, 0.5]])).sum()))
+    close(slope(2.0), -(0.3 / 2.3**2 + 0.6 / 2.6**2), 1e-6)

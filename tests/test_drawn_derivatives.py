@@ -19,7 +19,7 @@ import jaxfista as jf
 from jaxfista import prox, smooth
 
 pytestmark = [pytest.mark.x64, pytest.mark.slow]
-ALLOWED = {"float32": 0.05, "float64": 1e-4}
+ALLOWED = {"float32": 0.02, "float64": 1e-4}
 KINK = {"float32": 1e-5, "float64": 1e-9}  # Within the rounding of a kink, either side is right.
 MOST_NAN = {"float32": 0.02, "float64": 0}
 WELL_CONDITIONED = 1e4
@@ -383,5 +383,5 @@ def test_a_derivative_is_right_or_nan(name, dtype, count, record_property):
         finite.append(not np.isnan(misses).any())
         record_property(f"derivatives that are not NaN, {dtype}", finite[-1])
         assert finite[-1] or found.condition > WELL_CONDITIONED, f"case {case}"
-    assert len(finite) >= 0.6 * count
+    assert len(finite) >= math.floor(0.85 * count)
     assert finite.count(False) <= math.ceil(MOST_NAN[dtype] * count)

@@ -21,7 +21,7 @@ from jaxfista._api.solve import (
 from jaxfista._base.input import Checks, as_real
 from jaxfista._base.solution import Solution, WarmStart
 from jaxfista._base.status import announce, has_point
-from jaxfista._derivatives.implicit import Implicit
+from jaxfista._derivatives.options import Implicit
 from jaxfista._derivatives.unrolled import Unrolled
 from jaxfista._driver.dispatch import lazily
 from jaxfista._jax import closure, tree

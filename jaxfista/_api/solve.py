@@ -14,8 +14,11 @@ from jaxfista._base.input import Checks, all_hold, as_count, as_flag, as_scalar,
 from jaxfista._base.solution import Solution, WarmStart
 from jaxfista._base.status import Status, announce, has_point, has_status
 from jaxfista._composed.duals import duals, has_duals
-from jaxfista._derivatives.implicit import Implicit, ProxStep
-from jaxfista._derivatives.saddle import SaddleStep
+from jaxfista._composed.program import ComposedProgram
+from jaxfista._derivatives.composed import ComposedStep
+from jaxfista._derivatives.exact import ProxStep
+from jaxfista._derivatives.fixed_point import FixedPoint
+from jaxfista._derivatives.options import Implicit
 from jaxfista._derivatives.unrolled import Unrolled, unroll
 from jaxfista._driver.dispatch import in_setting, lazily
 from jaxfista._driver.minimise import with_exact_prox, with_multipliers
@@ -132,9 +135,8 @@ class Options(Node):
         limits, is_unrolled = self.limits, isinstance(self.adjoint, Unrolled)
         if is_unrolled or limits.tol is not None or limits.relative is not None:
             return has_point(status)
-        return has_point(status) & (
-            has_status(status, Status.CONVERGED) | (limits.max_iter != MAX_ITER)
-        )
+        is_limited = limits.max_iter != MAX_ITER
+        return has_point(status) & (has_status(status, Status.CONVERGED) | is_limited)
 
 
 def make_options(tol: Any, max_iter: Any, adjoint: Any = Implicit()) -> Options:
@@ -211,24 +213,34 @@ def solve_gathered(
     if isinstance(adjoint, Unrolled):
         solution = unroll(problem, x0, limits, valid, adjoint.steps, bool(setting.trace))
     elif problem.blocks:
-        solution, metrics = with_multipliers(setting, problem, x0, warm_start, limits, valid)
-        warm_start, refines = solution._warm_start, solution.converged & limits.is_default(x0)
-        usable = options.differentiates(solution.status)
-        rule = SaddleStep(adjoint, metrics, warm_start.stiff, refines)
-        solution = rule.attach(problem, solution, usable, warm_start.multipliers)
+        solution, scales, factorises = with_multipliers(
+            setting, problem, x0, warm_start, limits, valid
+        )
+        refines = solution.converged & limits.is_default(x0) & problem.convex
+        gradient = problem.smooth.gradient_at(solution.x)
+        y = ComposedProgram.of(problem).completed(solution._warm_start.multipliers, gradient)
+        rule: FixedPoint = ComposedStep(adjoint, refines, scales, factorises)
+        solution = _attached(rule, problem, solution, jax.lax.stop_gradient(y), options)
     else:
         solution, metric = in_setting(
             with_exact_prox, setting, problem, x0, warm_start, limits, valid, cold
         )
-        usable = options.differentiates(solution.status)
-        solution = ProxStep(adjoint, setting).attach(
-            replace(problem, metric=metric), solution, usable
-        )
+        rule = ProxStep(adjoint, setting, solution.converged & limits.is_default(x0))
+        solution = _attached(rule, replace(problem, metric=metric), solution, None, options)
     if setting.progress and isinstance(adjoint, Implicit):
         close(*jax.lax.stop_gradient((solution.iterations, solution.residual)))
     data = problem, layout, variables, solution
     x, value, dual = guarded(_results, options.differentiates(solution.status), data)
     return replace(solution, x=x, value=value, dual=dual)
+
+
+def _attached(
+    rule: FixedPoint, problem: ProxProblem, solution: Solution, y: Tree, options: Options
+) -> Solution:
+    """Make x, f(x) and the multipliers of the blocks functions of the problem."""
+    ok = options.differentiates(solution.status)
+    (x, y), value = rule.attach(problem, (solution.x, y), ok, solution.value)
+    return replace(solution, x=x, value=value, dual=tuple((y or ())[: len(problem.blocks)]))
 
 
 def _results(data: tuple[ProxProblem, Layout, Variables, Solution]) -> tuple[Tree, Array, Tree]:

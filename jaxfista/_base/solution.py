@@ -69,17 +69,16 @@ def _brief(name: str, value: Any) -> str:
 
 
 class WarmStart(Node):
-    """What a solve has learnt beside x, to speed up the next solve and its own derivative."""
+    """What a solve has learnt beside x, to speed up the next solve."""
 
     scale: Array  # of the metric
-    multipliers: list[Tree]  # of each block, as the next two are of a problem that has any
+    multipliers: list[Tree]  # of each block, as the next is of a problem that has any
     miss: Array
-    stiff: Array  # The solve needed Newton steps.
 
     @classmethod
     def of(cls, scale: Array, multipliers: Sequence[Tree] = ()) -> Self:
         """Return that of a solve that has learnt no more than this."""
-        return cls(scale, [*multipliers], jnp.zeros_like(scale), jnp.bool_(False))
+        return cls(scale, [*multipliers], jnp.zeros_like(scale))
 
 
 class Solution(Summarised):

@@ -1,9 +1,6 @@
 """What `converged` promises, and how much further a solve goes when it can."""
 
-import jax.numpy as jnp
-from jax import Array
-
-from jaxfista._jax.tree import Tree, epsilon, real_dtype
+from jaxfista._jax.tree import Tree, epsilon
 
 # A warm start arrives without the metric that it converged in, and a fresh gradient has rounding of
 # its own. Either can raise the residual of a solved problem by up to this factor.
@@ -14,9 +11,6 @@ NEWTON_AIM = 1e-5
 # For a penalty with no exact prox: the share of τ to aim for once τ is met, and the steps times
 # entries of x to spend on that. The budget polishes a small problem, and barely delays an image.
 _POLISH_FLOAT64, _POLISH_FLOAT32 = (1e-5, 2**23), (0.02, 2**19)
-# A derivative needs to know on which side of each kink x lies. It aims so many times lower, and
-# has this budget.
-_DERIVATIVE_DEPTH, _DERIVATIVE_BUDGET = 32, 2**24
 
 
 def _is_double(like: Tree) -> bool:
@@ -53,11 +47,9 @@ def composed_guarantee(like: Tree) -> float:
     return 1e-5 if _is_double(like) else 1e-3
 
 
-def composed_aim(like: Tree, differentiated: Array) -> tuple[Array, Array]:
+def composed_aim(like: Tree) -> tuple[float, int]:
     """Return the share of that τ to aim for, and the steps times entries of x to spend on it."""
-    share, work = _POLISH_FLOAT64 if _is_double(like) else _POLISH_FLOAT32
-    aim = jnp.where(differentiated, share / _DERIVATIVE_DEPTH, jnp.asarray(share, real_dtype(like)))
-    return aim, jnp.where(differentiated, _DERIVATIVE_BUDGET, jnp.int32(work))
+    return _POLISH_FLOAT64 if _is_double(like) else _POLISH_FLOAT32
 
 
 def first_aim(like: Tree) -> float:

@@ -32,6 +32,9 @@ class BlockPenalties(RowPenalty):
     def project(self, rows: Tree) -> Tree:
         return [*map(Prox.project, self.terms, rows)]
 
+    def pooled(self, sizes: Tree) -> Tree:
+        return [*map(Prox.pooled, self.terms, sizes)]
+
     def has_flat_faces(self, rows: Tree) -> Tree:
         return [tree.fill(z, is_flat(term, z)) for term, z in zip(self.terms, rows, strict=True)]
 
@@ -93,6 +96,12 @@ class ComposedProgram(ConvexProgram):
 
     def image(self, x: Array) -> Tree:
         return images(self.problem, x)
+
+    def rows(self, dx: Array) -> Tree:
+        return [block.linear(dx) for block in self.problem.blocks]
+
+    def numbers(self, x: Array) -> int:
+        return super().numbers(x) + optax.tree.size(self.problem.smooth.at(x))
 
     def adjoint(self, y: Tree, like: Array) -> Array:
         return adjoint(self.problem, y, like)

@@ -1,7 +1,8 @@
 """The linear solvers of a composed problem's Newton steps, and the coordinates that they choose."""
 
+import functools
+
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from jaxfista._composed.program import ComposedProgram
@@ -38,13 +39,13 @@ class Products(Matrices):
     @property
     def numbers(self) -> int:
         """The room that a product needs."""
-        return optax.tree.size((self.program.image(self.x), self.program.problem.smooth.at(self.x)))
+        return self.program.numbers(self.x)
 
     def curvature(self, x: Array) -> Array:
         return self._leaving(self.program.curvature(self.x, self._entering(x)))
 
     def rows(self, x: Array) -> Array:
-        rows = [block.linear(self._entering(x)) for block in self.program.problem.blocks]
+        rows = self.program.rows(self._entering(x))
         return tree.ravel(scaled(self.metrics.W, rows, 0.5))[0]
 
     def adjoint(self, y: Array) -> Array:
@@ -115,12 +116,21 @@ class _Iterative(Products):
     def squares_rows(self) -> bool:
         return False
 
-    def newton_step(self, system: NewtonSystem, rhs: Array) -> tuple[Array, Array | bool]:
-        def pulled(rows: Array) -> Array:
-            return system.weights * rows + (0 if system.curved is None else system.curved(rows))
+    def _product(self, system: NewtonSystem, u: Array) -> Array:
+        return system.cost(u) + system.shift * u + self.adjoint(system.pulled(self.rows(u)))
 
-        def product(u: Array) -> Array:
-            return system.cost(u) + system.shift * u + self.adjoint(pulled(self.rows(u)))
+    def inverse(self, system: NewtonSystem, like: Array) -> tuple[Product, Array | bool]:
+        product = functools.partial(self._product, system)
+        if self.solver.band:
+            factors, is_banded = Banded.of(product, like, self.solver.band)
+            return factors.solve, is_banded
+        if not self.solver.dense:
+            return lambda v: v, False
+        root = factorised(product, like, self.numbers)
+        return functools.partial(factor.solve_factored, root), jnp.isfinite(root[-1, -1])
+
+    def newton_step(self, system: NewtonSystem, rhs: Array) -> tuple[Array, Array | bool]:
+        product, pulled = functools.partial(self._product, system), system.pulled
 
         def solved(precondition: Product, limits: tuple[float, int], wanted: Array | bool) -> Array:
             most = jnp.where(wanted, jnp.int32(limits[1]), 0)

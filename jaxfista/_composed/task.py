@@ -15,30 +15,44 @@ from jaxfista._multipliers.program import Metrics, PrimalDual
 from jaxfista._problem.problem import ProxProblem
 from jaxfista.smooth._oracle import Point
 
-# A group that is nearly zero takes many slow rounds to show whether it is, as a derivative needs.
-_ROUNDS_OF_A_GROUP = 24
+
+class Scales(Node):
+    """What the method of multipliers chooses its coordinates from."""
+
+    solver: LinearSolver | None
+    curvature: Curvature
+    length: Array  # A shorter x counts as this long.
+
+    def coordinates(self, problem: ProxProblem, x: Array) -> Coordinates:
+        """Return them. A ridge in the exact penalty counts as curvature."""
+        assert self.solver is not None
+        exact, program = problem.penalty.piecewise, ComposedProgram.of(problem)
+        ridge = 0 if exact is None or exact.curvature is None else exact.curvature
+        given = self.curvature.metrics
+        metrics = program.metrics(Metrics(given.R + ridge, given.W))
+        share = vector.broadcast_like((self.curvature.diagonal + ridge) / metrics.R, x)
+        share = jnp.tile(share.ravel(), 1 + tree.is_complex(x))
+        matrices, basis = self.solver.matrices(Products(program, metrics, x), share)
+        return Coordinates(metrics, matrices, self.length, basis)
 
 
 class ComposedTask(Node):
     """A round's work."""
 
     problem: ProxProblem
-    solver: LinearSolver | None
-    curvature: Curvature
+    scales: Scales
     point: Point
     gradient: Array
     misses: Misses
     residual: Array
-    length: Array  # A shorter x counts as this long.
     finest: Array  # the miss to aim for while that is cheap
     cheap: Array  # the iterations that are
     max_iter: Array
-    differentiated: Array
 
     @property
     def metrics(self) -> Metrics:
         """Those of nested FISTA."""
-        return self.curvature.metrics
+        return self.scales.curvature.metrics
 
     @property
     def program(self) -> ComposedProgram:
@@ -48,24 +62,16 @@ class ComposedTask(Node):
     @property
     def demand(self) -> Demand:
         """Its goal."""
-        misses, rounds = self.misses, jnp.where(self.differentiated, _ROUNDS_OF_A_GROUP, 0)
-        rows_lag = misses.of_rows > misses.of_balance
-        return Demand(misses.worst, rows_lag, self.finest / 4, jnp.int32(rounds), self.max_iter)
+        rows_lag = self.misses.of_rows > self.misses.of_balance
+        return Demand(self.misses.worst, rows_lag, self.finest / 4, self.max_iter)
 
     def enter(self, point: PrimalDual) -> PrimalDual:
         """Give the exact penalty its multipliers."""
         return PrimalDual(point.x, self.program.completed(point.y, self.gradient))
 
     def coordinates(self, centre: PrimalDual) -> Coordinates:
-        """A ridge in the exact penalty counts as curvature."""
-        assert self.solver is not None
-        exact = self.problem.penalty.piecewise
-        ridge = 0 if exact is None or exact.curvature is None else exact.curvature
-        metrics = self.program.metrics(Metrics(self.metrics.R + ridge, self.metrics.W))
-        share = vector.broadcast_like((self.curvature.diagonal + ridge) / metrics.R, centre.x)
-        share = jnp.tile(share.ravel(), 1 + tree.is_complex(centre.x))
-        matrices, basis = self.solver.matrices(Products(self.program, metrics, centre.x), share)
-        return Coordinates(metrics, matrices, self.length, basis)
+        """Return those of a round."""
+        return self.scales.coordinates(self.problem, centre.x)
 
     def leave(self, centre: PrimalDual) -> PrimalDual:
         """Make the zeros and the bounds of the exact penalty exact."""

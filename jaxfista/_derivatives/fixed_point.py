@@ -1,65 +1,70 @@
-"""The rule that makes a solution a function of its problem, given a map that it is fixed by."""
+"""The one rule that makes a solution a function of its problem.
 
-from typing import Any, Self
+It refines the solution until its active set is settled, and then solves and checks the linear
+system of that set. A kind of problem supplies only a map that its solution is fixed by.
+"""
+
+from typing import Any, Generic, Self, TypeVar
 
 import jax
 import optax
 from jax import Array
 
-from jaxfista._base.solution import Solution
 from jaxfista._jax import tree
-from jaxfista._jax.closure import programs
 from jaxfista._jax.masking import masked, masked_jvp, zero_unless
-from jaxfista._jax.node import Node, replace
+from jaxfista._jax.node import Node
 from jaxfista._jax.precision import full_precision
 from jaxfista._jax.tree import Tree
-from jaxfista._problem.problem import ProxProblem
 
 Pair = tuple[Array, Tree]  # x, and its multipliers or None
+P = TypeVar("P")
 
 
-class FixedPoint(Node):
+class FixedPoint(Node, Generic[P]):
     """A map T for which the solution z has z = T(z)."""
 
-    def step(self, problem: ProxProblem, z: Pair) -> Pair:
+    def refined(self, problem: P, z: Pair) -> tuple[Self, Pair]:
+        """Return a z whose active set is settled, and the map with what it learnt on the way."""
+        raise NotImplementedError
+
+    def step(self, problem: P, z: Pair) -> Pair:
         """Return T(z)."""
         raise NotImplementedError
 
-    def refined(self, problem: ProxProblem, z: Pair) -> tuple[Self, Pair]:
-        """Return a more exact z, if that is needed, and the map with what it learnt on the way."""
-        return self, z
-
-    def respond(self, problem: ProxProblem, z: Pair, c: Pair) -> Pair:
+    def respond(self, problem: P, z: Pair, c: Pair) -> Pair:
         """Return the change of z, if a change of the problem moves T(z) by c."""
         raise NotImplementedError
 
-    def attach(
-        self, problem: ProxProblem, solution: Solution, ok: Array, p: Tree = None
-    ) -> Solution:
-        """Make x, f(x) and the multipliers functions of the problem's terms."""
-        (x, p), value = _solved(problem, self, (solution.x, p), solution.value, ok)
-        return replace(solution, x=x, value=value, dual=tuple(p or ()))
+    def on_face(self, problem: P, z: Pair) -> Pair:
+        """Return z again, by a map whose derivative is exactly zero for an entry that is held."""
+        return z
+
+    def attach(self, problem: P, z: Pair, ok: Array, value: Array | None = None) -> Any:
+        """Return z and any `problem.value_at(x)`, as functions of the problem if that is `ok`."""
+        return _solved(problem, self, z, value, ok)
 
 
 @jax.custom_jvp
-def _solved(problem: ProxProblem, T: FixedPoint, z: Pair, value: Array, ok: Array) -> Any:
+def _solved(problem: Any, T: FixedPoint, z: Pair, value: Array | None, ok: Array) -> Any:
     return z, value
 
 
 @full_precision
 def _solved_jvp(primals: Any, tangents: Any) -> Any:
-    (problem, T, *_, ok), d_problem = primals, tangents[0]
+    (problem, T, _, value, ok), d_problem = primals, tangents[0]
     result = _solved(*primals)  # for the higher orders
     if not tree.moves(d_problem):
         return result, optax.tree.zeros_like(result)
     sound, T, z = masked(ok, (problem, T, result[0]))
-    _refuse_impossible(problem, z[0])
     T, *fixed = jax.lax.stop_gradient((T, sound, z))
     T, better = T.refined(*fixed)
     if better is not fixed[1]:
         z = optax.tree.add(better, optax.tree.sub(z, fixed[1]))
     c = masked_jvp(lambda own: T.step(own, z), ok, problem, d_problem)
-    change = zero_unless(ok, T.respond(sound, z, c))
+    moving = (problem, z), (d_problem, zero_unless(ok, T.respond(sound, z, c)))
+    change = masked_jvp(lambda own: T.on_face(*own), ok, *moving)
+    if value is None:
+        return result, (change, None)
     # Without multipliers, f is stationary along all that the linear solve adds to c.
     dx = (c if z[1] is None else change)[0]
     d_value = masked_jvp(lambda own: own[0].value_at(own[1]), ok, (problem, z[0]), (d_problem, dx))
@@ -67,16 +72,3 @@ def _solved_jvp(primals: Any, tangents: Any) -> Any:
 
 
 _solved.defjvp(_solved_jvp, symbolic_zeros=True)
-
-
-def _refuse_impossible(problem: ProxProblem, x: Array) -> None:
-    if any(program.unchecked_axes for program in programs(problem)):
-        raise NotImplementedError(
-            "JAX's linear solver cannot differentiate a `smooth` that holds psum or pmean. Give it "
-            "the whole data, sharded with jax.device_put if that is large."
-        )
-    if not problem.smooth.has_hessian(x):
-        raise NotImplementedError(
-            "The derivative of a solution needs the Hessian of `smooth`, and JAX cannot "
-            "differentiate its gradient. Give the part that has no derivative a jax.custom_jvp."
-        )

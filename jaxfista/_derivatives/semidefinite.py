@@ -95,8 +95,9 @@ def _conjugate_gradients(
         return _Krylov(u, residual, residual + beta * last.direction, scalars)
 
     square = tree.dot(rhs, rhs)
-    enough, goes_on = request.tol**2 * square, (square > 0) & wanted
-    scalars = _Scalars(jnp.int32(0), square, enough, square, 0 * square, square == 0, goes_on)
+    enough = request.tol**2 * square
+    solved, goes_on = square <= enough, (square > enough) & wanted
+    scalars = _Scalars(jnp.int32(0), square, enough, square, 0 * square, solved, goes_on)
     first = _Krylov(vector.zeros_like(rhs), rhs, rhs, scalars)
     return while_loop(lambda last: highest(last.scalars.goes_on), step, first)
 

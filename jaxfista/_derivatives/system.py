@@ -1,9 +1,9 @@
 """The linear system of a fixed point x = T(x, θ) of the prox step T.
 
 In coordinates scaled so that R = I, with J the Jacobian of the prox, H the Hessian of h and
-c = ∂T/∂θ·dθ, the change dx solves (I − J + JH) dx = c. It is dx = c + Ju, where
+c = ∂T/∂θ·dθ, the change dx solves (I − J + JH) dx = c. It is dx = e + Ju, where e = c − Jc and
 
-    (J − J² + JHJ) u = J(c − Hc).
+    (J − J² + JHJ) u = J(c + e − He).
 
 That matrix is symmetric and positive semidefinite for any convex penalty.
 """
@@ -43,13 +43,16 @@ class StepSystem:
 
     def forward(self, c: Array) -> Reduced:
         """Reduce the true system to the symmetric one."""
-        return self.signed(self.J(c - self.H(c))), lambda u: c + self.J(u)
+        off = c - self.J(c)
+        return self.signed(self.J(c + off - self.H(off))), lambda u: off + self.J(u)
 
     def backward(self, v: Array) -> Reduced:
         """Reduce its transpose."""
 
         def restore(u: Array) -> Array:
             response = self.J(u)
-            return v + self.signed(response - self.H(response))
+            # Within the face the response is the answer, and this sum would only add a residual.
+            whole = v + self.signed(response - self.H(response))
+            return self.signed(response) + (whole - self.J(whole))
 
         return self.J(v), restore

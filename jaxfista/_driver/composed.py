@@ -12,7 +12,7 @@ from jaxfista._base.tolerances import composed_aim, composed_guarantee
 from jaxfista._composed import verdict
 from jaxfista._composed.metrics import Curvature, measure
 from jaxfista._composed.solvers import LinearSolver
-from jaxfista._composed.task import ComposedTask
+from jaxfista._composed.task import ComposedTask, Scales
 from jaxfista._driver.drive import Formulation
 from jaxfista._driver.supervisor import Headway, History
 from jaxfista._jax import progress, tree, vector
@@ -52,7 +52,6 @@ class ComposedFormulation(Formulation[ComposedReview, ComposedTask, PrimalDual, 
     limits: Limits
     slope: Array  # ∇h(0)
     curvature: Curvature | None  # if it is the same everywhere
-    differentiated: Array
     show: bool = static()
 
     @classmethod
@@ -62,7 +61,6 @@ class ComposedFormulation(Formulation[ComposedReview, ComposedTask, PrimalDual, 
         solver: LinearSolver | None,
         x0: Array,
         limits: Limits,
-        differentiated: Array,
         show: bool,
     ) -> Self:
         """Measure the problem at the origin, and at x0 if that tells its curvature everywhere."""
@@ -70,7 +68,7 @@ class ComposedFormulation(Formulation[ComposedReview, ComposedTask, PrimalDual, 
         fixed = smooth.traits.quadratic and smooth.traits.has_minimum
         curvature = measure(problem, smooth.at(x0)) if fixed else None
         slope = smooth.gradient(smooth.at_origin(x0))
-        return cls(limits.max_iter, problem, solver, limits, slope, curvature, differentiated, show)
+        return cls(limits.max_iter, problem, solver, limits, slope, curvature, show)
 
     def blank(self, start: PrimalDual) -> ComposedReview:
         """Return what stands before the first review, of which only the shapes matter."""
@@ -97,13 +95,12 @@ class ComposedFormulation(Formulation[ComposedReview, ComposedTask, PrimalDual, 
         return when(is_stale, lambda _: measure(self.problem, point), last)
 
     def task(self, review: ComposedReview, history: History) -> ComposedTask:
-        at = self.measured(review), review.point, review.gradient
-        finest, work = composed_aim(review.residual, self.differentiated)
-        finest = jnp.where(self.limits.is_default(finest), finest, 1)
-        cheap = jax.lax.div(work, jnp.int32(vector.as_real(review.point.x).size))
-        found = review.misses, review.residual, review.length
-        limits = finest, cheap, self.max_iter, self.differentiated
-        return ComposedTask(self.problem, self.solver, *at, *found, *limits)
+        scales = Scales(self.solver, self.measured(review), review.length)
+        (share, work), one = composed_aim(review.residual), jnp.ones_like(review.residual)
+        finest = jnp.where(self.limits.is_default(one), share, one)
+        cheap = jnp.int32(work // vector.as_real(review.point.x).size)
+        found = review.point, review.gradient, review.misses, review.residual
+        return ComposedTask(self.problem, scales, *found, finest, cheap, self.max_iter)
 
     def review(
         self, last: ComposedReview, attempt: Attempt[PrimalDual, MultiplierNotes], history: History

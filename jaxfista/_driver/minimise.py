@@ -6,8 +6,9 @@ from jax import Array
 
 from jaxfista._base.solution import Solution, Trace, WarmStart
 from jaxfista._base.status import RUNNING, Status, first_of
-from jaxfista._composed.nested import aim_after
+from jaxfista._composed.nested import NestedFista, aim_after
 from jaxfista._composed.saddle import images
+from jaxfista._composed.task import Scales
 from jaxfista._driver import routes
 from jaxfista._driver.composed import ComposedFormulation
 from jaxfista._driver.continuation import in_stages
@@ -15,13 +16,12 @@ from jaxfista._driver.drive import Round, drive
 from jaxfista._driver.exact import ProxFormulation
 from jaxfista._driver.supervisor import History, qualified
 from jaxfista._jax import tree, vector
-from jaxfista._jax.differentiated import is_differentiated
 from jaxfista._jax.node import replace
 from jaxfista._jax.sharding import varying_like
 from jaxfista._methods.base import Attempt, Setting, Tally
 from jaxfista._methods.task import Observed, ProxAttempt
-from jaxfista._multipliers.method import MultiplierNewton, MultiplierNotes
-from jaxfista._multipliers.program import Metrics, PrimalDual
+from jaxfista._multipliers.method import MultiplierNotes
+from jaxfista._multipliers.program import PrimalDual
 from jaxfista._optimality.first_order import without_jumps
 from jaxfista._problem.problem import Limits, ProxProblem
 from jaxfista.smooth._curvature import curves_down
@@ -86,40 +86,36 @@ def with_multipliers(
     warm_start: WarmStart,
     limits: Limits,
     valid: Array,
-) -> tuple[Solution, Metrics]:
-    """Return a solution, and the metrics there."""
-    differentiated, dtype = is_differentiated(problem), tree.real_dtype(x0)
+) -> tuple[Solution, Scales, Array]:
+    """Return a solution, the scales for its derivative, and whether their solver factorises."""
+    dtype = tree.real_dtype(x0)
     problem, x0, limits = jax.lax.stop_gradient((problem, x0, limits))
     status, x0 = _first_status(x0, valid), problem.penalty.project(x0)
-    methods, solver, judges = routes.for_composed(problem, x0, setting, warm_start.scale)
+    methods, solver, judges = route = routes.for_composed(problem, x0, setting, warm_start.scale)
     judges &= limits.tol is None
     setting = replace(setting, compiles_fallback=setting.compiles_fallback or judges)
-    formulation = ComposedFormulation.of(
-        problem, solver, x0, limits, differentiated, setting.progress
-    )
+    formulation = ComposedFormulation.of(problem, solver, x0, limits, setting.progress)
     point = PrimalDual(x0, warm_start.multipliers)
     blank, tally, no = formulation.blank(point), Tally.blank(setting.trace, dtype), jnp.bool_(False)
     # A start that is about as good as it was when it was returned needs no more polish.
-    enough = jnp.where(differentiated, 0, jnp.minimum(2 * warm_start.miss, 1))
+    enough = jnp.minimum(2 * warm_start.miss, 1)
     aim = jnp.maximum(aim_after(formulation.task(blank, History.first(dtype)), tally), enough)
     notes = MultiplierNotes(aim, no, jnp.bool_(judges) & limits.is_default(x0), no)
     start = varying_like(Attempt(point, tally, notes), lambda: problem)
     last = drive(formulation, methods, setting, status, blank, start, reviews_first=True)
 
     review, curvature = last.review, formulation.measured(last.review)
-    scale, stiff, concave = warm_start.scale, warm_start.stiff, curvature.concave
-    for method, state in zip(methods, last.states, strict=True):
-        if isinstance(method, MultiplierNewton):
-            is_slow = last.attempt.tally.iterations >= method.patience
-            stiff |= is_slow & state.progress.last.factorised
-        else:
-            scale, concave = state.control.scale, concave | state.concave
-    warm_start = WarmStart(scale, last.attempt.point.y, review.misses.worst, stiff)
+    scale, concave = warm_start.scale, curvature.concave
+    if isinstance(methods[0], NestedFista):
+        scale, concave = last.states[0].control.scale, concave | last.states[0].concave
+    warm_start = WarmStart(scale, last.attempt.point.y, review.misses.worst)
     solution = _no_worse(
         problem, x0, _solution(problem, last, review.residual, warm_start, concave)
     )
     trace = solution.trace and _filled(solution.trace, solution.iterations)
-    return replace(solution, trace=trace), curvature.metrics
+    solver, is_dense = routes.for_derivative(route, x0)
+    factorises = last.attempt.notes.judged | is_dense
+    return replace(solution, trace=trace), Scales(solver, curvature, review.length), factorises
 
 
 def _no_worse(problem: ProxProblem, x0: Array, solution: Solution) -> Solution:

@@ -255,6 +255,16 @@ def for_composed(problem: ProxProblem, x: Array, setting: Setting, scale: Array)
     return ComposedRoute((NestedFista(scale, 2 * patience), newton), solver, judges)
 
 
+def for_derivative(route: ComposedRoute, x: Array) -> tuple[LinearSolver, bool]:
+    """Return the linear solver of a composed problem's derivative, and whether it is dense."""
+    if route.judges and isinstance(solver := route.solver, Probing):
+        return replace(solver, diagonal=True), solver.dense
+    # Only a factorisation gives the digits of float64, but it takes ten times as long.
+    if route.solver is not None and (route.judges or tree.real_dtype(x) == np.float64):
+        return route.solver, vector.as_real(x).size <= _LARGEST_DENSE
+    return Probing(0, diagonal=True), False
+
+
 def for_program(dual: Method, variables: int | None = None) -> tuple[Method, ...]:
     """Return the methods for a plan or a batch of QPs, or for one QP with so many `variables`."""
     newton: Method = MultiplierNewton()

@@ -31,7 +31,8 @@ def guarded(fn: Callable[[T], R], ok: Array, data: T) -> R:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _guarded(fn: Callable[[Tree], Tree], ok: Array, data: Tree) -> Tree:
-    return fn(data)
+    # In a batch, a result must differ by member wherever its tangent does.
+    return jax.tree.map(lambda a: jnp.where(ok, a, a) if _is_inexact(a) else a, fn(data))
 
 
 @full_precision

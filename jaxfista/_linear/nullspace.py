@@ -8,14 +8,12 @@ from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import block_diag
 
 from jaxfista._jax.node import Node
 from jaxfista._jax.tree import epsilon, matmul, peak
 from jaxfista._linear import factor
 
 _ZERO_ROUNDINGS = 8  # A singular value or a curvature within so many of them is zero.
-_STIFFEST = 1e-9  # No solution is exact enough to tell a stiffer penalty from a constraint.
 _LEAK = 1.6  # ε to this power, of the largest curvature, is what rounding adds to a flat direction.
 
 
@@ -28,11 +26,7 @@ class NullSpace(Node):
 
     @classmethod
     def of(cls, P: Array, A: Array) -> Self:
-        """Factorise by singular values and eigenvalues.
-
-        Any entries of u beyond the columns of A are the multipliers of quadratic penalties. Their
-        entries of P are differences of numbers near 1.
-        """
+        """Factorise by singular values and eigenvalues."""
         (height, width), eps, size = A.shape, epsilon(A), peak(P)
         left, values, right = factor.svd(jnp.pad(A, ((0, max(width - height, 0)), (0, 0))))
         # Rows of zeros add no rank, though in a large matrix the rounding can suggest that they do.
@@ -40,10 +34,8 @@ class NullSpace(Node):
         held = possible & (values > _ZERO_ROUNDINGS * eps * values[0])
         inverse = matmul(right.T * jnp.where(held, 1 / values, 0)[None], left[:height].T)
 
-        others = jnp.eye(len(P) - width, dtype=P.dtype)
-        basis = block_diag(jnp.where(held[None], 0, right.T), others)
-        beyond = jnp.where(held, 2 * len(P) * size, 0)  # every true eigenvalue
-        apart = jnp.diag(jnp.pad(beyond, (0, len(others))))
+        basis = jnp.where(held[None], 0, right.T)
+        apart = jnp.diag(jnp.where(held, 2 * width * size, 0))  # beyond every true eigenvalue
         reduced = matmul(basis.T, matmul(P, basis)) + apart
         directions = matmul(basis, factor.eigh(reduced, symmetrize_input=False)[1])
         # Unlike an eigenvalue, this quotient keeps a curvature that is small by its units.
@@ -51,13 +43,11 @@ class NullSpace(Node):
             jnp.sum(v * matmul(matrix, v), axis=0)
             for matrix, v in ((P, directions), (jnp.abs(P), jnp.abs(directions)))
         )
-        cancelled = max(_ZERO_ROUNDINGS * eps, _STIFFEST) * jnp.sum(directions[width:] ** 2, axis=0)
-        curved = jnp.abs(curvatures) > _ZERO_ROUNDINGS * eps * terms + cancelled + eps**_LEAK * size
-        inverse = jnp.pad(inverse, ((0, len(others)), (0, 0)))
+        curved = jnp.abs(curvatures) > _ZERO_ROUNDINGS * eps * terms + eps**_LEAK * size
         return cls(inverse, directions, jnp.where(curved, 1 / curvatures, 0))
 
     @classmethod
-    def by_penalty(cls, P: Array, A: Array, stiffness: float) -> tuple[Self, Array]:
+    def by_penalty(cls, P: Array, A: Array, stiffness: Array) -> tuple[Self, Array]:
         """Approximate the factors from those of P + stiffness·AᵀA, which is far quicker.
 
         Return also a bound on the share of an error that they leave: the sum of those shares over

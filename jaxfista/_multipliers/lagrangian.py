@@ -13,11 +13,12 @@ import optax
 from jax import Array
 
 from jaxfista._jax import tree
-from jaxfista._jax.batching import while_loop
+from jaxfista._jax.batching import when, while_loop
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.scalars import one_kernel
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import Tree, weighted
+from jaxfista._linear.probed import Product
 from jaxfista._methods.base import NOISY
 from jaxfista._multipliers.matrices import Matrices, NewtonSystem
 from jaxfista._multipliers.program import ConvexProgram, Metrics, PrimalDual
@@ -30,6 +31,7 @@ _RESIDUAL_ROUNDINGS = 2  # in a residual: one of x or y, and one of its product 
 # On a curved face, ρ may round the multipliers by ε to the first power of their size. It stays
 # below 1/ε to the second, beside the curvature of the face.
 _CURVED_ROUNDING, _STIFFEST_CURVED = 0.6, 0.75
+_GRADE = 8  # At a solution ρ is this many times that curvature, and so rounds them as many times.
 
 
 class Coordinates(Node):
@@ -72,6 +74,36 @@ class Lagrangian(Node):
         cls, program: ConvexProgram, chosen: Coordinates, at: PrimalDual, rho: Array, sigma: Array
     ) -> Self:
         """Return it for a centre."""
+        self, nearest = cls._uniform(program, chosen, at, rho, sigma)
+        return self if self.is_flat else self._eased(rho, nearest)
+
+    @classmethod
+    def graded(
+        cls, program: ConvexProgram, chosen: Coordinates, at: PrimalDual, rho: Array, sigma: Array
+    ) -> Self:
+        """Return it for a centre that is a solution, with as little rounding as y has itself.
+
+        So on a curved face, only a group that is nearly zero gets all of ρ.
+        """
+        self, W = cls._uniform(program, chosen, at, rho, sigma)[0], chosen.metrics.W
+        if self.is_flat:
+            return self
+        sizes, pulls = (
+            program.penalty.pooled(jax.tree.map(jnp.abs, own))
+            for own in (scaled(W, self.rows, 0.5), scaled(W, at.y, -0.5))
+        )
+
+        def own(is_flat: bool, size: Array, pull: Array) -> Array:
+            return rho if is_flat else jnp.fmin(jnp.maximum(_GRADE * pull / size, 1), rho)
+
+        rhos = jax.tree.map(own, self._flat, sizes, pulls)
+        curved = jax.tree.map(lambda f, r, z: 0 if f else (r * z) ** 2, self._flat, rhos, sizes)
+        return replace(self, rho=rhos, noise=jnp.sqrt(*tree.totals(curved)))
+
+    @classmethod
+    def _uniform(
+        cls, program: ConvexProgram, chosen: Coordinates, at: PrimalDual, rho: Array, sigma: Array
+    ) -> tuple[Self, Tree]:
         gradient, rows, W = program.gradient(at.x), program.image(at.x), chosen.metrics.W
         nearest = program.penalty.nearest(rows, at.y, W)
         # No step can mend the last bits of a large entry, and trying to would disturb small ones.
@@ -79,8 +111,7 @@ class Lagrangian(Node):
         imbalance = jnp.where(_is_rounding(imbalance, gradient), 0, imbalance)
         rows = jax.tree.map(lambda a, z: jnp.where(_is_rounding(a - z, a), z, a), rows, nearest)
         self = cls(program, chosen, at, gradient, rows, imbalance, tree.fill(rows, rho), sigma)
-        self = replace(self, imbalance=self._contracted(imbalance))
-        return self if self.is_flat else self._eased(rho, nearest)
+        return replace(self, imbalance=self._contracted(imbalance)), nearest
 
     def _eased(self, rho: Array, nearest: Tree) -> Self:
         """On a curved face ρ magnifies the rounding of the rows, which must not hide a residual."""
@@ -112,9 +143,13 @@ class Lagrangian(Node):
         return all(jax.tree.leaves(self._flat))
 
     def for_each_row(self, values: Tree) -> Array:
-        """Repeat a value for each array of rows."""
+        """Return as one vector a value for each array of rows, or for each row."""
         pairs = zip(jax.tree.leaves(self.rows), jax.tree.leaves(values), strict=True)
-        return jnp.concatenate([jnp.full(a.size * (1 + jnp.iscomplexobj(a)), v) for a, v in pairs])
+        parts = (
+            jnp.tile(jnp.broadcast_to(v, a.shape).ravel(), 1 + jnp.iscomplexobj(a))
+            for a, v in pairs
+        )
+        return jnp.concatenate([*parts])
 
     def rotated(self, u: Array) -> Array:
         """Return the change of x, scaled so that R = I."""
@@ -167,6 +202,37 @@ class Lagrangian(Node):
             weights, self.sigma, cost, lambda v: jnp.where(is_flat, 0, respond(v)), rho
         )
 
+    @property
+    def origin(self) -> Offset:
+        """The centre."""
+        zeros = jnp.zeros_like(self.imbalance)
+        return Offset(zeros, jnp.zeros_like(tree.ravel(self.rows)[0]), zeros)
+
+    def preconditioners(self) -> tuple[Product, Product, Array]:
+        """Return a pair for the KKT system at the centre, on x and on the rows, where R = W = I.
+
+        With factors of the Hessian, its eigenvalues are near ±1 unless rows are nearly dependent.
+        Return also the largest weight that they give a row.
+        """
+        at, basis = self.origin, self.coordinates.basis
+        system = self.system(at, self.response(at.rows))
+        inverse, exists = self.coordinates.matrices.inverse(system, at.u)
+
+        def of_x(v: Array) -> Array:
+            return self.rotated(inverse(v if basis is None else tree.matmul(v, basis)))
+
+        def of_rows(v: Array) -> Array:
+            return v + system.pulled(v)
+
+        weight = jnp.where(exists, tree.largest(self.rho), 1)
+        if isinstance(exists, bool):
+            return (of_x, of_rows, weight) if exists else (inverse, inverse, weight)
+        return (
+            functools.partial(when, exists, of_x),
+            functools.partial(when, exists, of_rows),
+            weight,
+        )
+
     def point(self, at: Offset) -> PrimalDual:
         """Return x and its new multipliers."""
         x, y = self.centre.x + self._expanded(at.u), self._updated(at.rows)[0]
@@ -189,8 +255,8 @@ class Descent(Node):
     factorised: Array
 
 
-def minimise(lagrangian: Lagrangian, most: Array) -> Descent:
-    """Take at most so many steps."""
+def minimise(lagrangian: Lagrangian, most: Array, imbalance: Array | None = None) -> Descent:
+    """Take at most so many steps. If they can, they also leave no more than that `imbalance`."""
     matrices, sigma, no = lagrangian.coordinates.matrices, lagrangian.sigma, jnp.bool_(False)
     eps = tree.epsilon(sigma)
     (size,) = tree.totals(tree.squares(lagrangian.centre.x, lagrangian.coordinates.metrics.R))
@@ -216,11 +282,11 @@ def minimise(lagrangian: Lagrangian, most: Array) -> Descent:
         )
         modulus = float(matrices.whitened) + sigma
         solved = _is_solved(_Stride(length, fall, square, span / size), modulus, *sums)
+        if imbalance is not None:
+            solved &= ~(sums[0] > imbalance**2) | (sums[0] > square / 4)
         return replace(new, solved=solved | ~new.factorised)
 
-    zeros = jnp.zeros_like(lagrangian.imbalance)
-    origin = Offset(zeros, jnp.zeros_like(tree.ravel(lagrangian.rows)[0]), zeros)
-    first = varying_like(evaluated(origin, jnp.int32(0), True), lambda: lagrangian)
+    first = varying_like(evaluated(lagrangian.origin, jnp.int32(0), True), lambda: lagrangian)
     return while_loop(lambda last: ~last.solved & (last.steps < most), newton_step, first)
 
 

@@ -3,6 +3,7 @@
 The matrices are in coordinates that make them about 1, and act on real vectors.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -28,6 +29,10 @@ class NewtonSystem(NamedTuple):
     cost: Product  # with P
     curved: Product | None  # with J
     rho: Array  # for each row: the largest eigenvalue that J can have
+
+    def pulled(self, rows: Array) -> Array:
+        """Multiply by diag(weights) + J."""
+        return self.weights * rows + (0 if self.curved is None else self.curved(rows))
 
 
 class Matrices(Node):
@@ -68,9 +73,13 @@ class Matrices(Node):
         """Multiply by the inverse of that matrix."""
         raise NotImplementedError
 
+    def inverse(self, system: NewtonSystem, like: Array) -> tuple[Product, Array | bool]:
+        """Return the product with that of the system, and whether that could be factorised."""
+        return functools.partial(self.solve, self.factorised(system.weights, system.shift)), True
+
     def newton_step(self, system: NewtonSystem, rhs: Array) -> tuple[Array, Array | bool]:
         """Solve the system. Say also whether it has a form that this solver can take."""
-        return self.solve(self.factorised(system.weights, system.shift), rhs), True
+        return self.inverse(system, rhs)[0](rhs), True
 
 
 class Explicit(Matrices):
@@ -118,8 +127,11 @@ class DenseSolver(Explicit):
     def squares_rows(self) -> bool:
         return not self.by_roots or self.A.size > _LARGEST_ROOT
 
-    def newton_step(self, system: NewtonSystem, rhs: Array) -> tuple[Array, Array | bool]:
-        A, P = self.A, columns_of(system.cost, rhs, self.numbers) if self.P is None else self.P
+    def inverse(self, system: NewtonSystem, like: Array) -> tuple[Product, Array | bool]:
+        return functools.partial(solve_factored, self._root(system, like)), True
+
+    def _root(self, system: NewtonSystem, like: Array) -> Array:
+        A, P = self.A, columns_of(system.cost, like, self.numbers) if self.P is None else self.P
         stiff = jnp.sqrt(system.weights)[:, None] * A
         if system.curved is not None:
             # J is J²/ρ, which holds the directions of a face's normals, plus that face's curvature.
@@ -130,14 +142,13 @@ class DenseSolver(Explicit):
                 A.T, each(jnp.where(abs(A - pulled) > 8 * epsilon(A) * abs(A), A - pulled, 0))
             )
         if self.squares_rows:
-            root = _shifted_root(P + matmul(stiff.T, stiff), system.shift, 2)
-            return solve_factored(root, rhs), True
+            return _shifted_root(P + matmul(stiff.T, stiff), system.shift, 2)
         if system.curved is None:
             root = _shifted_root(P, system.shift, 2 + len(P) ** 0.5)
         else:  # The rounding of that curvature may be negative.
             values, axes = eigh(P)
             root = axes * jnp.sqrt(abs(values) + system.shift)[None]
-        return solve_factored(qr(jnp.vstack([stiff, root.T]), mode="r").T, rhs), True
+        return qr(jnp.vstack([stiff, root.T]), mode="r").T
 
 
 def _shifted_root(H: Array, shift: Array, roundings: float) -> Array:

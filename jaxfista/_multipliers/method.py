@@ -27,7 +27,7 @@ _FIRST_RHO, _FIRST_SIGMA = 10, 0.01
 # Their factor for a round, and that once x passes the KKT test after a step below this share of it.
 _GROWTH, _FAST_GROWTH, _CLOSE = 5, 100, 1e-3
 _LEAST_SIGMA = 0.87  # ε to this power. Rounding then moves x by a tenth along a flat direction.
-_STIFF = 1e10  # a ρ that feels any rows which float64 can tell apart
+STIFF = 1e10  # a ρ that feels any rows which float64 can tell apart
 _SHRINKS = 0.9  # A step that is not below this share of the last is rounding, at such weights.
 _MOVES = 64  # roundings, beyond which a step has changed x
 _MOST_ROUNDS, _MOST_STEPS = 100, 100  # several times what a hard problem takes
@@ -59,7 +59,6 @@ class Demand(Node):
     miss: Array
     rows_lag: Array  # They miss by more than stationarity does, or x is running away from them.
     aim: Array  # the miss at which to stop
-    least_rounds: Array
     max_iter: Array
 
 
@@ -180,8 +179,7 @@ def _taken_stock(old: _Progress, demand: Demand) -> tuple[_Progress, Array, Arra
     better = opens | nearer | (miss <= old.miss) | jnp.isnan(old.miss)
     least = jnp.where(better, miss, old.miss)
     slowed = last.rests & (least <= 1) & ~(miss < old.miss / 2)
-    spent = (slowed & (old.rounds >= demand.least_rounds)) | jnp.isnan(miss)
-    ends = ~opens & (spent | ~last.factorised | (old.rounds >= _MOST_ROUNDS))
+    ends = ~opens & (slowed | jnp.isnan(miss) | ~last.factorised | (old.rounds >= _MOST_ROUNDS))
     rounds, tries = jnp.where(ends, 0, old.rounds + 1), old.tries + ends.astype(jnp.int32)
     return _Progress(least, last, rounds, tries), better, ends
 
@@ -216,7 +214,7 @@ def _next_weights(old: _Progress, demand: Demand, reach: _Reach) -> _Weights:
     weights = tree.select(demand.rows_lag | too_slack, (rho, sigma * excess), (rho / excess, sigma))
     rho = jnp.where(old.rounds == 0, _FIRST_RHO, weights[0])
     sigma = jnp.where(reach.modulus > 0, 0, jnp.where(old.rounds == 0, _FIRST_SIGMA, weights[1]))
-    shortening = jnp.maximum(jnp.minimum(reach.stiffest, _STIFF) / rho, sigma / faintest)
+    shortening = jnp.maximum(jnp.minimum(reach.stiffest, STIFF) / rho, sigma / faintest)
     at_limit = (old.rounds > 0) & ((shortening <= 1) | (excess > 1))
     return _Weights(rho, sigma, jnp.maximum(shortening, 1), at_limit)
 

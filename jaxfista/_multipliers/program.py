@@ -46,6 +46,10 @@ class RowPenalty(Node):
         """Return the nearest rows at which k is finite."""
         raise NotImplementedError
 
+    def pooled(self, sizes: Tree) -> Tree:
+        """Give each row the largest of these among the rows that k couples it with."""
+        return sizes
+
     def has_flat_faces(self, rows: Tree) -> Tree:
         """Say of each array of rows whether k is piecewise quadratic in each of its entries."""
         return True
@@ -75,6 +79,14 @@ class ConvexProgram(Node):
     def image(self, x: Array) -> Tree:
         """Return Dx + c."""
         raise NotImplementedError
+
+    def rows(self, dx: Array) -> Tree:
+        """Return D·dx."""
+        raise NotImplementedError
+
+    def numbers(self, x: Array) -> int:
+        """Return the room that a product needs."""
+        return optax.tree.size(self.image(x))
 
     def adjoint(self, y: Tree, like: Array) -> Array:
         """Return Dᴴy."""

@@ -45,9 +45,7 @@ def fitted(warm_start: WarmStart | None, terms: Terms, x0: Tree) -> WarmStart:
         (warm_start.scale, warm_start.multipliers, warm_start.miss), dtype
     )
     usable = tree.every(jnp.isfinite, (jnp.log(scale), multipliers, miss))
-    return jax.lax.stop_gradient(
-        tree.select(usable, WarmStart(scale, multipliers, miss, warm_start.stiff), cold)
-    )
+    return jax.lax.stop_gradient(tree.select(usable, WarmStart(scale, multipliers, miss), cold))
 
 
 def _types(arrays: Tree) -> Any:

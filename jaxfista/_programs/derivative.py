@@ -1,63 +1,58 @@
-"""The derivatives of a solution, from the optimality conditions on its face."""
+"""The fixed point of a QP or a plan, which is posed in the displacement from its solution.
 
-from typing import Any
+The multipliers of nearly dependent rows magnify an error in a row by their squared condition. In
+that displacement the bounds of the active rows are tiny, and can have more digits than x has.
+"""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfista._base.input import cast
+from jaxfista._derivatives.fixed_point import Pair
+from jaxfista._derivatives.options import Implicit
+from jaxfista._derivatives.saddle import SaddleStep
 from jaxfista._jax import tree
-from jaxfista._jax.node import replace
-from jaxfista._jax.precision import full_precision
-from jaxfista._multipliers.program import PrimalDual
-from jaxfista._programs.face import Found, find_face
-from jaxfista._programs.program import Program, Scaling
+from jaxfista._linear.compensated import GAIN
+from jaxfista._multipliers.lagrangian import Coordinates
+from jaxfista._multipliers.settle import Schedule
+from jaxfista._programs.program import Bounds, Program
 
 
-@jax.custom_jvp
-def differentiable(program: Program, point: PrimalDual, refines: Array) -> tuple[Array, Array]:
-    """Return x and y as functions of the program, whose matrices the point's scaling brings to 1.
-
-    If it `refines`, a derivative is taken at a more exact point, which is then the result too.
-    """
-    return point.x, point.y
-
-
-@full_precision
-def _differentiable_jvp(primals: Any, tangents: Any) -> Any:
-    program, point, refines = jax.lax.stop_gradient(primals)
-    scaling, found = point.scaling, find_face(program, point, refines)
-    face = found.face
-    y = program.bounds.capped(jnp.where(face.outward(face.y) < 0, 0, face.y))
-    x, y = (face.x, y) if scaling is None else scaling.leave(face.x, y)
-    x, y = tree.select(refines & found.settled & found.clear, (x, y), (point.x, point.y))
-    found = replace(found, face=replace(face, x=x, y=y))
-    return _on_face_jvp((primals[0], scaling, found), tangents)
+def differentiable(
+    displaced: Program, coordinates: Coordinates, z: Pair, ok: Array, refines: Array
+) -> Pair:
+    """Return x and y as functions of the program in the displacement from that x."""
+    x, y = jax.lax.stop_gradient(z)
+    rule = _ProgramStep(Implicit(), refines, coordinates)
+    change, y = rule.attach(displaced, (0 * x, y), ok)[0]
+    return x + change, y
 
 
-differentiable.defjvp(_differentiable_jvp, symbolic_zeros=True)
-
-
-@jax.custom_jvp
-def _on_face(program: Program, scaling: Scaling | None, found: Found) -> tuple[Array, Array]:
-    return found.face.x, found.face.y
-
-
-@full_precision
-def _on_face_jvp(primals: Any, tangents: Any) -> Any:
-    program, scaling, found = primals
-    x, y = _on_face(*primals)  # for the higher orders
-    face, usable = replace(found.face, x=x, y=y), found.settled & found.clear
-    change, d_broken = tree.jvp(
-        lambda own: (face.conditions(own), face.multipliers(own.bounds)), program, tangents[0]
+def with_digits(rough: Bounds, exact: Bounds) -> Bounds:
+    """Return bounds with the derivatives of the rough ones, and the values of the exact ones."""
+    return jax.tree.map(
+        lambda a, b: b + (a - jax.lax.stop_gradient(a)), tree.finite_part(rough), exact
     )
-    if scaling is None:
-        dx, dy = jnp.split(found.factors.solve(program.matrices, -change, usable), [len(x)])
-    else:
-        units = jnp.concatenate([scaling.cost * scaling.columns, scaling.rows])
-        step = found.factors.solve(scaling.of(program.matrices), -units * change, usable)
-        dx, dy = scaling.leave(*jnp.split(step, [len(x)]))
-    return (x, y), (dx, jnp.where(face.active, dy, d_broken))
 
 
-_on_face.defjvp(_on_face_jvp, symbolic_zeros=True)
+class _ProgramStep(SaddleStep[Program]):
+    coordinates: Coordinates
+
+    def program(self, problem: Program) -> Program:
+        return problem
+
+    def chosen(self, problem: Program, x: Array) -> tuple[Coordinates, Schedule]:
+        """A ρ that starts any higher would magnify the slack of x beyond its multipliers."""
+        eps = tree.epsilon(x)
+        last = min(self.coordinates.matrices.stiffest(x), 1 / (GAIN * eps))
+        return self.coordinates, Schedule(*cast((min(eps**-0.7, last), last, eps), x.dtype))
+
+    def held(self, program: Program, z: Pair) -> Pair:
+        (x, y), bounds, W = z, program.bounds, self.coordinates.metrics.W
+        touching = GAIN * tree.epsilon(x) * self.coordinates.length * jnp.sqrt(W)
+        above, below = (
+            abs(program.image(x) - b) * W <= touching for b in (bounds.upper, bounds.lower)
+        )
+        least = jnp.where(above, 2 * touching, jnp.where(below, -2 * touching, 0))
+        return x, jnp.where((abs(y) < abs(least)) & self.refines, least, y)

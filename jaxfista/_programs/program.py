@@ -1,6 +1,5 @@
 """A convex quadratic program, and a point on the way to its solution."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -25,19 +24,11 @@ class Scaling(Node):
             1 / (self.cost * self.columns) / self.columns, self.rows / self.cost * self.rows
         )
 
-    def enter(self, x: Array, y: Array) -> tuple[Array, Array]:
-        """Return a point in the new units."""
-        return x / self.columns, self.cost * y / self.rows
-
     def of(self, matrices: Matrices) -> Explicit:
         """Return dense matrices in the new units."""
         assert isinstance(matrices, Explicit)
         columns, P, A = self.columns[None], matrices.hessian(), matrices.A
         return Explicit(self.cost * (columns.T * P * columns), self.rows[:, None] * A * columns)
-
-    def leave(self, x: Array, y: Array) -> tuple[Array, Array]:
-        """Return a point in the old units."""
-        return self.columns * x, self.rows * y / self.cost
 
 
 class Bounds(RowPenalty):
@@ -55,7 +46,8 @@ class Bounds(RowPenalty):
         above, below = (metric * (change - (bound - rows)) for bound in (self.upper, self.lower))
         new = self.capped(jnp.maximum(y + above, 0) + jnp.minimum(y + below, 0))
         pull = jnp.where(new > 0, above, below)
-        return new, jnp.where(self.active(new), pull, jax.lax.stop_gradient(new) - y)
+        limit = 0 if self.ceiling is None else jnp.where(new > 0, self.ceiling, -self.ceiling)
+        return new, jnp.where(self.active(new), pull, jnp.where(new == 0, 0, limit) - y)
 
     def nearest(self, rows: Array, y: Array, metric: Array) -> Array:
         return jnp.clip(rows, *self.given(y))
@@ -121,6 +113,9 @@ class Program(ConvexProgram):
     def image(self, x: Array) -> Array:
         return self.matrices.rows(x)
 
+    def rows(self, dx: Array) -> Array:
+        return self.matrices.rows(dx)
+
     def adjoint(self, y: Array, like: Array) -> Array:
         return self.matrices.adjoint(y)
 
@@ -132,11 +127,6 @@ class Program(ConvexProgram):
         """Return how far each row lies outside its bounds."""
         rows = self.matrices.rows(x)
         return rows - jnp.clip(rows, self.bounds.lower, self.bounds.upper)
-
-    def scaled(self, scaling: Scaling) -> "Program":
-        """Return the program in new units. Its rows must be hard."""
-        q = scaling.cost * (scaling.columns * self.q)
-        return Program(scaling.of(self.matrices), q, self.bounds.scaled(scaling.rows))
 
 
 class ProgramState(Node):

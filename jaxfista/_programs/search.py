@@ -98,7 +98,7 @@ class ProgramFormulation(Formulation[ProgramReview, Any, PrimalDual, MultiplierN
         """The goal of the method of multipliers."""
         assert self.last is not None
         aim = jnp.full_like(self.margin, NEWTON_AIM)
-        return Demand(self.last.miss, self.last.rows_lag, aim, jnp.int32(0), self.max_iter)
+        return Demand(self.last.miss, self.last.rows_lag, aim, self.max_iter)
 
     def enter(self, point: PrimalDual) -> PrimalDual:
         """Return its first centre."""

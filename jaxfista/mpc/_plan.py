@@ -12,13 +12,17 @@ from jaxfista._jax.node import Node, replace
 from jaxfista._jax.tree import epsilon, peak
 from jaxfista._methods.base import Setting
 from jaxfista._multipliers import kkt
+from jaxfista._multipliers.lagrangian import Coordinates
+from jaxfista._multipliers.matrices import DenseSolver, Explicit
 from jaxfista._multipliers.program import Metrics, PrimalDual
+from jaxfista._programs.derivative import differentiable
 from jaxfista._programs.dual import DualFista, ascend
 from jaxfista._programs.program import Program, ProgramState
 from jaxfista._programs.search import ProgramFormulation
 from jaxfista.mpc._plant import Trajectory
 from jaxfista.mpc._problem import Problem
 from jaxfista.mpc._riccati import each
+from jaxfista.mpc._staged import Staged
 
 # An input's error is allowed this many times τ or `tol`, since it sums the errors of several rows.
 _SUMMED = 4
@@ -54,6 +58,21 @@ class Plan(Node):
         bounds = problem._bounds.shifted(self.rows(self.free)).scaled(self.units)
         bounds = jax.tree.map(jnp.ravel, bounds.without(problem._lengths == 0))
         return Program(problem._dual.matrices, jnp.zeros_like(self.offsets).ravel(), bounds)
+
+    def displaced(self, w: Array) -> Program:
+        """Return the program in the displacement from w, with more digits in the states' bounds."""
+        problem, root = self.problem, self.problem._plant.regulator.root
+        assert problem._dual is not None
+        offsets = self.offsets + each(root, w.reshape(self.offsets.shape))
+        path = problem._plant.follow(self.s0, offsets, None)
+        fixed, rough = jax.lax.stop_gradient((self, path))
+        errors = replace(fixed, s0=0 * fixed.s0).rows(fixed.problem._plant.errors(fixed.s0, rough))
+        bounds = problem._bounds.shifted(self.rows(path)).shifted(errors).scaled(self.units)
+        is_hard = True if bounds.ceiling is None else jnp.isinf(bounds.ceiling)
+        bounds = jax.tree.map(jnp.ravel, bounds.without((problem._lengths == 0) & is_hard))
+        if isinstance(matrices := problem._dual.matrices, Staged):
+            matrices = matrices.at_its_most_exact()
+        return Program(matrices, w, bounds)
 
     def priced(self, y: Array) -> Array:
         """Add the multipliers of broken rows that no input reaches, but might after a change."""
@@ -124,6 +143,17 @@ class Plan(Node):
         imbalance = jnp.abs(imbalance) + jnp.abs(path.inputs - path.asked)
         of_inputs += _SUMMED * tau * jnp.max(jnp.abs(path.inputs), axis=0)
         return kkt.Errors(rows - nearest, allowed), kkt.Errors(imbalance, of_inputs[None])
+
+
+def as_function(data: tuple[Plan, Array, Array, Array, Array]) -> tuple[Array, Array]:
+    """Return w and y as functions of their plan, given whether they are `ok` and it `refines`."""
+    plan, w, y, ok, refines = data
+    program, one = plan.displaced(w), jnp.ones((), w.dtype)
+    matrices = jax.lax.stop_gradient(program.matrices)
+    if isinstance(matrices, Explicit):
+        matrices = DenseSolver(matrices.hessian(), matrices.A, by_roots=w.dtype == jnp.float32)
+    coordinates = Coordinates(Metrics(one, one), matrices, jnp.linalg.norm(w))
+    return differentiable(program, coordinates, (w, y), ok, refines)
 
 
 class _Planning(ProgramFormulation):

@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista._jax.node import Node
+from jaxfista._jax.node import Node, replace
 from jaxfista._jax.precision import platform_precision
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import epsilon
+from jaxfista._linear.compensated import residual
 from jaxfista.mpc._riccati import Regulator
 
 
@@ -44,6 +45,14 @@ class Plant(Node):
 
         steps = self.A, self.B, self.drift, self.regulator.gain, offsets, limits
         return jax.lax.scan(forward, varying_like(s0, lambda: steps), steps)[1]
+
+    def errors(self, s0: Array, path: Trajectory) -> Trajectory:
+        """Return what to add to a trajectory for it to obey the plant far beyond its rounding."""
+        before = jnp.concatenate([s0[None], path.states[:-1]])
+        matrices = jnp.concatenate([self.A, self.B, self.drift[..., None]], axis=2)
+        causes = jnp.hstack([before, path.inputs, jnp.ones_like(before[:, :1])])
+        defects = jax.vmap(residual)(matrices, causes, path.states)
+        return replace(self, drift=defects).follow(0 * s0, jnp.zeros_like(path.inputs), None)
 
     @platform_precision
     def rounding(self, inputs: Array, states: Array) -> tuple[Array, Array]:

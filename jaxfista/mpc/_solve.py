@@ -16,20 +16,16 @@ from jaxfista._base.status import RUNNING, Status, announce, first_of, has_point
 from jaxfista._driver.dispatch import in_setting, lazily
 from jaxfista._driver.supervisor import conclude
 from jaxfista._jax import closure, tree
-from jaxfista._jax.differentiated import is_differentiated
+from jaxfista._jax.differentiated import changing_as, is_differentiated
 from jaxfista._jax.masking import guarded, masked, zero_unless
-from jaxfista._jax.node import replace
 from jaxfista._jax.sharding import varying_like
 from jaxfista._methods.base import Setting
-from jaxfista._multipliers.program import PrimalDual
 from jaxfista._optimality.report import Report
-from jaxfista._programs.derivative import differentiable
 from jaxfista.mpc._linear import per_step
-from jaxfista.mpc._plan import Plan, search
+from jaxfista.mpc._plan import Plan, as_function, search
 from jaxfista.mpc._plant import Trajectory
 from jaxfista.mpc._problem import Problem
 from jaxfista.mpc._riccati import each
-from jaxfista.mpc._staged import Staged
 
 
 class Solution(Summarised):
@@ -152,8 +148,9 @@ def _solve(
     steps = jnp.concatenate([s0[None], path.states]), path.inputs
     value = problem._cost(*steps, u_prev, (x_ref, u_ref))
     results = tree.nan_unless(has_point(status), (path.inputs, states, value))
-    results = guarded(operator.itemgetter(0), options.differentiates(status), (results, causes))
-    return Solution(status, *results, iterations, prices)
+    ok = options.differentiates(status)
+    inputs, states, value = guarded(operator.itemgetter(0), ok, (results, causes))
+    return Solution(status, inputs, states, value, iterations, prices)
 
 
 def _offsets(problem: Problem, x_ref: Array, u_ref: Array) -> Array:
@@ -181,10 +178,8 @@ def _bounded(
     start = varying_like(start.ravel(), lambda: plan)
     last = in_setting(search, setting, plan, start, status, tol, max_iter)
     w, y = zero_unless(has_point(last.status), (last.point.x, last.point.y))
-    converged, point = has_status(last.status, Status.CONVERGED), PrimalDual(w, plan.priced(y))
-    program = plan.program()
-    if isinstance(program.matrices, Staged):
-        program = replace(program, matrices=program.matrices.at_its_most_exact())
-    w, held = differentiable(program, point, converged & (tol is None))
+    converged, ok = has_status(last.status, Status.CONVERGED), has_point(last.status)
+    held = plan.priced(y)
+    w, held = changing_as(as_function, (plan, w, held, ok, converged & (tol is None)), (w, held))
     path = plan.follow(w, jnp.where(converged, jax.lax.stop_gradient(held), 0))
     return path, last.status, last.iterations, y.reshape(plan.units.shape) * plan.units

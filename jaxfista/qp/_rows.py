@@ -7,12 +7,15 @@ from jax import Array
 from jaxfista._base.tolerances import guarantee, least_guarantee
 from jaxfista._driver import routes
 from jaxfista._jax.node import replace
-from jaxfista._jax.tree import diagonal, epsilon, matmul, peak, select
+from jaxfista._jax.tree import diagonal, epsilon, matmul, norm, peak, select
+from jaxfista._linear import compensated
 from jaxfista._linear.factor import cholesky, solve_lower
 from jaxfista._methods.base import Setting
 from jaxfista._multipliers import kkt
+from jaxfista._multipliers.lagrangian import Coordinates
 from jaxfista._multipliers.matrices import DenseSolver, Explicit, Matrices
 from jaxfista._multipliers.program import Metrics, PrimalDual
+from jaxfista._programs.derivative import differentiable, with_digits
 from jaxfista._programs.dual import Dual, DualFista, ascend
 from jaxfista._programs.program import Program, ProgramState, Scaling
 from jaxfista._programs.search import ProgramFormulation
@@ -32,6 +35,25 @@ def solve_rows(
     rows = _Rows(max_iter, program, tol, tol <= guarantee(tol), None)
     start = replace(start, scaling=Scaling(jnp.ones_like(start.x), jnp.ones_like(start.y), one))
     return rows.run(methods, setting, replace(first, point=start), 4 * (P.size + A.size))
+
+
+def as_function(data: tuple[Program, PrimalDual, Array, Array]) -> tuple[Array, Array]:
+    """Return a solution as a function of its program, given whether it is `ok` and `refines`."""
+    program, point, ok, refines = data
+    fixed, (x, y), scaling = jax.lax.stop_gradient((program, (point.x, point.y), point.scaling))
+    coarse, rest = compensated.product(arrays(fixed)[1], x)
+    exact = fixed.bounds.shifted(coarse).shifted(rest)
+    bounds = with_digits(program.bounds.shifted(program.image(x)), exact)
+    metrics = scaling.metrics
+    length = jnp.maximum(norm(x, metrics.R), jax.lax.rsqrt(scaling.cost))
+    coordinates = Coordinates(metrics, _solver(fixed, scaling), length)
+    displaced = Program(program.matrices, program.gradient(x), bounds)
+    return differentiable(displaced, coordinates, (x, y), ok, refines)
+
+
+def _solver(program: Program, scaling: Scaling) -> DenseSolver:
+    matrices = scaling.of(program.matrices)
+    return DenseSolver(matrices.P, matrices.A, by_roots=program.q.dtype == jnp.float32)
 
 
 class _WhitenedDual(DualFista[ProgramFormulation]):
@@ -74,8 +96,7 @@ class _Rows(ProgramFormulation):
         return point.scaling.metrics, jax.lax.rsqrt(point.scaling.cost)
 
     def solver(self, point: PrimalDual) -> Matrices:
-        matrices = point.scaling.of(self.program.matrices)
-        return DenseSolver(matrices.P, matrices.A, by_roots=point.x.dtype == jnp.float32)
+        return _solver(self.program, point.scaling)
 
     def certify(self, point: PrimalDual, rough: Array) -> tuple[kkt.Misses, Array]:
         program, tol, (x, y), scaling = self.program, self.margin, (point.x, point.y), point.scaling

@@ -17,6 +17,7 @@ from jaxfista._base.tolerances import guarantee
 from jaxfista._driver.dispatch import in_setting, lazily
 from jaxfista._driver.supervisor import qualified
 from jaxfista._jax import closure, tree
+from jaxfista._jax.differentiated import changing_as
 from jaxfista._jax.masking import guarded, zero_unless
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.sharding import varying_like
@@ -28,13 +29,12 @@ from jaxfista._multipliers.matrices import Explicit, Matrices
 from jaxfista._multipliers.program import PrimalDual
 from jaxfista._problem.problem import Limits
 from jaxfista._problem.terms import gather
-from jaxfista._programs.derivative import differentiable
 from jaxfista._programs.program import Bounds, Program, ProgramState
 from jaxfista.prox import Box
 from jaxfista.prox._piecewise import box_checks
 from jaxfista.qp import _sparse
-from jaxfista.qp._rows import solve_rows
-from jaxfista.qp._units import arrays, for_derivatives
+from jaxfista.qp._rows import as_function, solve_rows
+from jaxfista.qp._units import arrays
 from jaxfista.restart import LCR
 from jaxfista.smooth._quadratic import Gram
 
@@ -236,9 +236,9 @@ def _with_bounds(
         slope = program.stationarity(x, jnp.zeros_like(y))
         y = jnp.where(((x == upper) & (slope < 0)) | ((x == lower) & (slope > 0)), -slope, 0)
     terms = jax.tree.map(jnp.abs, program).stationarity(jnp.abs(x), jnp.abs(y))
-    missed = peak(program.stationarity(x, y)) > options.limits.relative * jnp.maximum(
-        peak(terms), 1
-    )
+    assert options.limits.relative is not None
+    allowed = options.limits.relative * jnp.maximum(peak(terms), 1)
+    missed = peak(program.stationarity(x, y)) > allowed
     ending = qualified(inner.status, disappoints=missed)
     status = jnp.where(first.status == RUNNING, ending, first.status)
     return ProgramState(status, PrimalDual(x, y), inner.iterations)
@@ -250,6 +250,7 @@ def _with_rows(
     """Solve with no derivatives, and attach those of the optimality conditions."""
     A, lower, upper = arrays(program)[1], program.bounds.lower, program.bounds.upper
     tol, max_iter = options.limits.relative, options.limits.max_iter
+    assert tol is not None
     # A row of zeros binds nothing, so long as its bounds allow zero to within the tolerance.
     empty = jnp.all(A == 0, axis=1)
     missed = jnp.any(empty & (jnp.maximum(lower, -upper) > tol)) & (first.status == RUNNING)
@@ -257,8 +258,9 @@ def _with_rows(
     program = replace(program, bounds=program.bounds.without(empty))
     last = in_setting(solve_rows, setting, program, first, tol, max_iter)
 
-    ok, point = has_point(last.status), last.point
-    scaling = jax.tree.map(lambda a: jnp.where(ok, a, 1), point.scaling)
-    point = PrimalDual(*zero_unless(ok, (point.x, point.y)), for_derivatives(program, scaling))
-    refines = has_status(last.status, Status.CONVERGED) & (tol <= guarantee(point.x))
-    return replace(last, point=PrimalDual(*differentiable(program, point, refines)))
+    ok = has_point(last.status)
+    scaling = jax.tree.map(lambda a: jnp.where(ok, a, 1), last.point.scaling)
+    point = PrimalDual(*zero_unless(ok, (last.point.x, last.point.y)), scaling)
+    refines = has_status(last.status, Status.CONVERGED) & options.limits.is_default(point.x)
+    x, y = changing_as(as_function, (program, point, ok, refines), (point.x, point.y))
+    return replace(last, point=PrimalDual(x, y))

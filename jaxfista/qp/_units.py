@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista._jax.node import replace
 from jaxfista._jax.scalars import one_kernel
 from jaxfista._jax.tree import diagonal, epsilon, matmul, peak, totals
 from jaxfista._multipliers.kkt import NEGLIGIBLE
@@ -73,12 +72,6 @@ def _sizes(curvature: Array, slope: Array, forced: Array, mean_log: Array) -> tu
     length = jnp.fmax(jnp.fmin(jnp.exp(mean_log), slope / curvature), forced)
     length = jnp.where((length > 0) & (length < jnp.inf), length, 1)
     return length, inverse(jnp.maximum(curvature * length**2, slope * length))
-
-
-def for_derivatives(program: Program, scaling: Scaling) -> Scaling:
-    """Bring P to 1, however small it is beside q, which no derivative depends on."""
-    curvature = peak(diagonal(jax.lax.stop_gradient(arrays(program)[0])) * scaling.columns**2)
-    return replace(scaling, cost=jnp.where(curvature > 0, inverse(curvature), scaling.cost))
 
 
 def _balance(sizes: Array) -> Array:
