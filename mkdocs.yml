@@ -6,6 +6,7 @@ theme:
 nav:
   - Getting started: index.md
   - Recipes: recipes.md
+  - Choosing a model: models.md
   - Catalogue: catalogue.md
   - Which method runs: routes.md
   - When it does not converge: troubleshooting.md

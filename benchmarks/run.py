@@ -27,6 +27,7 @@ import sparse_programs
 import steps
 import summary
 import tolerance
+import validation
 
 # Each group, the table that it belongs to, and whether it needs --data.
 GROUPS = {
@@ -41,6 +42,9 @@ GROUPS = {
     "slope": (regression.slope, harness.HEADER, True),
     "path": (lasso.path, harness.HEADER, True),
     "paths": (regression.paths, harness.HEADER, True),
+    "cv-logistic": (validation.classes, harness.HEADER, False),
+    "cv-poisson": (validation.counts, harness.HEADER, True),
+    "cv-lasso": (validation.lassos, harness.HEADER, True),
     "mcp": (models.mcp_path, harness.HEADER, True),
     "precision": (models.precision, harness.HEADER, False),
     "function": (general.plain_function, harness.HEADER, False),

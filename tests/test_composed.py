@@ -244,7 +244,7 @@ def test_derivatives_by_everything_in_a_batch():
     data = B, STEPS, 0.1 * A[0, 1:], 0.1, 0.5
     both = jax.jit(jax.vmap(jax.value_and_grad(loss, range(5)), (0, *4 * [None])))
     values, gradients = both(np.stack([B, np.nan * B]), *data[1:])
-    assert np.isnan(values[1]) and all(np.all(own[1] == 0) for own in gradients)
+    assert np.isnan(values[1]) and all(np.isnan(own[1]).all() for own in gradients)
     for i, gradient in enumerate(gradients):
         along = np.cos(np.arange(np.size(data[i]))).reshape(np.shape(data[i]))
 

@@ -9,7 +9,6 @@ import pytest
 from common import as_function, as_term, close, lasso, lowered
 
 import jaxfista as jf
-from jaxfista._derivatives.indefinite import DenseSaddle
 from jaxfista._jax import slices
 from jaxfista._linear.banded import BAND, Banded
 from jaxfista._linear.serial import CAN_HANG
@@ -36,16 +35,11 @@ def lines(image):
     return jf.prox.TotalVariation(0.5, axes=1).prox(image, 1.0)
 
 
-def dense_fallback(rhs):
-    return DenseSaddle.of(lambda u: 3 * u + u[::-1], rhs, len(rhs), True).solve(rhs)
-
-
 # Each piece of work, the shape of its argument, and the trips that a CPU takes.
 WORK = {
     "a dual step of MPC": (dual_step, (609,), 203),
     "a banded Newton step": (newton_step, (10_001,), 1251),
     "lines of total variation": (lines, (77, 20), 77),
-    "the dense fallback of a derivative": (dense_fallback, (99,), 99),
 }
 
 

@@ -1,7 +1,7 @@
 """Every example in the README, the manual and the docstrings runs."""
 
 import doctest
-import importlib
+import importlib.util
 import pkgutil
 import re
 from pathlib import Path
@@ -19,7 +19,9 @@ PAGES = [
     if "```python" in page.read_text("utf-8")
 ]
 MODULES = [
-    importlib.import_module(found.name) for found in pkgutil.walk_packages(jf.__path__, "jaxfista.")
+    importlib.import_module(found.name)
+    for found in pkgutil.walk_packages(jf.__path__, "jaxfista.")
+    if found.name != "jaxfista.estimators" or importlib.util.find_spec("sklearn")
 ]
 EXAMPLES = [
     test for module in MODULES for test in doctest.DocTestFinder().find(module) if test.examples
@@ -50,4 +52,4 @@ def test_a_docstring(example, lenient):
 
 def test_the_api_page_lists_every_public_name():
     listed = re.findall(r"^::: jaxfista\.(\S+)", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
-    assert {name.split(".")[0] for name in listed} == set(jf.__all__)
+    assert {name.split(".")[0] for name in listed} == {*jf.__all__, "estimators"}

@@ -16,7 +16,8 @@ PACKAGE = Path(jf.__file__).parent
 # From the bottom up. A module may import those before it, and its own package.
 LAYERS = """
     _jax _base _linear smooth prox restart metric _problem _optimality _methods _multipliers
-    _composed _driver algorithms _derivatives _api optim _programs qp mpc plot _demo __main__
+    _composed _driver algorithms _derivatives _api optim _programs qp mpc plot
+    estimators _demo __main__
 """.split()  # noqa: SIM905
 
 
@@ -36,7 +37,15 @@ def describe(name, thing):
         yield from (f"{name}.{member.name} = {member.value}" for member in thing)
     elif issubclass(thing, Warning):
         yield name
-    elif name.rsplit(".", 1)[1] in ("Solution", "Result", "State", "Trace", "Run", "Problem"):
+    elif name.rsplit(".", 1)[1] in (
+        "Solution",
+        "Result",
+        "State",
+        "Trace",
+        "Run",
+        "Problem",
+        "CrossValidation",
+    ):
         members = {*thing.__dataclass_fields__, *dir(thing)}  # These are returned, never built.
         yield " ".join([f"{name}:", *sorted(member for member in members if member[0] != "_")])
     else:

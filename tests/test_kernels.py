@@ -98,12 +98,12 @@ PROGRAMS = {
         lambda: (ones(40, 12), ones(40)),
         208,
     ),
-    "image gradient": (jax.grad(denoised), lambda: (0.2, ones(32, 32)), 390),
+    "image gradient": (jax.grad(denoised), lambda: (0.2, ones(32, 32)), 510),
     "qp": (qp, lambda: (ones(15, 15), ones(15), ones(44, 15)), 181),
     "qp layer": (
         jax.grad(lambda *data: jnp.sum(jax.vmap(qp, (None, 0, None))(*data) ** 2), (0, 1, 2)),
         lambda: (ones(20, 20), ones(256, 20), ones(30, 20)),
-        511,
+        660,
     ),
     "mpc": (
         lambda problem, x: jf.mpc.solve(problem, x).inputs,

@@ -18,6 +18,11 @@ from jaxfista._jax.tree import Tree, multiple
 # tracing and raise at once; values are not, so these become a status.
 Checks: TypeAlias = list[tuple[str, Array | bool]]
 
+# A column loses digits if its quartiles, in so many rows, are this many times as far from zero as
+# from each other.
+_SAMPLE, _FAR = 16, 256
+_LARGEST_RESULT = 2**33  # bytes. A mistaken size should fail at once, and not fill the memory.
+
 FACTOR = "In `c * term`, the number `c` must be non-negative and finite."
 
 
@@ -149,6 +154,49 @@ def as_count(value: Any, name: str, least: int = 1) -> int:
     if not least <= value < 2**31:
         raise ValueError(f"`{name}` must be between {least} and 2**31 - 1, not {value}.")
     return int(value)
+
+
+def as_labels(value: Any, name: str) -> np.ndarray:
+    """Number labels of any type from zero, in their sorted order."""
+    labels = np.asarray(value)
+    try:
+        if (labels != labels).any():
+            raise TypeError
+        return np.unique(labels, return_inverse=True)[1].reshape(labels.shape).astype(np.int32)
+    except TypeError:
+        raise ValueError(f"`{name}` must hold labels of one kind, with none missing.") from None
+
+
+def require_room(one: Tree, count: int, cause: str) -> None:
+    """Refuse to make so many copies of some arrays, if they could not fit in memory."""
+    size = count * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(one))
+    if isinstance(size, int) and size > _LARGEST_RESULT:
+        raise ValueError(
+            f"{cause} would need {size / 2**30:,.0f} GiB, but the limit is "
+            f"{_LARGEST_RESULT // 2**30} GiB. Ask for less at a time."
+        )
+
+
+def lost_digits(array: Any) -> Any:
+    """Return what JAX would round from a NumPy array, if some column's spread would feel that.
+
+    Centring can then put it back. A column of Unix times has no other digits.
+    """
+    is_wide = isinstance(array, np.ndarray) and array.dtype.kind in "iuf" and array.ndim > 0
+    if (
+        not is_wide
+        or array.dtype.itemsize < 4
+        or array.dtype == np.float32
+        or jax.config.jax_enable_x64
+    ):
+        return None
+    sample = np.sort(array[:: max(len(array) // _SAMPLE, 1)].astype(float), axis=0)
+    low, high = sample[len(sample) // 4], sample[3 * len(sample) // 4]
+    with np.errstate(all="ignore"):
+        if not np.any(np.abs(low) > _FAR * (high - low)):
+            return None
+        lost = np.nan_to_num(array - array.astype(np.float32), posinf=0, neginf=0)
+    return lost.astype(np.float32) if lost.any() else None
 
 
 def as_tree(value: Any, name: str, *, real: bool = False) -> Tree:

@@ -51,6 +51,8 @@ class Summarised(Node):
 
 
 def _brief(name: str, value: Any) -> str:
+    if isinstance(value, Summarised):
+        return f"{type(value).__name__}({_brief('status', value.status)})"
     if isinstance(value, Trace):
         return "recorded"
     if not isinstance(value, jax.Array | np.ndarray):

@@ -102,12 +102,12 @@ def has_jvp(fn: Callable[[Any], Any], x: Any) -> bool:
 
 def axis_names(effects: core.Effects) -> tuple[Hashable, ...]:
     """Return the axes of `vmap`, `pmap` or `shard_map` that the effects communicate over."""
-    names = {effect.name for effect in effects if isinstance(effect, _collective_effect())}
+    names = {effect.name for effect in effects if isinstance(effect, _COLLECTIVE)}
     return tuple(sorted(names, key=str))
 
 
-@functools.cache
-def _collective_effect() -> Any:
-    """Return the class of a collective's effect, which JAX does not export."""
-    (effect,) = jax.make_jaxpr(lambda a: jax.lax.psum(a, "i"), axis_env=[("i", 2)])(1.0).effects
-    return type(effect)
+# The class of a collective's effect, which JAX does not export. Within `shard_map` it is too late.
+_COLLECTIVE: Any
+(_COLLECTIVE,) = map(
+    type, jax.make_jaxpr(lambda a: jax.lax.psum(a, "i"), axis_env=[("i", 2)])(1.0).effects
+)

@@ -39,8 +39,10 @@ def _guarded(fn: Callable[[Tree], Tree], ok: Array, data: Tree) -> Tree:
 def _guarded_jvp(fn: Callable[[Tree], Tree], primals: Any, tangents: Any) -> tuple[Tree, Tree]:
     ok, data = primals
     moving = [leaf for leaf in jax.tree.leaves(tangents[1]) if moves(leaf)]
-    totals = (jnp.sum(ravel(jnp.sum(leaf))[0], dtype=jnp.float32) for leaf in moving)
-    cause = sum(totals, jnp.float32(0))
+    dtype = jnp.result_type(float)
+    cause = sum(
+        (jnp.sum(ravel(jnp.sum(leaf))[0], dtype=dtype) for leaf in moving), jnp.zeros((), dtype)
+    )
 
     def spoilt(change: Array) -> Array:
         if not _is_inexact(change):
@@ -70,7 +72,7 @@ def masked_jvp(fn: Callable[[T], R], ok: Array, data: T, tangent: T) -> R:
 
 
 def masked(ok: Array, tree: T) -> T:
-    """Replace a member's numbers unless it is `ok`: by another's, or by ones if all have failed."""
+    """Unless a member is `ok`, give its numbers no tangent, and the values of one that is."""
     leaves, structure = flatten(tree)
     places = [i for i, a in enumerate(leaves) if _is_inexact(a)]
     fixed = jax.lax.stop_gradient([jnp.asarray(leaves[i]) for i in places])
@@ -96,7 +98,9 @@ def _is_inexact(leaf: Any) -> bool:
 @custom_vmap
 def _stand_ins(ok: Array, leaves: list[Array]) -> tuple[list[Array], list[Array]]:
     """Return whether to keep each leaf, and what to put in its place."""
-    return [ok for _ in leaves], [jnp.ones_like(leaf) for leaf in leaves]
+    # If all have failed, no NaN can pass the tangents' mask, unless other devices sum it up first.
+    is_summed = bool(jax.sharding.get_abstract_mesh().manual_axes)
+    return [ok for _ in leaves], [jnp.ones_like(leaf) if is_summed else leaf for leaf in leaves]
 
 
 @_stand_ins.def_vmap

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfista._base.input import as_array, as_real
+from jaxfista._base.input import as_array, as_real, lost_digits
 from jaxfista._jax.closure import Closure
 from jaxfista._linear.maps import Dense, LinearMap, Matrix, by_row
 from jaxfista._linear.operator import Operator
@@ -24,8 +24,8 @@ __all__ = [
 ]
 
 
-def as_map(A: Any, name: str = "A") -> LinearMap:
-    """Accept A in any of the forms that users hold it in."""
+def as_map(A: Any, name: str = "A", *, is_centred: bool = False) -> LinearMap:
+    """Accept A in any of the forms that users hold it in. Centring may need more of its digits."""
     if isinstance(A, LinearMap):
         return A
     if hasattr(A, "matvec") and hasattr(A, "rmatvec"):
@@ -35,15 +35,17 @@ def as_map(A: Any, name: str = "A") -> LinearMap:
         )
     if callable(A):
         return Operator(Closure(A))
-    A = A if is_sparse(A) else jnp.asarray(as_array(A, name))
-    if len(A.shape) != 2:
+    A = A if is_sparse(A) else as_array(A, name)
+    if len(np.shape(A)) != 2:
         raise ValueError(
-            f"`{name}` must be a matrix, but it has shape {A.shape}. Write {name}[:, None] for one "
-            f"column or {name}[None] for one row, and use jax.vmap for a batch."
+            f"`{name}` must be a matrix, but it has shape {np.shape(A)}. Write {name}[:, None] for "
+            f"one column or {name}[None] for one row, and use jax.vmap for a batch."
         )
     if 0 in A.shape:
         raise ValueError(f"`{name}` has shape {A.shape}: it needs at least one row and one column.")
-    return Sparse.convert(A) if is_sparse(A) else Dense(A)
+    if is_sparse(A):
+        return Sparse.convert(A, is_centred)
+    return Dense(jnp.asarray(A), lost_digits(A) if is_centred else None)
 
 
 def as_real_matrix(A: Any, name: str) -> Any:

@@ -145,6 +145,7 @@ class Dense(Matrix):
     """A dense matrix."""
 
     array: Array
+    lost: Array | None = None  # the digits that float32 took from it, which centring restores
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -189,10 +190,14 @@ class Dense(Matrix):
     def centred(self, shares: Array, robust: bool) -> tuple[Matrix, Array]:
         means = mean(jax.lax.stop_gradient(self.array), shares)
         means = self._trimmed(means, shares) if robust else means
-        return Dense(self.array - means[None, :]).with_ones(), means
+        return self._less(means).with_ones(), means
 
     def less_means(self, shares: Array) -> Matrix:
-        return Dense(self.array - self.centred(shares, True)[1][None, :])
+        return self._less(self.centred(shares, True)[1])
+
+    def _less(self, means: Array) -> "Dense":
+        array = self.array - means[None, :]
+        return Dense(array if self.lost is None else array + self.lost.astype(array.dtype))
 
     def cleaned(self) -> tuple[Self, Array]:
         finite = jnp.isfinite(self.array)

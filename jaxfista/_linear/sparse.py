@@ -10,7 +10,7 @@ import scipy.sparse
 from jax import Array
 from jax.experimental import sparse
 
-from jaxfista._base.input import cast, is_traced, owned
+from jaxfista._base.input import cast, is_traced, lost_digits, owned
 from jaxfista._jax.node import Node, replace, static
 from jaxfista._jax.tree import matmul, only
 from jaxfista._linear.maps import Dense, LinearMap, Matrix, by_row, square
@@ -108,11 +108,23 @@ class Sparse(Matrix):
 
     forward: _Chunks
     backward: _Chunks
+    lost: Any = None  # a matrix of the digits that float32 took, which centring restores
 
     @classmethod
-    def convert(cls, A: Any) -> Self:
+    def convert(cls, A: Any, is_centred: bool = False) -> Self:
         """Accept any SciPy or JAX sparse matrix, unsorted and duplicate entries included."""
-        return cls.of(Entries.of(A))
+        self = cls.of(entries := Entries.of(A))
+        if not (is_centred and scipy.sparse.issparse(A)):
+            return self
+        # Only a column with few zeros can lie far from zero.
+        is_full = np.bincount(entries.columns, minlength=A.shape[1]) > (1 - _MANY) * A.shape[0]
+        if (
+            not is_full.any()
+            or lost_digits(scipy.sparse.csc_array(A)[:, is_full].toarray()) is None
+        ):
+            return self
+        lost = np.nan_to_num(entries.values - entries.values.astype(np.float32), posinf=0, neginf=0)
+        return replace(self, lost=cls.of(entries._replace(values=lost.astype(np.float32))))
 
     @classmethod
     def of(cls, entries: "Entries") -> Self:
@@ -211,7 +223,13 @@ class Sparse(Matrix):
         means = heaviest + rest - heaviest * jnp.sum(jnp.where(complete, 0, shares))
         means = self._trimmed(means, shares) if robust else means
         shifts = jnp.stack([jnp.where(full, 0, means), means], axis=1)
-        return _Shifted(less(self, jnp.where(full, means, 0)), ~complete, shifts), means
+        return _Shifted(less(self, jnp.where(full, means, 0))._restored(), ~complete, shifts), means
+
+    def _restored(self) -> "Sparse":
+        if self.lost is None:
+            return self
+        pairs = (self.forward, self.lost.forward), (self.backward, self.lost.backward)
+        return Sparse(*(replace(own, values=own.values + lost.values) for own, lost in pairs))
 
 
 class _Shifted(Matrix):

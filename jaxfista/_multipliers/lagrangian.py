@@ -97,7 +97,7 @@ class Lagrangian(Node):
             return rho if is_flat else jnp.fmin(jnp.maximum(_GRADE * pull / size, 1), rho)
 
         rhos = jax.tree.map(own, self._flat, sizes, pulls)
-        curved = jax.tree.map(lambda f, r, z: 0 if f else (r * z) ** 2, self._flat, rhos, sizes)
+        curved = jax.tree.map(lambda f, r, z: () if f else (r * z) ** 2, self._flat, rhos, sizes)
         return replace(self, rho=rhos, noise=jnp.sqrt(*tree.totals(curved)))
 
     @classmethod

@@ -15,15 +15,16 @@ from jaxfista._jax import tree
 from jaxfista._jax.batching import known
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.tree import Tree
-from jaxfista._linear import LinearMap, Matrix, by_row
+from jaxfista._linear import Dense, LinearMap, Matrix, by_row
 from jaxfista._linear.layout import Layout
 from jaxfista._linear.maps import mean
 from jaxfista._linear.structured import Part
-from jaxfista._problem.terms import Terms, with_intercept
+from jaxfista._problem.terms import Terms, fit, with_intercept
 from jaxfista.prox._block import Block
 from jaxfista.prox._combine import ByPart
 from jaxfista.prox._piecewise import Piecewise
 from jaxfista.smooth._base import Smooth, with_each
+from jaxfista.smooth._data import DataTerm
 from jaxfista.smooth._oracle import Autodiff, Oracle
 from jaxfista.smooth._rows import Coefficients
 
@@ -125,6 +126,21 @@ def centre(terms: Terms, x0: Tree) -> tuple[Terms, Variables]:
         terms.smooth, lambda own: centred if own is term else _Substituted(own, variables)
     )
     return replace(terms, smooth=smooth), variables
+
+
+def centred_once(terms: Terms, x0: Tree) -> tuple[Terms, Variables]:
+    """Centre a loss on a dense matrix for many solves, whose intercepts then keep their digits."""
+    centred, variables = centre(fit(terms, x0)[0], x0)
+    term = centred.smooth
+    if not (
+        isinstance(variables, _OfMatrix)
+        and isinstance(term, DataTerm)
+        and isinstance(term.A, Dense)
+    ):
+        return terms, Variables()
+    return replace(
+        terms, smooth=replace(term, A=Dense(term.A.array[:, :-1]), intercept=True)
+    ), variables
 
 
 def _on_coef(block: Block) -> bool:

@@ -17,6 +17,7 @@ from jaxfista._base.input import (
     with_precision,
     working_dtype,
 )
+from jaxfista._base.labels import labels_of, require_aligned, shared_labels
 from jaxfista._jax import tree
 from jaxfista._jax.closure import programs
 from jaxfista._jax.context import without_false_alarms
@@ -79,7 +80,9 @@ def gather(
 
     `also` is whatever else x will come to depend on.
     """
-    smooth, penalty = Zero() if smooth is None else as_smooth(smooth), numbered(as_penalty(penalty))
+    smooth = Zero() if smooth is None else as_smooth(smooth)
+    require_aligned(shared_labels((smooth, penalty)) + labels_of({"x0": x0, "metric": metric}))
+    penalty = as_penalty(penalty)
     x0 = None if x0 is None else as_tree(hide(x0), "x0")
     metric = None if metric is None else as_tree(metric, "metric", real=True)
     dtype = working_dtype((smooth._data(), x0))
@@ -89,15 +92,11 @@ def gather(
     if not sum(map(np.size, jax.tree.leaves(x0))):
         raise ValueError("`x0` holds no numbers.")
     x0 = jax.tree.map(lambda leaf: _as_dtype(leaf, with_precision(leaf, dtype)), x0)
-    if isinstance(x0, Coefficients) and not isinstance(
-        getattr(penalty, "parts", None), Coefficients
-    ):
-        penalty = ByPart(Coefficients(penalty, Piecewise()))
     x0 = varying_like(
         x0,
-        lambda: (smooth._traced(x0)._fitted(x0)(x0), _traced(penalty, x0), restart, metric, also),
+        lambda: (smooth._traced(x0)._fitted(x0)(x0), split(penalty, x0), restart, metric, also),
     )
-    scheme, (penalty, blocks) = _as_scheme(restart), _traced(penalty, x0)
+    scheme, (penalty, blocks) = _as_scheme(restart), split(penalty, x0)
     scheme = scheme if metric is None else _with_capacity(scheme, _PAPER_CAPACITY)
     if blocks and not all(own._traits.convex for own in (penalty, *(b.penalty for b in blocks))):
         raise ValueError(
@@ -109,7 +108,13 @@ def gather(
     return terms, x0
 
 
-def _traced(penalty: Penalty, x: Tree) -> tuple[Penalty, tuple[Block, ...]]:
+def split(penalty: Penalty, x: Tree) -> tuple[Penalty, tuple[Block, ...]]:
+    """Return the part that has an exact prox and the blocks, traced. An intercept stays free."""
+    penalty = numbered(penalty)
+    if isinstance(x, Coefficients) and not isinstance(
+        getattr(penalty, "parts", None), Coefficients
+    ):
+        penalty = ByPart(Coefficients(penalty, Piecewise()))
     exact, blocks = penalty._split(x)
     return exact._traced(x), tuple(block.traced(x) for block in blocks)
 

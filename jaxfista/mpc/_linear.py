@@ -6,6 +6,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxfista._base.input import as_count, as_real, as_scalar, is_traced, refuse_invalid
+from jaxfista._base.labels import labels_of, require_aligned
 from jaxfista.mpc._problem import Arguments, Problem, Rows, factorised
 
 _LONGEST, _MOST_NUMBERS = 100_000, 10**8
@@ -58,6 +59,16 @@ def linear(
         soft: With a number, `x_bounds` and `constraints` may be broken, and each violation adds
             that many times its size to the cost. `u_bounds` stay hard.
     """
+    named: dict[str, Any] = {
+        "A": A,
+        "B": B,
+        "Q": Q,
+        "R": R,
+        "terminal": terminal,
+        "rate_weight": rate_weight,
+    }
+    named |= {"u_bounds": u_bounds, "x_bounds": x_bounds, "drift": drift}
+    require_aligned(labels_of(named | {"constraints": constraints}))
     A, B, horizon = as_real(A, "A"), as_real(B, "B"), as_count(horizon, "horizon")
     if np.ndim(B) not in (2, 3) or 0 in B.shape or np.shape(A)[-2:] != 2 * B.shape[-2:-1]:
         raise ValueError(f"`A` must be n × n and `B` n × m, not {np.shape(A)} and {np.shape(B)}.")

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxfista._api.solve import MAX_ITER, Options, make_options
 from jaxfista._base.input import as_real, cast
+from jaxfista._base.labels import labels_of, require_aligned
 from jaxfista._base.solution import Summarised
 from jaxfista._base.status import RUNNING, Status, announce, first_of, has_point, has_status
 from jaxfista._driver.dispatch import in_setting, lazily
@@ -80,6 +81,7 @@ def solve(
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"`problem` must come from mpc.linear, not be a {type(problem).__name__}.")
+    require_aligned(labels_of({"x0": x0, "x_ref": x_ref, "u_ref": u_ref, "u_prev": u_prev}))
     (horizon, n), m = problem._Q.shape[:2], problem._R.shape[1]
     x_ref = as_real(0.0 if x_ref is None else x_ref, "x_ref")
     if np.shape(x_ref) != (horizon + 1, n):

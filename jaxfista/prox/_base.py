@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfista._base.input import Checks, as_factor, cast, multiplied, owned
+from jaxfista._base.labels import Labelled
 from jaxfista._base.traits import PenaltyTraits, shared
 from jaxfista._jax import tree
 from jaxfista._jax.closure import Closure
@@ -33,7 +34,7 @@ class ContinuationStage(Node):
     diagonal: Tree  # of the Hessian there
 
 
-class Penalty(Node):
+class Penalty(Labelled):
     r"""A function $\Psi$, a closed set $X$, or both. They are convex unless `solve` is told not.
 
     To add one, subclass this, declare its arrays as fields and define `prox` and `value`.

@@ -43,7 +43,7 @@ class _Entrywise(Penalty):
     def _added_to(self, other: Penalty) -> Penalty:
         if isinstance(other, _Entrywise):
             return _Sum(other._summands + self._summands)
-        if isinstance(other, _Chained):
+        if isinstance(other, Chained):
             return _chain(other.core, other.terms + self._summands)
         return _chain(other, self._summands)
 
@@ -208,7 +208,7 @@ class _Sum(_Entrywise, Combination):
         return super()._checks(x) + self._fitted(x)._checks(x)
 
 
-class _Chained(Combination):
+class Chained(Combination):
     """Any other penalty plus entrywise ones, where the prox of the sum is a chain of theirs."""
 
     core: Penalty
@@ -275,4 +275,4 @@ def _chain(core: Penalty, terms: tuple[_Entrywise, ...]) -> Penalty:
             after.append(term)
         else:
             return InexactSum((core, *terms))
-    return _Chained(core, _Sum(tuple(before)), _Sum(tuple(after)), _Sum(tuple(ridge)))
+    return Chained(core, _Sum(tuple(before)), _Sum(tuple(after)), _Sum(tuple(ridge)))

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxfista._api.solve import MAX_ITER, Options, make_options, solve_gathered
 from jaxfista._base.input import Checks, all_hold, as_real, cast, working_dtype
+from jaxfista._base.labels import labels_of, require_aligned
 from jaxfista._base.solution import Summarised
 from jaxfista._base.status import RUNNING, Status, announce, first_of, has_point, has_status
 from jaxfista._base.tolerances import guarantee
@@ -107,6 +108,7 @@ def solve(
         >>> sol.x.round(3).tolist(), sol.dual.round(3).tolist()
         ([1.0, 1.0], [-1.0])
     """
+    require_aligned(labels_of({"P": P, "q": q, "A": A, "lower": lower, "upper": upper}))
     data, band = _gather(P, q, A, lower, upper)
     start = None
     if warm is not None:

@@ -12,16 +12,17 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfista._base.input import Checks, as_factor, cast, multiplied, owned
+from jaxfista._base.labels import Labelled
 from jaxfista._base.traits import SmoothTraits
 from jaxfista._jax import tree
 from jaxfista._jax.closure import Closure, TracedFunction
-from jaxfista._jax.node import Node, assign, replace
+from jaxfista._jax.node import assign, replace
 from jaxfista._jax.tree import Tree
 from jaxfista._linear.layout import Layout
 from jaxfista.smooth._oracle import Autodiff, Oracle, Total, Vanishing
 
 
-class Smooth(Node):
+class Smooth(Labelled):
     """A convex, differentiable function h.
 
     To add one, subclass this, declare its arrays as fields and define `__call__`.

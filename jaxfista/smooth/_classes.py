@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy.special import xlogy
 from jax.typing import ArrayLike
 
-from jaxfista._base.input import Checks, as_count, as_real, is_traced
+from jaxfista._base.input import Checks, as_count, as_real, is_traced, require_room
 from jaxfista._jax.tree import Tree, totals
 from jaxfista.smooth import _remainders
 from jaxfista.smooth._data import DataTerm
@@ -18,7 +18,13 @@ from jaxfista.smooth._data import DataTerm
 _NOT_BINARY = "`y` must be all in {-1, 1}, all in {0, 1}, or booleans. Try y == positive_class."
 
 
-class Logistic(DataTerm):
+class _OfClasses(DataTerm):
+    @property
+    def _has_null_fit(self) -> bool:
+        return self.offset is None
+
+
+class Logistic(_OfClasses):
     r"""The mean of $\log(1 + \exp(-y_i (Ax)_i))$.
 
     The labels `y` are all in $\{-1, 1\}$, all in $\{0, 1\}$, or booleans. The other arguments are
@@ -48,6 +54,19 @@ class Logistic(DataTerm):
         not_signs, not_bits = totals(*(misfit.astype(y.dtype) for misfit in _misfits(y)))
         return [*super()._checks(x), (_NOT_BINARY, (not_signs == 0) | (not_bits == 0))]
 
+    def _mean(self, z: Array) -> Array:
+        return jax.nn.sigmoid(z)
+
+    def _null_fit(self) -> Array:
+        ones, zeros = (
+            self._average(own.astype(self.target.dtype))
+            for own in (self.target > 0, self.target <= 0)
+        )
+        return jnp.log(ones / zeros)
+
+    def _classes(self) -> list[Array]:
+        return [*jnp.reshape(self.target > 0, (len(self.target), -1)).T[:1]]
+
     def _against(self, z: Array) -> Array:
         return jnp.where(self.target > 0, -z, z)
 
@@ -68,7 +87,7 @@ class Logistic(DataTerm):
         return xlogy(p, p) + xlogy(1 - p, 1 - p)
 
 
-class Multinomial(DataTerm):
+class Multinomial(_OfClasses):
     r"""The mean of $\log \sum_k \exp (Ax)_{ik} - (Ax)_{i y_i}$; x has a column for each class.
 
     `y` holds class numbers from 0, or a row of class probabilities for each sample. `num_classes`
@@ -93,7 +112,9 @@ class Multinomial(DataTerm):
                 if is_traced(labels):
                     raise ValueError("Pass `num_classes`: it cannot be read from a traced `y`.")
                 num_classes = _count_classes(np.asarray(labels, float))
-            classes = np.arange(as_count(num_classes, "num_classes", least=2), dtype=np.float32)
+            num_classes = as_count(num_classes, "num_classes", least=2)
+            require_room(np.float32(0), len(labels) * num_classes, "`y` and `num_classes`")
+            classes = np.arange(num_classes, dtype=np.float32)
             labels = labels.astype(np.float32)[:, None] == classes[None, :]
         self._assign(A, labels, "y", offset, sample_weight, intercept, reduction)
 
@@ -105,6 +126,15 @@ class Multinomial(DataTerm):
         usable = jnp.all(target >= 0) & jnp.all(jnp.abs(target.sum(-1) - 1) < 1e-5)
         message = "`y` must hold class numbers from 0 to num_classes - 1, or rows that sum to 1."
         return [*super()._checks(x), (message, usable)]
+
+    def _mean(self, z: Array) -> Array:
+        return jax.nn.softmax(z)
+
+    def _null_fit(self) -> Array:
+        return jnp.log(self._average(self.target))
+
+    def _classes(self) -> list[Array]:
+        return [jnp.argmax(self.target, axis=-1)]
 
     def _loss(self, z: Array) -> Array:
         return -self.target * jax.nn.log_softmax(z)

@@ -14,7 +14,7 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfista._base.input import Checks, as_real, is_traced
+from jaxfista._base.input import Checks, as_labels, as_real, is_traced
 from jaxfista._jax import tree
 from jaxfista._jax.node import Node, assign, replace, static
 from jaxfista._jax.tree import Tree
@@ -125,7 +125,7 @@ class Cox(DataTerm):
     _events: _Events | None
     ties: str = static()
 
-    _is_entrywise = False
+    _centres, _is_entrywise = True, False
     _sum_of_rows = _RiskSets
     _traits = DataTerm._traits._replace(linear_cache=False)
 
@@ -174,6 +174,12 @@ class Cox(DataTerm):
             weights = jnp.where(weights != 0, total / count.astype(gone.dtype), 0)
         return replace(self, _events=_Events(weights, gone))
 
+    def _mean(self, z: Array) -> Array:
+        return jnp.exp(z)
+
+    def _classes(self) -> list[Array]:
+        return [self.target != 0]
+
     def _event_weights(self) -> Array:
         return self._weights() * self._used(self.target, 0)
 
@@ -209,10 +215,4 @@ def _numbered(strata: Any, count: int) -> Any:
     """Return labels that can be sorted and compared."""
     if strata is None or is_traced(strata):
         return np.zeros(count, np.int32) if strata is None else strata
-    labels = np.asarray(strata)
-    try:
-        if (labels != labels).any():
-            raise TypeError
-        return np.unique(labels, return_inverse=True)[1].reshape(labels.shape).astype(np.int32)
-    except TypeError:
-        raise ValueError("`strata` must hold labels of one kind, with none missing.") from None
+    return as_labels(strata, "strata")

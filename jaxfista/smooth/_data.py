@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxfista._base.input import (
     Checks,
@@ -16,8 +17,10 @@ from jaxfista._base.input import (
     with_precision,
     working_dtype,
 )
+from jaxfista._base.labels import Labels, columns_in, labels_of, require_aligned, rows_in
 from jaxfista._jax import tree
 from jaxfista._jax.node import assign, replace, static
+from jaxfista._jax.precision import full_precision
 from jaxfista._jax.tree import Tree
 from jaxfista._linear import LinearMap, Matrix, as_map, by_row
 from jaxfista._linear.layout import LastRow, Layout, Through
@@ -33,6 +36,7 @@ class DataTerm(RowLoss):
     intercept: bool = static()
 
     _sum_of_rows: ClassVar[type[RowSum]] = RowSum
+    _centres = False  # Whether its columns are centred even with no intercept.
     _is_entrywise = True  # The loss of a row is a sum over its outputs.
 
     def _assign(
@@ -45,7 +49,7 @@ class DataTerm(RowLoss):
         intercept: bool,
         reduction: str,
     ) -> None:
-        A, target = as_map(A), as_array(target, name)
+        A, target = as_map(A, is_centred=bool(intercept) or self._centres), as_array(target, name)
         shape = np.shape(target)
         if not shape or 0 in shape:
             raise ValueError(f"`{name}` needs one entry for each row of A, but has shape {shape}.")
@@ -82,18 +86,83 @@ class DataTerm(RowLoss):
         x = cast(self._start(x, dtype), dtype)
         return self._value_by_oracle(x)
 
+    def predict(self, x: Tree, A: Any = None, offset: ArrayLike | None = None) -> Array:
+        """Return the mean response: the probabilities of classes, or `Cox`'s relative hazard.
+
+        Args:
+            x: The coefficients, such as `solve(...).x`.
+            A: New rows, in any form that the term accepts. By default its own.
+            offset: That of those rows. By default the term's own, unless that has an entry for
+                each of its own rows and `A` is given.
+
+        Examples:
+            >>> h = jf.smooth.Logistic([[1.0], [-1.0]], [1, 0])
+            >>> h.predict(jnp.zeros(1), [[2.0]]).tolist()
+            [0.5]
+        """
+        require_aligned(
+            rows_in(labels_of({"A": A, "offset": offset})) + self._own_labels() * (A is None)
+        )
+        require_aligned(
+            columns_in(labels_of({"A": A})) + labels_of({"x": x}) + self._shared_labels()
+        )
+        if offset is None:
+            is_shared = self.offset is None or not np.ndim(self.offset)
+            offset = self.offset if A is None or is_shared else None
+        term, x = self if A is None else replace(self, A=as_map(A)), as_tree(x, "x")
+        dtype = working_dtype((x, term._data()))
+        x = cast(term._start(x, dtype, "x"), dtype)
+        linear = term.A.traced(self._coef(x)).cast(dtype)
+        z = full_precision((WithIntercept(linear) if self.intercept else linear).apply)(x)
+        if offset is not None:
+            offset = cast(as_real(offset, "offset"), dtype)
+            if offset.shape not in ((), z.shape[:1], z.shape):
+                raise ValueError(f"`offset` has shape {offset.shape}, but there are {len(z)} rows.")
+            z = z + jnp.broadcast_to(by_row(offset, z), z.shape).astype(z.dtype)
+        return self._mean(z)
+
+    def _mean(self, z: Array) -> Array:
+        """Return the response that a prediction z stands for."""
+        return z
+
+    @property
+    def _has_null_fit(self) -> bool:
+        """Whether the best intercept has a closed form, if the coefficients are zero."""
+        return False
+
+    def _null_fit(self) -> Array:
+        """Return that intercept, for a fitted term."""
+        raise NotImplementedError
+
+    def _average(self, rows: Array) -> Array:
+        """Return the weighted mean for each output."""
+        weights = by_row(self._weights(), rows)
+        return jnp.sum(
+            tree.times(weights / jnp.sum(weights, 0, keepdims=True), self._used(rows, 0)), 0
+        )
+
+    def _classes(self) -> list[Array]:
+        """Return any numbers by which folds are stratified."""
+        return []
+
+    def _own_labels(self) -> Labels:
+        return rows_in(super()._own_labels())
+
+    def _shared_labels(self) -> Labels:
+        return columns_in(super()._own_labels())
+
     def _data(self) -> Tree:
         return (self.A if isinstance(self.A, Matrix) else None), self.target
 
-    def _start(self, x0: Tree, dtype: Any) -> Tree:
+    def _start(self, x0: Tree, dtype: Any, name: str = "x0") -> Tree:
         if x0 is None:
             return self._default_start(dtype) if isinstance(self.A, Matrix) else None
         outputs = self.target.shape[1:]
         if self.intercept:
             if not (isinstance(x0, tuple) and len(x0) == 2 and np.shape(x0[1]) == outputs):
                 raise ValueError(
-                    "With intercept=True, `x0` must be a pair (coef, intercept) whose intercept "
-                    f"has shape {outputs}."
+                    f"With intercept=True, `{name}` must be a pair (coef, intercept) whose "
+                    f"intercept has shape {outputs}."
                 )
             x0 = Coefficients(*x0)
         coef = x0.coef if self.intercept else x0
@@ -101,7 +170,7 @@ class DataTerm(RowLoss):
             want, have = (self.A.shape[1], *outputs), jax.tree.map(np.shape, coef)
             if have != want:
                 raise ValueError(
-                    f"`x0` has shape {have}, but A {self.A.shape} and the targets "
+                    f"`{name}` has shape {have}, but A {self.A.shape} and the targets "
                     f"{self.target.shape} call for {want}."
                 )
         return x0

@@ -1,5 +1,6 @@
 """The losses of a residual, and the user's own."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfista._base.input import Checks, as_real, as_scalar, cast
+from jaxfista._base.input import Checks, as_real, as_scalar, cast, lost_digits
 from jaxfista._base.traits import SmoothTraits
 from jaxfista._jax import jaxprs, tree
 from jaxfista._jax.closure import Closure
@@ -26,8 +27,15 @@ from jaxfista.smooth._rows import RowSum
 class _Residual(DataTerm):
     """A loss of z − target alone, which is a parabola near zero."""
 
+    # The digits that float32 took from the targets, which centring restores.
+    _lost: Array | None = dataclasses.field(default=None, kw_only=True)
+
     _traits = DataTerm._traits._replace(has_minimum=True)
     _curvature_bound = 1.0
+
+    def _assign(self, *arguments: Any) -> None:
+        super()._assign(*arguments)
+        assign(self, _lost=lost_digits(self.target) if self.intercept else None)
 
     def _fitted(self, x: Tree) -> Self:
         term = super()._fitted(x)
@@ -53,7 +61,9 @@ class _Residual(DataTerm):
             )
         else:
             location = fixed._location(shares)
-        return replace(self, target=self.target - location[None]), location
+        target = self.target - location[None]
+        target = target if self._lost is None else target + self._lost
+        return replace(self, target=target, _lost=None), location
 
     def _location(self, shares: Array) -> Array:
         return mean(self._used(self.target), shares)
@@ -95,6 +105,10 @@ class LeastSquares(_Residual):
         self._assign(A, b, "b", offset, sample_weight, intercept, reduction)
 
     _traits = _Residual._traits._replace(quadratic=True)
+    _has_null_fit = True
+
+    def _null_fit(self) -> Array:
+        return self._average(self.target)
 
     def _loss(self, z: Array) -> Array:
         error = self._slope(z)

@@ -21,6 +21,16 @@ class _Rate(DataTerm):
         usable = ~jnp.any(self._used(self.target) < 0)
         return [*super()._checks(x), ("`y` must be non-negative.", usable)]
 
+    def _mean(self, z: Array) -> Array:
+        return jnp.exp(z)
+
+    @property
+    def _has_null_fit(self) -> bool:
+        return self.offset is None
+
+    def _null_fit(self) -> Array:
+        return jnp.log(self._average(self.target))
+
 
 class Poisson(_Rate):
     r"""The mean of $\mu_i - y_i \log \mu_i$, for counts $y \ge 0$.
@@ -53,6 +63,19 @@ class Poisson(_Rate):
     def _default_start(self, dtype: Any) -> Tree:
         zeros = super()._default_start(dtype)
         return jax.tree.map(np.ones_like, zeros) if self.link == "identity" else zeros
+
+    def _mean(self, z: Array) -> Array:
+        return {"log": jnp.exp, "softplus": jax.nn.softplus, "identity": jnp.asarray}[self.link](z)
+
+    @property
+    def _has_null_fit(self) -> bool:
+        return self.offset is None or self.link == "log"
+
+    def _null_fit(self) -> Array:
+        rate = self._average(self.target)
+        if self.link != "log":
+            return rate + (jnp.log(-jnp.expm1(-rate)) if self.link == "softplus" else 0)
+        return jnp.log(rate if self.offset is None else rate / self._average(jnp.exp(self.offset)))
 
     def _positive(self, z: Array) -> Array:
         """Return the rate under the identity link: NaN outside the domain, 1 where it is unused."""
@@ -132,7 +155,7 @@ class NegativeBinomial(_Rate):
         return xlogy(some, some / total / self.dispersion) + xlogy(rest, rest / total)
 
 
-class Gamma(DataTerm):
+class Gamma(_Rate):
     r"""The mean of $z_i + y_i e^{-z_i}$, for amounts $y > 0$ whose mean is $e^z$.
 
     The other arguments are those of [`LeastSquares`][jaxfista.smooth.LeastSquares].
@@ -152,7 +175,7 @@ class Gamma(DataTerm):
 
     def _checks(self, x: Tree) -> Checks:
         usable = ~jnp.any(self._used(self.target) <= 0)
-        return [*super()._checks(x), ("`y` must be positive. Tweedie allows zeros.", usable)]
+        return [*DataTerm._checks(self, x), ("`y` must be positive. Tweedie allows zeros.", usable)]
 
     def _loss(self, z: Array) -> Array:
         return z + self.target * jnp.exp(-z)
