@@ -103,7 +103,7 @@ def kinked_errors(family, seed, dtype):
     signs = np.random.default_rng(seed).choice([-1, 1], (4, len(x)))
     cotangents = (signs * scales).astype(dtype)
     status, change, products = both_modes(problem.solve, problem.data, direction, cotangents)
-    found = errors(change[None] * scales, products[None], signs, right[None], 100 * x)
+    found = errors(np.float64(change)[None] * scales, products[None], signs, right[None], 100 * x)
     return found if status == jf.Status.CONVERGED else None
 
 

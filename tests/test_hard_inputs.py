@@ -227,7 +227,8 @@ def test_a_barrier(barrier, dtype, draws):
         return temperature * jnp.sum(x * jnp.log(x)) - v @ x
 
     rounds_to_a_pole = (barrier, dtype) == ("entropy", "float32")  # if the softmax is cold
-    for rng, record in draws("barriers", dtype, 0.025, floor=0.6 if rounds_to_a_pole else 0.9):
+    floor = 0.6 if rounds_to_a_pole else {"entropy": 0.9, "logarithm": 0.95}[barrier]
+    for rng, record in draws("barriers", dtype, 0.025, floor=floor):
         if barrier == "entropy":
             v, temperature = rng.standard_normal(5).astype(dtype), 10 ** rng.uniform(-1.5, 1)
             h = smooth.Function(entropy, v, np.asarray(temperature, dtype))

@@ -163,11 +163,8 @@ def _cross_validated(
 def _least(losses: Array) -> Array:
     """Return the place of the best scale. A fold that failed at every scale says nothing."""
     has_failed = jnp.all(jnp.isnan(losses), axis=1, keepdims=True)
-    return jnp.argmin(
-        jnp.sum(
-            jnp.where(has_failed, 0, jnp.nan_to_num(losses, nan=jnp.inf, posinf=jnp.inf)), axis=0
-        )
-    )
+    losses = jnp.where(has_failed, 0, jnp.where(jnp.isnan(losses), jnp.inf, losses))
+    return jnp.argmin(jnp.sum(losses, axis=0))
 
 
 def _worst(statuses: Array) -> Array:

@@ -182,21 +182,16 @@ def lost_digits(array: Any) -> Any:
 
     Centring can then put it back. A column of Unix times has no other digits.
     """
-    is_wide = isinstance(array, np.ndarray) and array.dtype.kind in "iuf" and array.ndim > 0
-    if (
-        not is_wide
-        or array.dtype.itemsize < 4
-        or array.dtype == np.float32
-        or jax.config.jax_enable_x64
-    ):
+    if jax.config.jax_enable_x64 or not isinstance(array, np.ndarray) or np.iscomplexobj(array):
         return None
     sample = np.sort(array[:: max(len(array) // _SAMPLE, 1)].astype(float), axis=0)
     low, high = sample[len(sample) // 4], sample[3 * len(sample) // 4]
     with np.errstate(all="ignore"):
-        if not np.any(np.abs(low) > _FAR * (high - low)):
+        is_rounded = np.any(np.abs(sample - sample.astype(np.float32)) > 0, axis=0)
+        if not np.any(is_rounded & (np.abs(low) > _FAR * (high - low))):
             return None
         lost = np.nan_to_num(array - array.astype(np.float32), posinf=0, neginf=0)
-    return lost.astype(np.float32) if lost.any() else None
+    return lost.astype(np.float32)
 
 
 def as_tree(value: Any, name: str, *, real: bool = False) -> Tree:

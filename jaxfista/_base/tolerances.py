@@ -64,4 +64,4 @@ def derivative_guarantee(like: Tree) -> float:
 
 def derivative_aim(like: Tree) -> float:
     """Return the one at which its refinement stops."""
-    return 0.03 * derivative_guarantee(like)
+    return 1e-8 if _is_double(like) else 3e-4

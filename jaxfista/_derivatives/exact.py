@@ -63,10 +63,13 @@ class ProxStep(FixedPoint[ProxProblem]):
 
 
 def _stretch(problem: ProxProblem, x: Array) -> Array | float:
-    """Return the verdict's longest, and more if the prox then barely moves its argument."""
+    """Return the verdict's longest in float32, and more if the prox then barely moves its argument.
+
+    A derivative loses digits as the square of the stretch, so float64 takes no longer steps.
+    """
     if not problem.convex:  # A longer step may jump to another valley.
         return 1.0
-    most = longest_stretch(x)
+    most = longest_stretch(jnp.float32(1))
     new, v = prox_step(replace(problem, metric=problem.metric / most), x)
     moved, size = tree.totals(*(tree.squares(a, problem.metric) for a in (v - new, x)))
     return most * jnp.where(moved > 0, jnp.clip(jnp.sqrt(size / moved) / most, 1, most), 1)

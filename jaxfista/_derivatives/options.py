@@ -15,7 +15,7 @@ class Implicit(Node):
     system cannot be solved [accurately](derivatives.md#the-guarantee), the derivative is NaN.
 
     Args:
-        tol: The relative residual that the first linear solve aims for. By default 1e-9 in float64
+        tol: The relative residual that the first linear solve aims for. By default 1e-11 in float64
             and 1e-6 in float32, or more for a penalty with no exact prox. A looser one turns off
             the estimate of the error.
         max_iter: The iteration limit of each solve. By default 200 + 10 times the size of x, at

@@ -31,7 +31,7 @@ class _Solve(Node):
 
 def usual_tol(like: Array) -> float:
     """Return the relative residual that is asked for by default."""
-    return max(1e-9, 8 * tree.epsilon(like))
+    return max(1e-11, 8 * tree.epsilon(like))
 
 
 def solve_semidefinite(matrix: Linear, rhs: Array, request: Request, max_iter: int) -> Correction:

@@ -39,18 +39,15 @@ def _guarded(fn: Callable[[Tree], Tree], ok: Array, data: Tree) -> Tree:
 def _guarded_jvp(fn: Callable[[Tree], Tree], primals: Any, tangents: Any) -> tuple[Tree, Tree]:
     ok, data = primals
     moving = [leaf for leaf in jax.tree.leaves(tangents[1]) if moves(leaf)]
-    dtype = jnp.result_type(float)
-    cause = sum(
-        (jnp.sum(ravel(jnp.sum(leaf))[0], dtype=dtype) for leaf in moving), jnp.zeros((), dtype)
-    )
 
     def spoilt(change: Array) -> Array:
         if not _is_inexact(change):
             return change
+        totals = (jnp.sum(ravel(jnp.sum(leaf))[0]).astype(change.dtype) for leaf in moving)
         # A cotangent that is itself NaN comes from 0·NaN, where a masked result was squared.
         return jax.lax.custom_linear_solve(
             lambda v: varying_like(v, lambda: ok),
-            jnp.where(ok, change, cause.astype(change.dtype)),
+            jnp.where(ok, change, sum(totals, jnp.zeros((), change.dtype))),
             lambda _, v: jnp.where(ok, v, jnp.nan),
             lambda _, v: jnp.where(ok, v, jnp.where(abs(v) > 0, jnp.nan, jnp.zeros_like(v))),
         )
