@@ -205,7 +205,8 @@ class Classifier(ClassifierMixin, _LinearModel):
     """Logistic regression, or for more than two classes multinomial, on labels of any type.
 
     Its arguments and attributes are those of [`Regressor`][jaxfista.estimators.Regressor], but
-    `coef_` and `intercept_` have a row for each of `classes_`, or one row if there are two.
+    `coef_` and `intercept_` have a row for each of `classes_`, or one row if there are two. The
+    intercepts of three or more classes sum to zero.
     """
 
     def __init__(
@@ -229,6 +230,8 @@ class Classifier(ClassifierMixin, _LinearModel):
         labels = np.searchsorted(self.classes_, np.where(weights > 0, y, self.classes_[0]))
         is_binary = len(self.classes_) == 2
         coef, intercept = self._fit(Logistic if is_binary else Multinomial, X, labels, weights)
+        if not is_binary:  # A shift that all classes share changes no probability.
+            intercept = intercept - np.mean(intercept)
         self.coef_, self.intercept_ = np.atleast_2d(coef), np.atleast_1d(intercept)
         return self
 

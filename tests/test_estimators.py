@@ -22,7 +22,7 @@ X, WEIGHTS = A * np.geomspace(0.01, 100, 6) + 50, 1 + np.cos(np.arange(90)) / 2
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxfista.ConvergenceWarning")
-@pytest.mark.parametrize("model", [Regressor(), Classifier(alpha=0.01)], ids=repr)
+@pytest.mark.parametrize("model", [Regressor(), Classifier(), Classifier(alpha=0.01)], ids=repr)
 def test_the_checks_of_scikit_learn(model):
     results = checks.check_estimator(model, on_skip=None)
     assert sum(result["status"] == "passed" for result in results) > 50
