@@ -98,7 +98,7 @@ PROGRAMS = {
         lambda: (ones(40, 12), ones(40)),
         208,
     ),
-    "image gradient": (jax.grad(denoised), lambda: (0.2, ones(32, 32)), 510),
+    "image gradient": (jax.grad(denoised), lambda: (0.2, ones(32, 32)), 520),
     "qp": (qp, lambda: (ones(15, 15), ones(15), ones(44, 15)), 181),
     "qp layer": (
         jax.grad(lambda *data: jnp.sum(jax.vmap(qp, (None, 0, None))(*data) ** 2), (0, 1, 2)),

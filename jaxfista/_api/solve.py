@@ -229,7 +229,7 @@ def solve_gathered(
         solution = _attached(rule, replace(problem, metric=metric), solution, None, options)
     if setting.progress and isinstance(adjoint, Implicit):
         close(*jax.lax.stop_gradient((solution.iterations, solution.residual)))
-    data = problem, layout, variables, solution
+    data = problem, layout, variables, (solution.status, solution.x, solution.value, solution.dual)
     x, value, dual = guarded(_results, options.differentiates(solution.status), data)
     return replace(solution, x=x, value=value, dual=dual)
 
@@ -243,9 +243,9 @@ def _attached(
     return replace(solution, x=x, value=value, dual=tuple((y or ())[: len(problem.blocks)]))
 
 
-def _results(data: tuple[ProxProblem, Layout, Variables, Solution]) -> tuple[Tree, Array, Tree]:
+def _results(data: tuple[ProxProblem, Layout, Variables, Tree]) -> tuple[Tree, Array, Tree]:
     """Return x, f(x) and the multipliers, in the user's terms."""
-    problem, layout, variables, solution = data
-    x = variables.leave(layout.split(solution.x))
-    dual = duals(problem, solution.x, [*solution.dual]) if has_duals(problem) else ()
-    return tree.nan_unless(has_point(solution.status), (x, solution.value, dual))
+    problem, layout, variables, (status, joined, value, y) = data
+    x = variables.leave(layout.split(joined))
+    dual = duals(problem, joined, [*y]) if has_duals(problem) else ()
+    return tree.nan_unless(has_point(status), (x, value, dual))
