@@ -16,7 +16,7 @@ import scipy.sparse
 import sortedl1
 from harness import OURS, Entrant, Row, Setup, least_times, race, tuned
 from lasso_solvers import our_fit
-from regression_sets import labelled, lambda_max
+from regression_sets import car_claims, labelled, lambda_max
 from scipy.stats import norm
 from skglm import datafits, penalties, solvers
 from sklearn import linear_model
@@ -70,12 +70,7 @@ def _logistic(work: str, X: Any, y: Any, share: float) -> list[Row]:
 
 
 def poisson(data: Path) -> Iterator[Row]:
-    file = np.load(data / "glm" / "car_claims.npz")
-    X, y, offset = (
-        np.float64(file["X"]),
-        np.float64(file["count"]),
-        np.log(file["exposure"], dtype=float),
-    )
+    X, y, offset = car_claims(data)
 
     def f(x: Any) -> float:
         z = X @ np.asarray(x[0]) + float(x[1]) + offset

@@ -28,3 +28,10 @@ def labelled(data: Path, name: str) -> tuple[Any, Any]:
 def lambda_max(X: Any, y: Any) -> float:
     """Return the least weight at which the Lasso's solution is zero."""
     return float(np.abs(X.T @ y).max() / len(y))
+
+
+def car_claims(data: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the columns, the counts, and the logarithm of the exposure."""
+    file = np.load(data / "glm" / "car_claims.npz")
+    X, y = (np.asarray(file[name], float) for name in ("X", "count"))
+    return X, y, np.log(file["exposure"], dtype=float)

@@ -11,7 +11,7 @@ import glum
 import jax
 import numpy as np
 from harness import OURS, TOLERANCES, Row, least_times, loosest, race, tuned
-from regression_sets import load
+from regression_sets import car_claims, load
 from scipy.special import xlogy
 from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import LassoCV
@@ -62,12 +62,7 @@ def classes(data: Path) -> list[Row]:
 
 
 def counts(data: Path) -> list[Row]:
-    file = np.load(data / "glm" / "car_claims.npz")
-    X, y, offset = (
-        np.float64(file["X"]),
-        np.float64(file["count"]),
-        np.log(file["exposure"], dtype=float),
-    )
+    X, y, offset = car_claims(data)
     task = Task(jf.smooth.Poisson, X, y, 1e-2, offset=offset)
     return task.race(
         "Poisson, car_claims", {"glum": task.with_glum("poisson", X, y, offset=offset)}

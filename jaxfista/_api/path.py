@@ -38,9 +38,8 @@ from jaxfista.prox._combine import OnPath, as_penalty
 from jaxfista.restart import LCR, Scheme
 from jaxfista.smooth._base import Smooth
 
-Family: TypeAlias = (
-    Closure | None
-)  # from a scale to the penalty and blocks, unless they are multiples
+# From a scale to the penalty and blocks, unless they are multiples.
+Family: TypeAlias = Closure | None
 
 
 def path(
