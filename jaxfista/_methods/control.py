@@ -17,6 +17,8 @@ _YOUNG = 8  # Beyond this t a stretch shrinks it less, since more momentum has m
 # It grows by at least this much when a step meets more curvature than it allowed for, and by at
 # most the other: curvature met far away, as on an exponential, overstates what a short step needs.
 _GROW, _MOST_GROWTH = 1.25, 35.0
+# A step out of h's domain measures nothing. Its growth starts from this, and compounds.
+_BLIND_GROWTH = 3
 _STRAYED = 4  # Momentum that meets this many times the last curvature has left the region.
 _CLEAR = 1024  # times its rounding, for a step with no curvature to show that h is flat
 
@@ -110,7 +112,7 @@ def accept_or_reject(
         # Nothing has tested the bare steps, so a fall of f excuses a metric that was too small.
         accepted = ~rises & (move.descends | (~single & move.finite & (move.change < 0)))
         relief = _relief(move, control) if relief is None else relief
-        scale *= jnp.where(move.descends, relief, growth(move))
+        scale *= jnp.where(move.descends, relief, growth(move, control))
     # Momentum can also carry y out of h's domain, or to quite another curvature. Then single steps
     # or a new run are the remedy, and not a larger metric.
     strayed = rises | (has_momentum & (~move.finite | (scale > _STRAYED * control.last_scale)))
@@ -122,9 +124,11 @@ def accept_or_reject(
     return new, Step.of(control, accepted, ends)
 
 
-def growth(move: Move) -> Array:
+def growth(move: Move, control: StepControl) -> Array:
     """Return the factor on the scale after a step that met more curvature than it allowed for."""
-    return jnp.clip(move.curvature * math.sqrt(_GROW), _GROW, _MOST_GROWTH)
+    blind = _BLIND_GROWTH * control.scale / control.last_scale
+    wanted = jnp.where(move.finite, move.curvature * math.sqrt(_GROW), blind)
+    return jnp.clip(wanted, _GROW, _MOST_GROWTH)
 
 
 def _relief(move: Move, control: StepControl) -> Array:

@@ -84,7 +84,7 @@ class Safeguard(Node):
         fall = jnp.where(slow, jnp.inf, jnp.where(complete, fall, self.fall))
 
         ends = complete | ~accepted | (left == 0)
-        scale = jnp.where(accepted, old.scale, old.scale * growth(move))
+        scale = jnp.where(accepted, old.scale, old.scale * growth(move, old))
         control = tree.select(accepted, advanced, old).restarted(ends)
         control = replace(control, scale=jnp.where(left == 0, self.scale, scale), steps=old.steps)
         ended = jnp.where(left == 0, iterations, self.ended)
