@@ -12,7 +12,8 @@ from jaxfista._jax.node import Node, static
 from jaxfista._jax.sharding import varying_like
 from jaxfista._linear import factor
 from jaxfista._linear.banded import Banded
-from jaxfista._linear.probed import Product, columns_of, conjugate_gradients, factorised
+from jaxfista._linear.conjugate import Product, conjugate_gradients
+from jaxfista._linear.probed import columns_of, factorised
 from jaxfista._multipliers.lagrangian import scaled
 from jaxfista._multipliers.matrices import DenseSolver, Matrices, NewtonSystem
 from jaxfista._multipliers.program import Metrics
@@ -134,7 +135,7 @@ class _Iterative(Products):
 
         def solved(precondition: Product, limits: tuple[float, int], wanted: Array | bool) -> Array:
             most = jnp.where(wanted, jnp.int32(limits[1]), 0)
-            return conjugate_gradients(product, precondition, rhs, limits[0], most)[0]
+            return conjugate_gradients(product, rhs, limits[0], most, precondition=precondition)[0]
 
         def unbanded(_: Array) -> Array:
             if solver.dense:

@@ -18,8 +18,7 @@ from jaxfista._jax import tree, vector
 from jaxfista._jax.batching import highest, while_loop
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.scalars import one_kernel
-
-Linear = Callable[[Array], Array]
+from jaxfista._linear.conjugate import Product
 
 _MOST_ROUNDS = 40  # enough to reach the aim at the slowest rate that a method is kept for
 _PROGRESS = 0.9  # Corrections that shrink more slowly than this are rounding.
@@ -80,7 +79,7 @@ class Refinement(Node):
 
 
 def solve_checked(
-    product: Linear,
+    product: Product,
     correct: Callable[[Refinement], Correction],
     rhs: Array,
     rows: Any,

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista._derivatives.check import Linear
 from jaxfista._jax import tree
 from jaxfista._jax.batching import while_loop
 from jaxfista._jax.node import Node
 from jaxfista._jax.scalars import one_kernel
+from jaxfista._linear.conjugate import Product
 
 
 class _Rotations(Node):
@@ -29,7 +29,7 @@ class _Minres(Node):
 
 
 def minres(
-    matrix: Linear, precondition: Linear, rhs: Array, tols: tuple[Array, Array], max_iter: int
+    matrix: Product, precondition: Product, rhs: Array, tols: tuple[Array, Array], max_iter: int
 ) -> Array:
     """Return a solution with this relative or absolute residual, or NaN if none was reached.
 

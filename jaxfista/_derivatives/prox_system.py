@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxfista._base.input import cast
 from jaxfista._base.tolerances import faintest_curvature
-from jaxfista._derivatives.check import Correction, Linear, Refinement, Standard, solve_checked
+from jaxfista._derivatives.check import Correction, Refinement, Standard, solve_checked
 from jaxfista._derivatives.options import Implicit
 from jaxfista._derivatives.semidefinite import Request, solve_semidefinite, usual_tol
 from jaxfista._derivatives.system import Reduced, StepSystem
@@ -19,6 +19,7 @@ from jaxfista._jax import tree, vector
 from jaxfista._jax.batching import highest, when, while_loop
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.slices import where_needed
+from jaxfista._linear.conjugate import Product
 from jaxfista._methods.base import Setting
 from jaxfista._problem.problem import ProxProblem
 from jaxfista._problem.support import occupied, restricted, top_rows
@@ -65,7 +66,7 @@ class ProxSystem(Node):
             return when(~fits, lambda _: whole(), found)
 
         def checked(
-            true: Linear, reduce: Callable[[Array], Reduced], rows: Any, rhs: Array
+            true: Product, reduce: Callable[[Array], Reduced], rows: Any, rhs: Array
         ) -> Array:
             def through(request: Request, residual: Array) -> Correction:
                 reduced, restore = reduce(residual)
@@ -137,7 +138,7 @@ class _Pass(Node):
 
 def _checked(
     options: Implicit,
-    product: Linear,
+    product: Product,
     through: Callable[[Request, Array], Correction],
     rhs: Array,
     rows: Any,

@@ -11,7 +11,7 @@ import optax
 from jax import Array
 
 from jaxfista._base.tolerances import derivative_guarantee
-from jaxfista._derivatives.check import Correction, Linear, Refinement, Standard, solve_checked
+from jaxfista._derivatives.check import Correction, Refinement, Standard, solve_checked
 from jaxfista._derivatives.fixed_point import FixedPoint, P, Pair
 from jaxfista._derivatives.options import Implicit
 from jaxfista._derivatives.saddle_system import (
@@ -25,6 +25,7 @@ from jaxfista._derivatives.system import Reduced
 from jaxfista._jax import tree
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.slices import where_needed
+from jaxfista._linear.conjugate import Product
 from jaxfista._multipliers.lagrangian import Coordinates
 from jaxfista._multipliers.matrices import Explicit
 from jaxfista._multipliers.program import ConvexProgram, PrimalDual
@@ -117,7 +118,7 @@ class SaddleStep(FixedPoint[P]):
             own = replace(standard, aim=allowed / 2, guarantee=allowed)
             return lambda last, v: minres(last, v, last.tol(*tols)), [system.of_x], own
 
-        def solve(reduce: Callable[[Array], Reduced], true: Linear, rhs: Array) -> Array:
+        def solve(reduce: Callable[[Array], Reduced], true: Product, rhs: Array) -> Array:
             method, parts, own = with_minres() if found.factors is None else with_factors()
 
             def correct(last: Refinement) -> Correction:

@@ -10,16 +10,16 @@ That matrix is symmetric and positive semidefinite for any convex penalty.
 
 from jax import Array
 
-from jaxfista._derivatives.check import Linear
+from jaxfista._linear.conjugate import Product
 
 # A right-hand side of the symmetric system, and the map from its solution to the one wanted.
-Reduced = tuple[Array, Linear]
+Reduced = tuple[Array, Product]
 
 
 class StepSystem:
     """That system, on real vectors."""
 
-    def __init__(self, J: Linear, H: Linear) -> None:
+    def __init__(self, J: Product, H: Product) -> None:
         self.J, self.H = J, H
 
     def signed(self, u: Array) -> Array:

@@ -4,10 +4,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfista._jax.node import static
+from jaxfista._linear.conjugate import Product
 from jaxfista._optimality.newton import Shortcut
 from jaxfista._problem.problem import ProxProblem
 from jaxfista._problem.support import occupied, restricted, top_rows
-from jaxfista.smooth._curvature import Product, linearised
+from jaxfista.smooth._curvature import linearised
 from jaxfista.smooth._quadratic import Hessian
 
 

@@ -18,7 +18,7 @@ from jaxfista._jax.node import Node, replace
 from jaxfista._jax.scalars import one_kernel
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import Tree, weighted
-from jaxfista._linear.probed import Product
+from jaxfista._linear.conjugate import Product
 from jaxfista._methods.base import NOISY
 from jaxfista._multipliers.matrices import Matrices, NewtonSystem
 from jaxfista._multipliers.program import ConvexProgram, Metrics, PrimalDual

@@ -13,8 +13,9 @@ from jax import Array
 from jaxfista._jax.node import Node, static
 from jaxfista._jax.tree import diagonal, epsilon, matmul
 from jaxfista._linear import Dense
+from jaxfista._linear.conjugate import Product
 from jaxfista._linear.factor import cholesky, eigh, qr, solve_factored
-from jaxfista._linear.probed import Product, columns_of
+from jaxfista._linear.probed import columns_of
 
 _WIDEST = 0.01  # over ε: the condition number at which Cholesky's method is still of use
 _WIDEST_BY_ROOTS = 1.4  # 1/ε to this power, for a solver that never squares A

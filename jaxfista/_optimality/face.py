@@ -7,18 +7,20 @@ moves x by Ju, and F by HJu + R(u − Ju). Conjugate gradients make JF zero: a s
 Here f is scaled so that x has length 1, in the norm of the Hessian's diagonal D.
 """
 
-from typing import NamedTuple, Self
+import functools
+from typing import NamedTuple, Self, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxfista._base.tolerances import faintest_curvature, negligible_slope
-from jaxfista._jax import tree, vector
+from jaxfista._jax import tree
 from jaxfista._jax.batching import highest, only_where, while_loop
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.scalars import one_kernel
+from jaxfista._linear import conjugate
+from jaxfista._linear.conjugate import Product
 from jaxfista._optimality.first_order import reciprocal
-from jaxfista.smooth._curvature import Product
 
 _BISECTIONS = 40  # of the logarithm of a step's length, which is enough for float64
 
@@ -57,70 +59,46 @@ class Allowance(Node):
     cautious: Array  # Whether to stop at a flat direction.
 
 
-class Notes(Node):
+class Notes(conjugate.Notes):
     """What they have met."""
 
-    products: Array
-    square: Array  # of the residual
     descent: Array  # −⟨F, Ju⟩, which is twice the fall of the quadratic model
     curvature: Array  # along the last direction
     met_flat: Array  # Some direction had neither curvature nor slope, beyond rounding.
-    goes_on: Array
 
 
-class NewtonStep(Node):
-    """Their state."""
-
-    u: Array
-    step: Array  # Ju
-    residual: Array  # F
-    direction: Array
-    notes: Notes
+NewtonStep: TypeAlias = conjugate.Iterate[Notes]
 
 
 def newton_step(face: Linearised, H: Product, F: Array, allowance: Allowance) -> NewtonStep:
     """Solve for the step, or find a direction along which the model has no minimiser in reach."""
 
-    def advance(last: NewtonStep) -> NewtonStep:
-        projected, old = face.J(last.residual), last.notes
-        descent = -tree.weighted(reciprocal(face.D), projected)
-        (square,) = tree.totals(tree.products(-projected, descent))
-        beta = jnp.where(
-            old.goes_on & (square > negligible_slope(square) ** 2), square / old.square, 0
-        )
-        direction = tree.along(descent, beta, last.direction)
-        step = face.J(direction)
-        image, scaled = face.change(H, direction, step), tree.weighted(face.D, step)
-        pairs = (step, image), (step, scaled), (last.step, scaled)
-        curved, span, overlap = tree.totals(*(tree.products(*pair) for pair in pairs))
-        stride, notes = _stride(old, square, curved, span, overlap, allowance)
-        u, step, F = tree.along(
-            (last.u, last.step, last.residual), stride, (direction, step, image)
-        )
-        return NewtonStep(u, step, F, direction, notes)
+    def rule(
+        old: Notes, square: Array, step: Array, image: Array, so_far: Array
+    ) -> tuple[Array, Notes]:
+        scaled = tree.weighted(face.D, step)
+        pairs = (step, image), (step, scaled), (so_far, scaled)
+        sums = tree.totals(*(tree.products(*pair) for pair in pairs))
+        return _stride(old, square, sums, allowance)
 
-    zeros, zero = vector.zeros_like(F), jnp.zeros_like(allowance.noise)
-    notes = Notes(
-        jnp.int32(0), zero + jnp.inf, zero, zero, jnp.bool_(False), allowance.products > 0
-    )
-    first = NewtonStep(zeros, zeros, F, zeros, notes)
-    return while_loop(lambda last: highest(last.notes.goes_on), advance, first)
+    zero, no = jnp.zeros_like(allowance.noise), jnp.bool_(False)
+    enough = zero + negligible_slope(zero) ** 2
+    first = Notes(jnp.int32(0), zero + jnp.inf, enough, allowance.products > 0, zero, zero, no)
+    precondition = functools.partial(tree.weighted, reciprocal(face.D))
+    change = functools.partial(face.change, H)
+    return conjugate.iterate(face.J, change, precondition, F, rule, first)
 
 
 @one_kernel
 def _stride(
-    old: Notes,
-    square: Array,
-    curved: Array,
-    span: Array,
-    overlap: Array,
-    allowance: Allowance,
+    old: Notes, square: Array, sums: list[Array], allowance: Allowance
 ) -> tuple[Array, Notes]:
     """Return how far to go along a direction, on which f has the slope −`square`.
 
     Its image in x has the squared length `span`, and that `overlap` with the step so far.
     """
-    length, solved = jnp.sqrt(span), square <= negligible_slope(square) ** 2
+    curved, span, overlap = sums
+    length, solved = jnp.sqrt(span), square <= old.enough
     longest = tree.epsilon(span) ** -0.5  # Beside such a stride, the earlier ones do not matter.
     is_long = ~(longest * curved > square * length)
     # The last stride is a Jacobi step, which serves an entry however little it weighs in the norm.
@@ -134,7 +112,8 @@ def _stride(
     stride = jnp.where(null, -overlap / span, stride)
 
     ends = solved | null | is_long | (old.products + 1 >= allowance.products)
-    new = Notes(old.products + 1, square, descent, curved / span, old.met_flat | flat, ~ends)
+    seen = descent, curved / span, old.met_flat | flat
+    new = Notes(old.products + 1, square, old.enough, ~ends, *seen)
     works = old.goes_on & (span > 0)
     return jnp.where(works, stride, 0), tree.select(works, new, replace(old, goes_on=works))
 

@@ -12,6 +12,7 @@ from jaxfista._jax import tree, vector
 from jaxfista._jax.batching import when
 from jaxfista._jax.node import Node, replace
 from jaxfista._linear.compensated import residual
+from jaxfista._linear.conjugate import Product
 from jaxfista._optimality.face import (
     Allowance,
     Landing,
@@ -27,7 +28,7 @@ from jaxfista._optimality.first_order import ROUNDINGS, Evidence, FirstOrder, en
 from jaxfista._optimality.trust import Change, Measured, Progress, after_fading, judged
 from jaxfista._optimality.unbounded import Ray
 from jaxfista._problem.problem import ProxProblem
-from jaxfista.smooth._curvature import Product, diagonal, hessian_product, linearised
+from jaxfista.smooth._curvature import diagonal, hessian_product, linearised
 from jaxfista.smooth._oracle import Oracle
 from jaxfista.smooth._quadratic import QuadraticForm
 
@@ -140,9 +141,11 @@ def _change(problem: ProxProblem, old: Newton, new: Newton, on_face: Array) -> C
         problem.penalty.memo(start.x, old.subgradient),
     )
     charged = problem.penalty.change(end.x, memos[0], start.x, memos[1])
+    divergence = smooth.divergence(end, start)
     sums = tree.totals(
-        (tree.products(old.evidence.gradient, step), smooth.divergence(end, start), charged),
+        (tree.products(old.evidence.gradient, step), divergence, charged),
         (smooth.value(end) - smooth.value(start), charged),
+        () if smooth.traits.convex else divergence,
         tree.products(new.evidence.gradient + on_face, step),
         (start.x != 0) & (abs(step) > guarantee(start.x) * abs(start.x)),
     )

@@ -60,6 +60,7 @@ class Change(Node):
 
     by_slopes: Array
     by_values: Array
+    divergence: Array  # of h alone
     slope: Array  # along the step where it ends, short of any kink
     entries: Array  # that it changed by more than the first-order test would notice
 
@@ -185,6 +186,8 @@ def judged(old: Progress, sizes: Sizes, measured: Measured) -> tuple[Array, Prog
     pursues = accepted | (curves_down & (radius > longest_newton_step(radius)))
     rests = jnp.where(probing, ~pursues, rests)
     moves = (measured.change.entries > 0) | (step.moved > guarantee(radius))
+    # The face's own curvature is part of that in the notes, and its rounding may be negative.
+    concave = (notes.curvature < -CONCAVE) & (measured.change.divergence < 0)
     return accepted, Progress(
         products=old.products + notes.products + _OVERHEAD,
         radius=jnp.where(rests | gives_up, 1, radius),
@@ -196,7 +199,7 @@ def judged(old: Progress, sizes: Sizes, measured: Measured) -> tuple[Array, Prog
         escapes=old.escapes,
         outgrown=accepted & _outgrows(step),
         cautious=(old.cautious | gives_up) & ~(accepted & (step.is_blocked | ~step.is_short)),
-        concave=old.concave | (accepted & (notes.curvature < -CONCAVE)),
+        concave=old.concave | (accepted & concave),
     )
 
 

@@ -15,7 +15,7 @@ from jaxfista._base.status import RUNNING, has_point
 from jaxfista._jax import tree
 from jaxfista._jax.masking import zero_unless
 from jaxfista._linear import Sparse, is_sparse
-from jaxfista._linear.probed import conjugate_gradients
+from jaxfista._linear.conjugate import conjugate_gradients
 from jaxfista._linear.sparse import Entries
 from jaxfista._methods.base import Setting
 from jaxfista._multipliers.matrices import Matrices
@@ -113,7 +113,7 @@ def is_semidefinite(P: Sparse) -> Array:
         return units * P.symmetric(units * v) + slack * v
 
     most = jnp.int32(_CURVATURE_STEPS)
-    is_negative = conjugate_gradients(product, lambda v: v, tree.probe(units, 0), slack, most)[1]
+    is_negative = conjugate_gradients(product, tree.probe(units, 0), slack, most)[1].curvature < 0
     return ~is_negative & ~jnp.any(excess.forward.values > 0)
 
 

@@ -1,7 +1,5 @@
 """The Hessian of any smooth term: its products, its diagonal, and whether it curves down."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -12,12 +10,11 @@ from jaxfista._jax.closure import is_transparent, programs
 from jaxfista._jax.node import Node
 from jaxfista._jax.sharding import spans_devices
 from jaxfista._jax.tree import Tree
+from jaxfista._linear.conjugate import Product
 from jaxfista._linear.factor import is_semidefinite
 from jaxfista.smooth._oracle import Oracle, Point
 from jaxfista.smooth._quadratic import QuadraticForm
 from jaxfista.smooth._rows import RowSum
-
-Product = Callable[[Array], Array]
 
 CONCAVE = 1e-3  # of the diagonal: negative curvature beyond this is no accident of rounding
 _LARGEST_FACTORISED = 512  # entries of x, beyond which that would cost more than the solve
