@@ -75,6 +75,10 @@ def outcome(kind, seed):
     sol = quietly(jf.solve, problem.h, problem.penalty, problem.x0)
     x = np.float64(disguises.joined(sol.x)).ravel()
     with np.errstate(all="ignore"):
+        slope = problem.gradient(problem.prox(np.zeros_like(x), np.full_like(x, 1e-200)))
+        if not np.abs(slope).max() < np.finfo(kind.dtype).max:  # at the projected start
+            assert status_of(sol) == Status.NON_FINITE
+            return sol, x, None
         return sol, x, disguises.minimiser(problem, np.nan_to_num(x))
 
 

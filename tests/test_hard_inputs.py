@@ -13,12 +13,12 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
-from common import clarabel, quietly
+from common import clarabel, quietly, status_of
 from optional import cp
 from scipy.special import expit, softmax
 
 import jaxfista as jf
-from jaxfista import prox, smooth
+from jaxfista import Status, prox, smooth
 
 pytestmark = pytest.mark.x64
 DTYPES = ["float64", "float32"]
@@ -234,6 +234,7 @@ def test_a_barrier(barrier, dtype, draws):
             h = smooth.Function(entropy, v, np.asarray(temperature, dtype))
             sol = quietly(jf.solve, h, prox.Simplex(), np.full(5, 0.2, dtype))
             right, scale = softmax(np.float64(v) / temperature), 1
+            assert status_of(sol) not in (Status.NOT_CONVEX, Status.UNBOUNDED)
         else:
             w, c = (10 ** (rng.uniform(0, 4) * rng.uniform(-1, 1, (2, 5)))).astype(dtype)
             h = smooth.Function(lambda x, w, c: c @ x - w @ jnp.log(x), w, c)

@@ -239,6 +239,43 @@ def test_no_minimiser_is_reported(name, dtype):
     assert status_of(quietly(jf.solve, *WITHOUT_MINIMISER[name](dtype))) == Status.UNBOUNDED
 
 
+def along_the_ones(seed, tied):
+    """Equal coefficients leave so many rows at zero, and take all the others below it."""
+    A = np.round(8 * (random := rng(seed)).standard_normal((60, 6))) / 8
+    A[:tied, 0] -= A[:tied].sum(1)
+    A[tied:] *= -np.sign(A[tied:].sum(1, keepdims=True))
+    return A, (np.arange(60) < tied) & (random.random(60) < 0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("term", [smooth.Logistic, smooth.Poisson])
+def test_nor_is_there_one_where_a_penalty_on_dx_is_blind(term, dtype):
+    def solve(A, y, weak):
+        fused = prox.Composed(prox.L1(0.02), jnp.diff) + prox.L1(np.asarray(weak, dtype))
+        return status_of(quietly(jf.solve, term(A.astype(dtype), y.astype(dtype)), fused))
+
+    found = [solve(*along_the_ones(seed, 40), 0) for seed in range(20)]
+    assert Status.CONVERGED not in found and found.count(Status.UNBOUNDED) >= 16
+    for seed in range(20):
+        assert solve(*along_the_ones(seed, 0), 0) != Status.CONVERGED, seed
+        assert solve(*along_the_ones(seed, 40), 1e-3) == Status.CONVERGED, seed
+        assert solve(*along_the_ones(seed, 40), 1e-7) != Status.UNBOUNDED, seed
+        A, y = along_the_ones(seed, 40)
+        A[0, 0], y[0] = A[0, 0] + 1e-3, False  # One row barely objects.
+        assert solve(A, y, 0) != Status.UNBOUNDED, seed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_precision_that_runs_off_beside_a_penalty_on_dx_does_not_converge(dtype):
+    penalty = prox.Composed(prox.L1(0.1), lambda X: jnp.diff(jnp.diag(X)))
+    for seed in range(4):
+        X = rng(seed).standard_normal((5, 6))
+        h = smooth.LogDet(np.cov((X - X.mean(1, keepdims=True)).T).astype(dtype))
+        assert not quietly(jf.solve, h, penalty, max_iter=2000).converged, seed
+
+
 @pytest.mark.slow
 def test_a_singular_covariance_has_no_minimiser_however_it_rounds():
     status = jax.jit(lambda S: jf.solve(smooth.LogDet(S)).status)

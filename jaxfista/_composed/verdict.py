@@ -1,4 +1,4 @@
-"""Whether x and its multipliers solve the problem, or show that nothing does."""
+"""Whether x and its multipliers solve the problem."""
 
 import functools
 
@@ -8,31 +8,26 @@ import optax
 from jax import Array
 
 from jaxfista._base.tolerances import composed_guarantee
-from jaxfista._composed.metrics import Curvature
-from jaxfista._composed.program import ComposedProgram
 from jaxfista._composed.saddle import adjoint, images
 from jaxfista._jax import tree, vector
 from jaxfista._jax.batching import repeat
-from jaxfista._jax.node import Node, replace
+from jaxfista._jax.node import Node
 from jaxfista._jax.scalars import one_kernel
 from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import Tree, inverse, weighted
 from jaxfista._multipliers import kkt
-from jaxfista._multipliers.infeasibility import proves_infeasible
 from jaxfista._multipliers.lagrangian import scaled
 from jaxfista._multipliers.program import Metrics
 from jaxfista._optimality.first_order import Evidence
 from jaxfista._optimality.report import share
-from jaxfista._optimality.unbounded import Ray, falls_steadily, runs_off
 from jaxfista._problem.problem import ProxProblem
-from jaxfista.prox._base import Penalty
 from jaxfista.prox._oracle import Prox
 
-_FLOOR, _FLOOR_ROUNDINGS = 1e-11, 8  # Each norm is also allowed the larger of these of x and ∇h.
+_FLOOR, FLOOR_ROUNDINGS = 1e-11, 8  # Each norm is also allowed the larger of these of x and ∇h.
 _EXCUSED = 4  # times τ
 _ROWS = 0.25  # of τ. Slack in the rows costs f in proportion, and an imbalance only its square.
 _PROBES = 3  # products that measure the terms of each sum
-_GROWS = 1.01  # A step multiplies an entry beside a pole by more, as it does an exponent below 100.
+GROWS = 1.01  # A step multiplies an entry beside a pole by more, as it does an exponent below 100.
 
 
 class Residuals(Node):
@@ -95,7 +90,7 @@ def _norms(squares: list[Array], tol: Array | None, is_near: Array) -> Norms:
     imbalance, size, data, gradient, coupling, multipliers, *rows = map(jnp.sqrt, squares)
     slacks, lengths = rows[: len(rows) // 2], rows[len(rows) // 2 :]
     eps, tau, slope = tree.epsilon(size), composed_guarantee(size), jnp.hypot(gradient, coupling)
-    least, slack = max(_FLOOR, _FLOOR_ROUNDINGS * eps), functools.reduce(jnp.maximum, slacks)
+    least, slack = max(_FLOOR, FLOOR_ROUNDINGS * eps), functools.reduce(jnp.maximum, slacks)
     # Multipliers round the balance. But they can grow without bound, so they excuse only so much of
     # it, and nothing in the rows.
     floor = least * (size + gradient)
@@ -146,7 +141,7 @@ def certify(
     if not problem.smooth.traits.quadratic:
         # Beside a pole the curvature makes any slope look small, so there it must not count.
         steepest = tree.peak(cost + of_multipliers + evidence.diagonal * abs(x))
-        grows = (abs(x + at.step) > _GROWS * abs(x)) & (x != 0)
+        grows = (abs(x + at.step) > GROWS * abs(x)) & (x != 0)
         balance = vector.where(grows, vector.minimum(balance, tol * steepest / roots), balance)
     return kkt.certify(rows, kkt.Errors(scaled(R, at.step, 0.5), balance))
 
@@ -161,55 +156,3 @@ def _terms(problem: ProxProblem, x: Array, p: list[Tree]) -> tuple[list[Tree], A
 
     zeros = optax.tree.zeros_like(optax.tree.real((p, x)))
     return repeat(_PROBES, add, varying_like(zeros, lambda: (problem, x, p)))
-
-
-def can_be_infeasible(problem: ProxProblem) -> bool:
-    """Say whether any block may be a constraint."""
-    return not all(block.penalty.traits.unconstrained for block in problem.blocks)
-
-
-def is_infeasible(
-    problem: ProxProblem, curvature: Curvature, x: Array, dp: list[Tree], slack: Array, rests: Array
-) -> Array:
-    """Try a change of the multipliers as a certificate. It must reach further unless x `rests`."""
-    program, metrics = ComposedProgram.of(problem), curvature.of_rows
-    size, dy = tree.norm(x, metrics.R), program.completed(dp, vector.zeros_like(x))
-    limits = slack + jnp.where(rests, 0, size), _FLOOR_ROUNDINGS * tree.epsilon(x) * size
-    return proves_infeasible(program, program.metrics(metrics), x, dy, *limits)
-
-
-def _outside(problem: ProxProblem, x: Array) -> list[Tree]:
-    """Return how far each block's rows lie outside its set."""
-    pairs = zip(problem.blocks, images(problem, x), strict=True)
-    return [optax.tree.sub(rows, block.penalty.project(rows)) for block, rows in pairs]
-
-
-class _Whole(Penalty):
-    """The sum of all the penalties, infinite where x is clearly outside a block's set."""
-
-    problem: ProxProblem
-    metrics: Metrics
-
-    def _prox(self, v: Tree, steps: Tree) -> Tree:
-        return self.problem.penalty.project(v)
-
-    def value(self, x: Array) -> Array:
-        problem, metrics = self.problem, self.metrics
-        distance = tree.norm(_outside(problem, x), metrics.W)
-        inside = distance <= tree.epsilon(x) ** 0.5 * tree.norm(x, metrics.R)
-        value = sum((block.value(x) for block in problem.blocks), problem.penalty.value(x))
-        return jnp.where(inside, value, jnp.inf)
-
-
-def proves_unbounded(
-    problem: ProxProblem, metrics: Metrics, evidence: Evidence, previous: Array, residual: Array
-) -> Array:
-    """Say whether f keeps falling along the way from `previous`, and no set stops it."""
-    if problem.smooth.traits.has_minimum:
-        return jnp.bool_(False)
-    whole = replace(problem, penalty=Prox(_Whole(problem, metrics)), metric=metrics.R, blocks=())
-    falls = falls_steadily(whole, evidence, previous, residual, jnp.ones_like(residual))
-    x, no = evidence.point.x, jnp.bool_(False)
-    growing = vector.where(abs(x) > _GROWS * abs(previous), x - previous, 0)
-    falls |= runs_off(whole, evidence, Ray.outward(whole, evidence).or_else(Ray(growing, no, no)))
-    return falls & jnp.isfinite(whole.penalty.value(evidence.point.x))

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxfista._base.status import RUNNING, Status, first_of
 from jaxfista._base.tolerances import composed_aim, composed_guarantee
-from jaxfista._composed import verdict
+from jaxfista._composed import certificates, verdict
 from jaxfista._composed.metrics import Curvature, measure
 from jaxfista._composed.solvers import LinearSolver
 from jaxfista._composed.task import ComposedTask, Scales
@@ -78,7 +78,7 @@ class ComposedFormulation(Formulation[ComposedReview, ComposedTask, PrimalDual, 
         curvature = shapes and replace(
             jax.tree.map(jnp.ones_like, shapes), concave=jnp.bool_(False)
         )
-        p = start.y if verdict.can_be_infeasible(self.problem) else None
+        p = start.y if certificates.can_be_infeasible(self.problem) else None
         return ComposedReview(Misses(one, one), one, one, point, x0, p, curvature)
 
     def measured(self, review: ComposedReview) -> Curvature:
@@ -124,12 +124,12 @@ class ComposedFormulation(Formulation[ComposedReview, ComposedTask, PrimalDual, 
         infeasible = jnp.bool_(False)
         if last.p is not None:
             change = optax.tree.sub(p, last.p)
-            infeasible = verdict.is_infeasible(
+            infeasible = certificates.is_infeasible(
                 problem, curvature, point.x, change, norms.slack, notes.rests
             )
         faults = _Faults(
             tree.every(jnp.isfinite, (smooth.value(point), metrics)),
-            verdict.proves_unbounded(problem, metrics, evidence, last.point.x, norms.largest),
+            certificates.proves_unbounded(problem, metrics, evidence, last.point, norms.largest),
             infeasible,
         )
         misses, length, report, headway = _summed_up(each, norms, notes, done, faults)

@@ -6,6 +6,7 @@ from jax import Array
 
 from jaxfista._base.solution import Solution, Trace, WarmStart
 from jaxfista._base.status import RUNNING, Status, first_of
+from jaxfista._base.tolerances import composed_guarantee
 from jaxfista._composed.nested import NestedFista, aim_after
 from jaxfista._composed.saddle import images
 from jaxfista._composed.task import Scales
@@ -109,23 +110,31 @@ def with_multipliers(
     if isinstance(methods[0], NestedFista):
         scale, concave = last.states[0].control.scale, concave | last.states[0].concave
     warm_start = WarmStart(scale, last.attempt.point.y, review.misses.worst)
-    solution = _no_worse(
-        problem, x0, _solution(problem, last, review.residual, warm_start, concave)
-    )
+    solution = _solution(problem, last, review.residual, warm_start, concave)
+    solution = _no_worse(problem, x0, solution, curvature.metrics.R, review.length)
     trace = solution.trace and _filled(solution.trace, solution.iterations)
     solver, is_dense = routes.for_derivative(route, x0)
     factorises = last.attempt.notes.judged | is_dense
     return replace(solution, trace=trace), Scales(solver, curvature, review.length), factorises
 
 
-def _no_worse(problem: ProxProblem, x0: Array, solution: Solution) -> Solution:
-    """Keep a start that is feasible and better. The methods' iterates need not descend."""
-    rows, first = images(problem, x0), problem.value_at(x0)
+def _no_worse(
+    problem: ProxProblem, x0: Array, solution: Solution, R: Array, length: Array
+) -> Solution:
+    """Keep a start that is feasible and better. The methods' iterates need not descend.
+
+    One that is clearly better, and far from their point, shows that neither is a minimiser.
+    """
+    rows, first, tau = images(problem, x0), problem.value_at(x0), composed_guarantee(x0)
     inside = [block.penalty.project(own) for block, own in zip(problem.blocks, rows, strict=True)]
     rose = ~(solution.value - first <= _RISE_ROUNDINGS * tree.epsilon(x0) * jnp.abs(first))
     stays = rose & tree.every(jnp.equal, inside, rows) & jnp.isfinite(first)
+    apart, size = tree.totals(tree.squares(solution.x - x0, R), tree.squares(x0, R))
+    refutes = stays & (apart > size + length**2) & (solution.value - first > tau * jnp.abs(first))
     x, value = tree.select(stays, (x0, first), (solution.x, solution.value))
-    return replace(solution, x=x, value=value)
+    return replace(
+        solution, x=x, value=value, status=qualified(solution.status, disappoints=refutes)
+    )
 
 
 def _first_status(x0: Array, valid: Array) -> Array:

@@ -18,7 +18,7 @@ from jaxfista._jax.batching import when
 from jaxfista._jax.node import Node, replace, static
 from jaxfista._jax.scalars import one_kernel
 from jaxfista._methods.base import Attempt, Halt, Method, Turn
-from jaxfista._multipliers.lagrangian import Coordinates, Lagrangian, minimise
+from jaxfista._multipliers.lagrangian import Coordinates, Lagrangian, minimise, scaled
 from jaxfista._multipliers.matrices import Matrices
 from jaxfista._multipliers.program import ConvexProgram, PrimalDual
 
@@ -29,6 +29,9 @@ _GROWTH, _FAST_GROWTH, _CLOSE = 5, 100, 1e-3
 _LEAST_SIGMA = 0.87  # ε to this power. Rounding then moves x by a tenth along a flat direction.
 STIFF = 1e10  # a ρ that feels any rows which float64 can tell apart
 _SHRINKS = 0.9  # A step that is not below this share of the last is rounding, at such weights.
+# But where the curvature can fade, x may be running off if the step has this cosine with it. After
+# so many such steps its slope will soon be lost in rounding, and no later rest can be trusted.
+_OUTWARD, _ESCAPE = 0.9, 2
 _MOVES = 64  # roundings, beyond which a step has changed x
 _MOST_ROUNDS, _MOST_STEPS = 100, 100  # several times what a hard problem takes
 _LATER = 4  # Each try waits this many times as long as the last.
@@ -97,6 +100,7 @@ class _Round(Node):
     solved: Array
     factorised: Array
     rests: Array
+    outward: Array  # rounds in a row
 
 
 class _Progress(Node):
@@ -126,7 +130,7 @@ class MultiplierNewton(Method[NewtonTask, _Try, PrimalDual, MultiplierNotes]):
     def begin(self, task: NewtonTask, attempt: Attempt[PrimalDual, MultiplierNotes]) -> _Try:
         zero, no, one = jnp.int32(0), jnp.bool_(False), jnp.ones_like(attempt.notes.aim)
         centre = jax.tree.map(jnp.zeros_like, jax.eval_shape(task.enter, attempt.point))
-        last = _Round(_Weights(one, one, one, no), one, no, no, no)
+        last = _Round(_Weights(one, one, one, no), one, no, no, no, zero)
         return _Try(centre, attempt.point, _Progress(one, last, zero, zero))
 
     def is_due(self, turn: _Turn) -> Array:
@@ -152,19 +156,12 @@ class MultiplierNewton(Method[NewtonTask, _Try, PrimalDual, MultiplierNotes]):
         end = minimise(lagrangian, jnp.where(ends, 0, most))
         centre = lagrangian.point(end.at)
 
-        lengths = tree.totals(
-            lagrangian.rotated(end.at.u) ** 2, tree.squares(centre.x, coordinates.metrics.R)
-        )
-        this = _Round(weights, coordinates.length, end.solved, end.factorised, end.solved)
-        progress, notes = _concluded(
-            progress,
-            this,
-            [*lengths, coordinates.length**2],
-            ends,
-            demand,
-            attempt.notes,
-            jnp.int32(self.tries),
-        )
+        x, step = scaled(coordinates.metrics.R, centre.x, 0.5), lagrangian.rotated(end.at.u)
+        x = tree.ravel(x)[0]
+        sums = tree.totals(step**2, x**2, () if task.program.is_quadratic else step * x)
+        this = replace(before.last, weights=weights, solved=end.solved, factorised=end.factorised)
+        sums, tries = [*sums, coordinates.length], jnp.int32(self.tries)
+        progress, notes = _concluded(progress, this, sums, ends, demand, attempt.notes, tries)
         point = tree.select(ends, best, task.leave(centre))
         tally = replace(tally, iterations=tally.iterations + end.steps)
         return Turn(_Try(centre, best, progress), Attempt(point, tally, notes))
@@ -223,17 +220,21 @@ def _next_weights(old: _Progress, demand: Demand, reach: _Reach) -> _Weights:
 def _concluded(
     progress: _Progress,
     this: _Round,
-    lengths: list[Array],
+    sums: list[Array],
     ends: Array,
     demand: Demand,
     notes: MultiplierNotes,
     tries: Array,
 ) -> tuple[_Progress, MultiplierNotes]:
-    moved, size, least = map(jnp.sqrt, lengths)
-    step = jnp.where(moved == 0, 0, moved / jnp.maximum(size, least))
+    (moved, size), (overlap, least) = map(jnp.sqrt, sums[:2]), sums[2:]
+    step, last = jnp.where(moved == 0, 0, moved / jnp.maximum(size, least)), progress.last
     is_short = step * this.weights.shortening <= longest_newton_step(step)
-    is_noise = this.weights.at_limit & (step > _SHRINKS * progress.last.step)
-    this = replace(this, step=step, rests=this.solved & this.factorised & (is_short | is_noise))
+    is_noise = this.weights.at_limit & (step > _SHRINKS * last.step)
+    creeps = this.weights.at_limit & (step > jnp.maximum(last.step / 2, longest_newton_step(step)))
+    creeps &= overlap > _OUTWARD * moved * size
+    outward = jnp.where(creeps | (last.outward >= _ESCAPE), last.outward + 1, 0)
+    rests = this.solved & this.factorised & (is_short | is_noise) & (outward == 0)
+    this = replace(this, step=step, rests=rests, outward=outward)
     this = tree.select(ends, progress.last, this)
     # After its last try it has the last word, unless it could not take the problem at all.
     is_over = (progress.tries >= tries) & notes.judged & this.factorised

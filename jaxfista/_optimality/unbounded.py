@@ -14,7 +14,7 @@ from jaxfista._problem.problem import ProxProblem
 
 # A flat direction is known to about its rounding. So a penalty sees no entry of it below the first
 # power of ε, and it is followed for the second power times the size of x.
-_NEGLIGIBLE, _REACH = 0.6, -0.4
+NEGLIGIBLE, _REACH = 0.6, -0.4
 # How much of x along a ray is taken back, to see f rise. A flat one is compared with that rise.
 _BACK, _BACK_IF_FLAT = 0.999, 0.75
 
@@ -37,9 +37,10 @@ def falls_steadily(
         curved = smooth.divergence(smooth.at(ray), smooth.at_origin(x))
     else:
         curved = smooth.value(smooth.at(far)) - smooth.value(evidence.point)
-    square, asked, linear, charged, curved, first = tree.totals(
+    square, asked, size, linear, charged, curved, first = tree.totals(
         tree.squares(ray, metric),
         tree.squares(direction, metric),
+        tree.squares(x, metric),
         tree.products(gradient, ray),
         charged,
         curved,
@@ -53,7 +54,7 @@ def falls_steadily(
         falls &= curved <= eps * jnp.maximum(scale, 1) * square
     else:
         falls &= (residual > 0) & (eps * (curved + charged) <= slope / 2)
-    return falls & (square > asked / 4)
+    return falls & (square > asked / 4) & (asked > eps * size)  # Or `far` would not be.
 
 
 def may_run_off(problem: ProxProblem) -> bool:
@@ -114,7 +115,7 @@ def runs_off(problem: ProxProblem, evidence: Evidence, ray: Ray | None) -> Array
         )
 
         far = tree.along(
-            x, reach, vector.where(ray.is_flat & (sizes < eps**_NEGLIGIBLE * largest), 0, d)
+            x, reach, vector.where(ray.is_flat & (sizes < eps**NEGLIGIBLE * largest), 0, d)
         )
         inside = penalty.project(far)
         charged, outside, size = tree.totals(
