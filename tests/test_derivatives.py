@@ -55,6 +55,29 @@ def test_the_lasso_gradient_matches_its_closed_form(shape):
 
 
 @pytest.mark.slow
+@pytest.mark.x64
+@pytest.mark.parametrize(
+    ("shape", "dtype", "accuracy"),
+    [((600, 520), "f8", 1e-7), ((3000, 50), "f8", 1e-7), ((3000, 50), "f4", 1e-2)],
+    ids=["float32 copy", "gram", "gram in float32"],
+)
+def test_a_cheaper_hessian_costs_the_gradient_no_digits(shape, dtype, accuracy):
+    """The first two columns come ever closer, until that Hessian cannot tell them apart."""
+    random, penalty = np.random.default_rng(0), Box(-9.0, 9.0)
+    A, direction = random.standard_normal(shape), np.cos(np.arange(shape[1])).astype(dtype)
+
+    @jax.jit
+    def gradient(A, b):
+        return jax.grad(lambda b: jf.solve(LeastSquares(A, b), penalty).x @ direction)(b)
+
+    for gap in [1, 1e-2, 1e-4, 0] if dtype == "f8" else [1, 1e-2, 0]:
+        near = np.column_stack([A[:, 1] + gap * A[:, 0], A[:, 1:]]).astype(dtype)
+        expected = np.linalg.pinv(near.astype(float)).T @ direction
+        found = np.asarray(gradient(near, near @ direction))
+        assert np.linalg.norm(found - expected) <= accuracy * np.linalg.norm(expected), gap
+
+
+@pytest.mark.slow
 def test_the_value_obeys_the_envelope_theorem():
     close(jax.grad(lambda w: jf.solve(as_term(), L1(w)).value)(1.0), 3)
 

@@ -19,15 +19,17 @@ from jaxfista._jax import tree, vector
 from jaxfista._jax.batching import highest, when, while_loop
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.slices import where_needed
-from jaxfista._linear.conjugate import Product
+from jaxfista._linear.conjugate import Product, conjugate_gradients
 from jaxfista._methods.base import Setting
 from jaxfista._problem.problem import ProxProblem
 from jaxfista._problem.support import occupied, restricted, top_rows
+from jaxfista.smooth._quadratic import Hessian
 
 _LATER_TOL = 1e-3  # for a correction, which need only show how large the error is
 # A product with A and then with Aᵀ shows curvature down to ε to this power. Any other has a few
 # roundings of curvature even where h is flat.
 _FAINTEST, _FLAT_ROUNDINGS = 1.6, 8
+_CONTRACTION = 1 / 8  # the most of its error that a round with a cheaper Hessian may leave
 _OFF_FACE_ROUNDINGS = 256  # that a prox which couples entries leaves where no step can remove them
 
 
@@ -53,8 +55,13 @@ class ProxSystem(Node):
         free = jax.lax.stop_gradient(system.J(tree.probe(scaled, 0))) != 0
         sizes, most = routes.working_sets(self.problem, x, setting), options._limit(scaled)
 
+        formed = routes.cheaper_hessian(jax.lax.stop_gradient(self.problem), x, setting)
+
         def symmetric(request: Request, rhs: Array) -> Correction:
             whole = functools.partial(self._solved, system, rhs, request, most)
+            if formed is not None and self.scales is None:
+                serves, found = self._through(formed, system, rhs, request, most)
+                return when(~serves, lambda _: whole(), found)
             if not sizes:
                 return whole()
             # The solve is cheaper on a working set that holds the support, if that fits in one.
@@ -116,6 +123,18 @@ class ProxSystem(Node):
         whole, left = tree.totals(*(self._scaled(v) ** 2 for v in (residual, reduced)))
         least = _OFF_FACE_ROUNDINGS * tree.epsilon(whole) * jnp.sqrt(whole / left)
         return replace(request, tol=jnp.fmax(request.tol, jnp.minimum(least, 1)))
+
+    def _through(
+        self, formed: Hessian, system: StepSystem, rhs: Array, request: Request, most: int
+    ) -> tuple[Array, Correction]:
+        """Solve with a Hessian that is cheaper and less exact. Say if refinement can mend that."""
+        rough = StepSystem(system.J, lambda u: self._enter(formed.times(self._leave(u)), -0.5))
+        # The first round can gain only the digits of that Hessian, so the next gains the others.
+        later = jnp.minimum(request.tol, usual_tol(rhs) / formed.error)
+        tol = jnp.where(request.is_rough, later, jnp.maximum(request.tol, formed.error))
+        u, end = conjugate_gradients(rough.symmetric, rhs, tol, jnp.int32(most), flat=formed.error)
+        serves = end.solved & (end.gain * formed.error <= _CONTRACTION)
+        return serves, Correction(u, jnp.bool_(True), end.gain, 0 * rhs)
 
     def _solved(self, system: StepSystem, rhs: Array, request: Request, most: int) -> Correction:
         if self.scales is None:

@@ -31,7 +31,7 @@ from jaxfista._multipliers.method import MultiplierNewton, MultiplierNotes
 from jaxfista._multipliers.program import PrimalDual
 from jaxfista._optimality.newton import Shortcut
 from jaxfista._problem.problem import ProxProblem
-from jaxfista.smooth._quadratic import QuadraticForm
+from jaxfista.smooth._quadratic import Hessian, QuadraticForm
 from jaxfista.smooth._rows import RowSum, regression
 
 ProxMethod: TypeAlias = Method[ProxTask, Any, Array, Observed]
@@ -161,6 +161,13 @@ def for_verdict(
     # The products of a batch are one matrix product, and its sets would each need a copy.
     sizes = working_sets(problem, x, setting) if setting.batch == 1 and problem.adaptive else []
     return OnWorkingSet(sizes[-1]) if sizes else None
+
+
+def cheaper_hessian(problem: ProxProblem, x: Array, setting: Setting) -> Hessian | None:
+    """Return the route's Hessian, if A is so large that it repays a derivative's second solver."""
+    term, route = regression(problem.smooth, x), for_exact_prox(problem, x, setting)[0]
+    pays = term is not None and term.matrix.cost >= _CACHED_MATRIX and setting.batch == 1
+    return route.hessian if pays and isinstance(route, Fista) else None
 
 
 def _hessian(
