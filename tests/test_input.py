@@ -139,3 +139,43 @@ MISTAKES = {
 def test_mistakes_are_named(message):
     with pytest.raises((TypeError, ValueError), match=message):
         MISTAKES[message]()
+
+
+@pytest.mark.parametrize(
+    ("term", "method"),
+    [
+        (prox.L1, "prox"),
+        (prox.GroupL2, "value"),
+        (prox.NonNegative, "prox"),
+        (smooth.LeastSquares, "__call__"),
+        (smooth.Quadratic, "__call__"),
+    ],
+)
+def test_a_formula_of_the_catalogue_cannot_be_overridden(term, method):
+    mixin = type("Mixin", (), {method: lambda self, *args: 0.0})
+    for bases, body in [((term,), {method: vars(mixin)[method]}), ((mixin, term), {})]:
+        with pytest.raises(TypeError, match=f"`Mine` overrides `{method}`"):
+            type("Mine", bases, body)
+
+
+def test_a_term_of_ones_own_can_be_overridden():
+    class Bowl(smooth.Smooth):
+        def __call__(self, x):
+            return jnp.sum(x**2)
+
+    class Shifted(Bowl):
+        def __call__(self, x):
+            return super().__call__(x - np.array([3.0, -3.0]))
+
+    class Free(prox.Penalty):
+        def value(self, x):
+            return 0.0
+
+        def prox(self, v, step):
+            return v
+
+    class Positive(Free):
+        def prox(self, v, step):
+            return jnp.maximum(v, 0)
+
+    close(jf.solve(Shifted(), Positive(), ZERO).x, [3, 0])

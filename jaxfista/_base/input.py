@@ -190,6 +190,12 @@ def lost_digits(array: Any) -> Any:
         is_rounded = np.any(np.abs(sample - sample.astype(np.float32)) > 0, axis=0)
         if not np.any(is_rounded & (np.abs(low) > _FAR * (high - low))):
             return None
+    return rounded_away(array)
+
+
+def rounded_away(array: np.ndarray) -> np.ndarray:
+    """Return what float32 leaves out of each entry."""
+    with np.errstate(all="ignore"):
         lost = np.nan_to_num(array - array.astype(np.float32), posinf=0, neginf=0)
     return lost.astype(np.float32)
 
@@ -269,6 +275,17 @@ def spread(value: Tree, x: Tree, name: str) -> Tree:
                 "x's shape; for a matrix x, axes of length 1 may stand for whole rows or columns."
             )
     return tree
+
+
+def refuse_overrides(term: type, methods: tuple[str, ...], base: str) -> None:
+    """Refuse a second definition of a formula, beside its declaration in the base class."""
+    for name in methods:
+        if sum(name in vars(cls) for cls in term.__mro__) > 2:
+            raise TypeError(
+                f"`{term.__name__}` overrides `{name}` of a term from the catalogue, but the "
+                f"solver would still use that term's own formulas. Subclass {base}, and hold the "
+                "term as a field if you need it."
+            )
 
 
 def refuse_invalid(checks: Checks) -> None:

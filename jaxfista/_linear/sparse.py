@@ -10,7 +10,7 @@ import scipy.sparse
 from jax import Array
 from jax.experimental import sparse
 
-from jaxfista._base.input import cast, is_traced, lost_digits, owned
+from jaxfista._base.input import cast, is_traced, lost_digits, owned, rounded_away
 from jaxfista._jax.node import Node, replace, static
 from jaxfista._jax.tree import matmul, only
 from jaxfista._linear.maps import Dense, LinearMap, Matrix, by_row, square
@@ -123,8 +123,7 @@ class Sparse(Matrix):
             or lost_digits(scipy.sparse.csc_array(A)[:, is_full].toarray()) is None
         ):
             return self
-        lost = np.nan_to_num(entries.values - entries.values.astype(np.float32), posinf=0, neginf=0)
-        return replace(self, lost=cls.of(entries._replace(values=lost.astype(np.float32))))
+        return replace(self, lost=cls.of(entries._replace(values=rounded_away(entries.values))))
 
     @classmethod
     def of(cls, entries: "Entries") -> Self:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfista._base.input import Checks, as_factor, cast, multiplied, owned
+from jaxfista._base.input import Checks, as_factor, cast, multiplied, owned, refuse_overrides
 from jaxfista._base.labels import Labelled
 from jaxfista._base.traits import PenaltyTraits, shared
 from jaxfista._jax import tree
@@ -58,6 +58,16 @@ class Penalty(Labelled):
 
     separable: ClassVar[bool] = False
     _traits = PenaltyTraits()
+    _formulas: ClassVar[tuple[str, ...]] = "prox", "value"
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if cls._is_catalogued():
+            refuse_overrides(cls, cls._formulas, "prox.Penalty")
+
+    @classmethod
+    def _is_catalogued(cls) -> bool:
+        return cls._checks is not Penalty._checks  # Only the terms of the catalogue have any.
 
     def prox(self, v: Tree, step: Tree) -> Tree:
         r"""Return $\arg\min_{x \in X} \Psi(x) + \|x - v\|^2 / (2\,\mathrm{step})$."""
@@ -98,9 +108,7 @@ class Penalty(Labelled):
 
     def _traced(self, x: Tree) -> "Penalty":
         """Return the penalty with nothing hidden in Python, where a method may read anything."""
-        if type(self)._checks is not Penalty._checks:  # Only the terms of the catalogue have any.
-            return self
-        return self._as_functions()._traced(x)
+        return self if self._is_catalogued() else self._as_functions()._traced(x)
 
     def _as_functions(self) -> "Functions":
         def fitted(term: Penalty, x: Tree) -> Penalty:
@@ -177,6 +185,8 @@ def is_penalty(node: Any) -> bool:
 
 class Combination(Penalty):
     """A penalty with others among its fields. It passes each step of binding on to them."""
+
+    _formulas = ("value",)  # Its `prox` is only a default.
 
     def prox(self, v: Tree, step: Tree) -> Tree:
         return self._prox(v, jax.tree.broadcast(step, v))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfista._base.input import Checks, as_factor, cast, multiplied, owned
+from jaxfista._base.input import Checks, as_factor, cast, multiplied, owned, refuse_overrides
 from jaxfista._base.labels import Labelled
 from jaxfista._base.traits import SmoothTraits
 from jaxfista._jax import tree
@@ -35,6 +35,11 @@ class Smooth(Labelled):
         >>> jf.solve(LogCosh(jnp.array([1.0, 2.0])), x0=jnp.zeros(2)).x.round(3).tolist()
         [1.0, 2.0]
     """
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if cls._oracle is not Smooth._oracle:
+            refuse_overrides(cls, ("__call__",), "smooth.Smooth")
 
     def __call__(self, x: Tree) -> Array:
         """Return h(x)."""
