@@ -1,5 +1,6 @@
 """The scales of a penalty that are worth trying."""
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -59,7 +60,7 @@ def lambda_max(
         pinned = jax.tree.map(lambda free: jnp.where(free, 0.0, jnp.inf), _free(terms, x0))
         x = solve(terms.smooth, L1(pinned), optax.tree.zeros_like(x0)).x
     least = _lambda_max(terms, x0, x)
-    if not is_traced(least) and np.isnan(least):
+    if not is_traced(least) and math.isnan(least):
         refuse_invalid(fit(terms, jax.tree.map(jnp.asarray, x0))[1])
     return least
 
@@ -120,7 +121,7 @@ def default_scales(term: DataTerm, matrix: Matrix, penalty: Tree) -> Array:
         top, ends = lambda_max(term, penalty), (1.0, _WIDE if np.less(*matrix.shape) else _TALL)
     except NoNorm:
         top, ends = _balance(*gather(term, penalty, None, Never(), None)), _AROUND_BALANCE
-    if not is_traced(top) and np.isinf(top):
+    if not is_traced(top) and math.isinf(top):
         raise ValueError("`penalty` has no value to scale. Pass `scales`, or a penalty that has.")
     return top * np.geomspace(*ends, _COUNT, dtype=top.dtype)
 
