@@ -1,4 +1,4 @@
-"""Problems that no shortcut knows, beside jaxopt and beside FISTA as a user would write it."""
+"""Problems that no shortcut knows, beside FISTA as a user would write it."""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -7,58 +7,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import jaxopt
 import numpy as np
 import scipy.optimize
 from harness import OURS, Row, race, seeded, tuned
 from loops import BARE, STEPS, bare_fista, clipped
-from scipy.special import expit
 from sklearn.datasets import load_sample_image
 
 import jaxfista as jf
-
-
-@seeded
-def plain_function(data: Path, seed: int) -> Iterator[Row]:
-    """Softplus Poisson regression in float32, to within 1e-6·f(0) of the least f."""
-    for work, orders in (("softplus Poisson", 0), ("the same, badly scaled", 2)):
-        random = np.random.default_rng(seed)
-        A = random.standard_normal((20_000, 100))
-        y = random.poisson(np.logaddexp(0, A[:, :10] @ random.standard_normal(10) / 2))
-        A = np.float32(A * 10 ** random.uniform(-orders / 2, orders / 2, 100))
-        yield from _poisson(f"a plain function: {work}", A, np.float32(y), 0.01)
-
-
-def _poisson(work: str, A: Any, y: Any, weight: float) -> list[Row]:
-    def h(x: Any, A: Any, y: Any) -> Any:
-        rate = jax.nn.softplus(A @ x)
-        return jnp.mean(rate - y * jnp.log(rate))
-
-    def split(parts: Any) -> tuple[float, Any]:
-        z = np.float64(A) @ (parts[:100] - parts[100:])
-        rate = np.logaddexp(0, z)
-        slope = (expit(z) * (1 - y / rate)) @ A / len(y)
-        return np.mean(rate - y * np.log(rate)) + weight * parts.sum(), np.r_[
-            slope, -slope
-        ] + weight
-
-    options = {"jac": True, "bounds": [(0, None)] * 200, "tol": 1e-14}
-    least = scipy.optimize.minimize(split, np.zeros(200), **options).fun
-    allowed = least + 1e-6 * abs(split(np.zeros(200))[0])
-    accurate = lambda x: split(np.maximum(np.r_[x, -x], 0, dtype=float))[0] <= allowed
-
-    def ours(x0: Any, A: Any, y: Any, tol: Any) -> Any:
-        return jf.solve(lambda x: h(x, A, y), jf.prox.L1(weight), x0, tol=tol).x
-
-    def theirs(x0: Any, A: Any, y: Any, tol: Any) -> Any:
-        solver = jaxopt.ProximalGradient(h, jaxopt.prox.prox_lasso, tol=tol, maxiter=3000)
-        return solver.run(x0, weight, A, y).params
-
-    arrays = jax.device_put((np.zeros(100, "float32"), A, y))
-    with jax.enable_x64(False):
-        setups = {OURS: jax.jit(ours), "jaxopt": jax.jit(theirs)}
-        runs = {name: functools.partial(run, *arrays) for name, run in setups.items()}
-        return race(work, {name: tuned([run], accurate) for name, run in runs.items()})
 
 
 def blurred_photograph(seed: int) -> tuple[Callable, Any]:

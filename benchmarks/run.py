@@ -12,6 +12,7 @@ from pathlib import Path
 import accuracy
 import control
 import first_call
+import functions
 import general
 import harness
 import hosts
@@ -47,7 +48,7 @@ GROUPS = {
     "cv-lasso": (validation.lassos, harness.HEADER, True),
     "mcp": (models.mcp_path, harness.HEADER, True),
     "precision": (models.precision, harness.HEADER, False),
-    "function": (general.plain_function, harness.HEADER, False),
+    "function": (functions.compare, harness.HEADER, False),
     "qp": (programs.singles, harness.HEADER, True),
     "latency": (control.latency, harness.HEADER, True),
     "qp-batch": (programs.batches, harness.HEADER, False),

@@ -20,10 +20,11 @@ KINDS = {
         "group Lasso and SLOPE": ["groups", "slope"],
         "paths of 100 weights": ["paths", "mcp"],
     },
+    "Cross-validation": {"five folds, 30 weights": ["cv-logistic", "cv-poisson", "cv-lasso"]},
     "Images, matrices and functions": {
         "total variation": ["imaging"],
         "graphical lasso": ["precision"],
-        "a plain function": ["function"],
+        "plain functions": ["function"],
     },
     "QP and MPC": {
         "one QP": ["qp"],
@@ -53,7 +54,7 @@ def draw(results: Mapping[str, list[Row]], file: Path) -> None:
     figure, axes = pyplot.subplots(
         len(KINDS),
         sharex=True,
-        figsize=(9, 6.5),
+        figsize=(9, 7.2),
         height_ratios=[len(lines) for lines in KINDS.values()],
         layout="constrained",
     )
