@@ -377,6 +377,11 @@ def _polished(problem, x, R, D):
             return None
         values, vectors = np.linalg.eigh((np.array(J) + np.transpose(J)) / 2)
         values = np.where(values > 1 - 3e-8, 1, np.where(values < 1e-5, 0, values))
+        if problem.separable:  # Its pieces are straight, so a long difference shows a faint ridge.
+            fine, far = np.diag(J), 1e-3 * np.abs(new) + nudge / roots
+            coarse = (problem.prox(v + far, 1 / R) - new) / far
+            values, vectors = np.where(np.abs(coarse - fine) < 1e-6, coarse, fine), identity
+            values = np.where(values > 1 - 1e-12, 1, values)
         K = identity - vectors * values @ vectors.T @ (identity - H)
         step = np.linalg.solve(K + 1e-15 * identity, roots * (new - x))
         if np.linalg.norm(roots * (new - x)) <= 1e-13 * size >= 1e-5 * np.linalg.norm(step):

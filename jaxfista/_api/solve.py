@@ -222,10 +222,10 @@ def solve_gathered(
         rule: FixedPoint = ComposedStep(adjoint, refines, scales, factorises)
         solution = _attached(rule, problem, solution, jax.lax.stop_gradient(y), options)
     else:
-        solution, metric = in_setting(
+        solution, metric, face = in_setting(
             with_exact_prox, setting, problem, x0, warm_start, limits, valid, cold
         )
-        rule = ProxStep(adjoint, setting, solution.converged & limits.is_default(x0))
+        rule = ProxStep(adjoint, setting, solution.converged, face)
         solution = _attached(rule, replace(problem, metric=metric), solution, None, options)
     if setting.progress and isinstance(adjoint, Implicit):
         close(*jax.lax.stop_gradient((solution.iterations, solution.residual)))

@@ -5,7 +5,6 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista._base.tolerances import longest_newton_step
 from jaxfista._derivatives.fixed_point import FixedPoint, Pair
 from jaxfista._derivatives.options import Implicit, refuse_impossible
 from jaxfista._derivatives.prox_system import ProxSystem, prox_step
@@ -13,6 +12,7 @@ from jaxfista._jax import tree, vector
 from jaxfista._jax.node import replace
 from jaxfista._methods.base import Setting
 from jaxfista._optimality.face import longest_stretch
+from jaxfista._optimality.verdict import Face
 from jaxfista._problem.problem import ProxProblem
 from jaxfista.smooth._curvature import diagonal
 
@@ -22,7 +22,9 @@ class ProxStep(FixedPoint[ProxProblem]):
 
     options: Implicit
     setting: Setting
-    refines: Array  # The solve converged to the default tolerance.
+    converged: Array
+    face: Face | None
+    tilt: Array | None = None
     # For a prox that couples entries: the factor on its steps, and the diagonal of the Hessian.
     stretch: Any = 1.0
     diagonal: Array | None = None
@@ -30,39 +32,40 @@ class ProxStep(FixedPoint[ProxProblem]):
     def refined(self, problem: ProxProblem, z: Pair) -> tuple[Self, Pair]:
         """The verdict has settled the face: it rests only at a Newton step that stays on it.
 
+        A fresh gradient would magnify the rounding of x, and could lead to another face. So h is
+        tilted by that little, to balance the verdict's subgradient.
+
         Coupled entries share a metric, which can far exceed their own curvature. As in the verdict,
-        long steps keep the rounding of the prox from hiding that. The curvature of their face
-        depends on the gradient, which magnifies any error in x, so the Newton step is also taken.
+        long steps keep the rounding of the prox from hiding that.
         """
         refuse_impossible(problem, x := z[0])
-        if problem.penalty.piecewise is not None:
-            return self, z
-        entries = diagonal(problem.smooth, problem.smooth.at(x))[0]
-        rule = replace(self, stretch=_stretch(problem, x), diagonal=entries)
-        miss = vector.where(self.refines, rule.step(problem, z)[0] - x, 0)
-        step = rule._system(problem, x).roughly(self.options, miss)
-        is_short = tree.norm(step, entries) <= longest_newton_step(x) * tree.norm(x, entries)
-        return rule, (vector.where(is_short, x + step, x), None)
+        rule = self
+        if self.face is not None:
+            x = vector.where(self.converged, self.face.x, x)
+            miss = self.face.subgradient + problem.smooth.gradient_at(x)
+            rule, z = replace(rule, tilt=vector.where(self.converged, -miss, 0)), (x, None)
+        if problem.penalty.piecewise is None:
+            entries = diagonal(problem.smooth, problem.smooth.at(x))[0]
+            rule = replace(rule, stretch=_stretch(problem, x, rule.tilt), diagonal=entries)
+        return rule, z
 
     def step(self, problem: ProxProblem, z: Pair) -> Pair:
-        return prox_step(self._stretched(problem), z[0])[0], None
+        return prox_step(self._stretched(problem), z[0], self.tilt)[0], None
 
     def respond(self, problem: ProxProblem, z: Pair, c: Pair) -> Pair:
-        return self._system(problem, z[0]).respond(self.options, self.setting, c[0]), None
+        problem, scales = self._stretched(problem), None
+        if self.diagonal is not None:
+            ratio = problem.metric / self.diagonal
+            ratio = vector.where(vector.isfinite(ratio) & (ratio > 0), ratio, 1 / self.stretch)
+            scales = vector.sqrt(ratio)
+        system = ProxSystem(problem, z[0], self.tilt, scales)
+        return system.respond(self.options, self.setting, c[0]), None
 
     def _stretched(self, problem: ProxProblem) -> ProxProblem:
         return replace(problem, metric=problem.metric / self.stretch)
 
-    def _system(self, problem: ProxProblem, x: Array) -> ProxSystem:
-        problem = self._stretched(problem)
-        if self.diagonal is None:
-            return ProxSystem(problem, x, None)
-        ratio = problem.metric / self.diagonal
-        ratio = vector.where(vector.isfinite(ratio) & (ratio > 0), ratio, 1 / self.stretch)
-        return ProxSystem(problem, x, vector.sqrt(ratio))
 
-
-def _stretch(problem: ProxProblem, x: Array) -> Array | float:
+def _stretch(problem: ProxProblem, x: Array, tilt: Array | None) -> Array | float:
     """Return the verdict's longest in float32, and more if the prox then barely moves its argument.
 
     A derivative loses digits as the square of the stretch, so float64 takes no longer steps.
@@ -70,6 +73,6 @@ def _stretch(problem: ProxProblem, x: Array) -> Array | float:
     if not problem.convex:  # A longer step may jump to another valley.
         return 1.0
     most = longest_stretch(jnp.float32(1))
-    new, v = prox_step(replace(problem, metric=problem.metric / most), x)
+    new, v = prox_step(replace(problem, metric=problem.metric / most), x, tilt)
     moved, size = tree.totals(*(tree.squares(a, problem.metric) for a in (v - new, x)))
     return most * jnp.where(moved > 0, jnp.clip(jnp.sqrt(size / moved) / most, 1, most), 1)

@@ -8,8 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfista._base.input import cast
-from jaxfista._base.tolerances import faintest_curvature
 from jaxfista._derivatives.check import Correction, Refinement, Standard, solve_checked
 from jaxfista._derivatives.options import Implicit
 from jaxfista._derivatives.semidefinite import Request, solve_semidefinite, usual_tol
@@ -33,9 +31,11 @@ _CONTRACTION = 1 / 8  # the most of its error that a round with a cheaper Hessia
 _OFF_FACE_ROUNDINGS = 256  # that a prox which couples entries leaves where no step can remove them
 
 
-def prox_step(problem: ProxProblem, x: Array) -> tuple[Array, Array]:
+def prox_step(problem: ProxProblem, x: Array, tilt: Array | None) -> tuple[Array, Array]:
     """Return the step from x in the problem's metric, and the argument of its prox."""
-    return problem.forward_backward(x, problem.smooth.gradient_at(x), 1 / problem.metric)
+    gradient = problem.smooth.gradient_at(x)
+    gradient = gradient if tilt is None else gradient + tilt
+    return problem.forward_backward(x, gradient, 1 / problem.metric)
 
 
 class ProxSystem(Node):
@@ -43,6 +43,7 @@ class ProxSystem(Node):
 
     problem: ProxProblem
     x: Array
+    tilt: Array | None  # a constant that is added to ∇h
     scales: Array | None  # that give the Hessian a diagonal of ones, unless the metric does
 
     def respond(self, options: Implicit, setting: Setting, c: Array) -> Array:
@@ -90,14 +91,6 @@ class ProxSystem(Node):
         )
         return self._leave(dx)
 
-    def roughly(self, options: Implicit, c: Array) -> Array:
-        """Return dx to a few digits, or NaN, with no check and no derivative."""
-        system, scaled = self._operators(), self._enter(c, 0.5)
-        rhs, restore = system.forward(scaled)
-        tol, flat = cast((_LATER_TOL, faintest_curvature(c)), tree.real_dtype(c))
-        request = self._within_reach(Request(tol, flat, jnp.bool_(True)), scaled, rhs)
-        return self._leave(restore(self._solved(system, rhs, request, options._limit(rhs)).step))
-
     def _enter(self, v: Array, power: float) -> Array:
         return vector.as_real(vector.times(self.problem.metric**power, v))
 
@@ -110,7 +103,7 @@ class ProxSystem(Node):
     def _operators(self) -> StepSystem:
         """The metric is constant on the penalty's blocks, so it commutes with J."""
         problem, x = self.problem, self.x
-        v, curve = prox_step(problem, x)[1], problem.smooth.hessian(x)
+        v, curve = prox_step(problem, x, self.tilt)[1], problem.smooth.hessian(x)
         _, prox = jax.linearize(lambda v: problem.penalty(v, 1 / problem.metric), v)
         return StepSystem(
             lambda u: vector.as_real(prox(vector.from_real(u, x))),
@@ -188,8 +181,8 @@ def _on_set(
 ) -> Correction:
     whole, support, rhs, request = data
     x, rows = whole.x, top_rows(support, size)
-    scales = None if whole.scales is None else jnp.broadcast_to(whole.scales, x.shape)[rows]
-    small = ProxSystem(restricted(whole.problem, rows, x), x[rows], scales)
+    own = jax.tree.map(lambda a: jnp.broadcast_to(a, x.shape)[rows], (x, whole.tilt, whole.scales))
+    small = ProxSystem(restricted(whole.problem, rows, x), *own)
     found = small._solved(small._operators(), rhs[rows], request, most)
     step, flat = (jnp.zeros_like(x).at[rows].set(v) for v in (found.step, found.flat))
     return replace(found, step=step, flat=flat)

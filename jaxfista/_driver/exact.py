@@ -24,7 +24,7 @@ from jaxfista._optimality.first_order import ROUNDINGS, Evidence, miss_of_tol, s
 from jaxfista._optimality.newton import Shortcut
 from jaxfista._optimality.report import Report
 from jaxfista._optimality.unbounded import Ray, falls_steadily, runs_off
-from jaxfista._optimality.verdict import Effort, Verdict, certify
+from jaxfista._optimality.verdict import Effort, Face, Verdict, certify
 from jaxfista._problem.problem import Limits, ProxProblem
 from jaxfista.smooth._curvature import diagonal
 from jaxfista.smooth._oracle import Oracle, Point
@@ -81,6 +81,7 @@ class ProxReview(Node):
     passes: Array
     products: Array  # that all verdicts have taken
     concave: Array
+    face: Face | None  # None with a number `tol`, which takes no Newton step
 
 
 class _Findings(Node):
@@ -186,8 +187,9 @@ class ProxFormulation(Formulation[ProxReview, ProxTask, Array, Observed]):
         yardsticks = _Yardsticks(
             Limits(self.tol, self.max_iter), one, [one] if self.curvature else [one, one]
         )
-        zero = jnp.int32(0)
-        return ProxReview(point, self.x0, metric, metric, renewed, no, yardsticks, zero, zero, no)
+        zero, face = jnp.int32(0), Face(self.x0, self.x0) if self.tol is None else None
+        seen = yardsticks, zero, zero, no, face
+        return ProxReview(point, self.x0, metric, metric, renewed, no, *seen)
 
     def task(self, review: ProxReview, history: History) -> ProxTask:
         goal = replace(_goal(review.yardsticks, history), max_iter=self.max_iter)
@@ -209,7 +211,7 @@ class ProxFormulation(Formulation[ProxReview, ProxTask, Array, Observed]):
         curvature, concave = self.curvature or diagonal(smooth, point)
         evidence = Evidence(point, smooth.gradient(point), curvature, self.slope)
         falls = _falls_for_ever(problem, evidence, last, history, notes)
-        evidence, verdict = self._verdict(problem, evidence, history, attempt)
+        evidence, verdict, face = self._verdict(problem, evidence, history, attempt)
         point = evidence.point
         new = replace(last, point=point, gradient=evidence.gradient, moved=verdict.moved)
         new = replace(new, passes=notes.passes, products=last.products + verdict.products)
@@ -240,16 +242,18 @@ class ProxFormulation(Formulation[ProxReview, ProxTask, Array, Observed]):
         )
         yardsticks = tree.select(renewed, last.yardsticks, new.yardsticks)  # in the notes' metric
         report, headway, at_origin = _summed_up(found, notes, yardsticks, history)
-        return replace(new, point=tree.select(at_origin, self.origin, point)), report, headway
+        origin = self.origin, face and Face(self.origin.x, -self.slope)
+        point, face = tree.select(at_origin, origin, (point, face))
+        return replace(new, point=point, face=face), report, headway
 
     def _verdict(
         self, problem: ProxProblem, evidence: Evidence, history: History, attempt: ProxAttempt
-    ) -> tuple[Evidence, Verdict]:
+    ) -> tuple[Evidence, Verdict, Face | None]:
         notes, zero, no = attempt.notes, jnp.int32(0), jnp.bool_(False)
         if self.tol is not None:
             miss = miss_of_tol(problem, evidence, notes.scale, self.tol)
             unbounded = runs_off(problem, evidence, Ray.outward(problem, evidence))
-            return evidence, Verdict(miss, no, no, zero, no, unbounded)
+            return evidence, Verdict(miss, no, no, zero, no, unbounded), None
         effort = _effort(notes, history, attempt.tally.iterations, jnp.bool_(self.hurries))
         effort = effort if problem.adaptive else replace(effort, rescues=no, moves=False)
         return certify(problem, evidence, notes.scale, effort, self.shortcut)

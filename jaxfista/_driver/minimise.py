@@ -12,7 +12,7 @@ from jaxfista._composed.saddle import images
 from jaxfista._composed.task import Scales
 from jaxfista._driver import routes
 from jaxfista._driver.composed import ComposedFormulation
-from jaxfista._driver.continuation import in_stages
+from jaxfista._driver.continuation import Solved, in_stages
 from jaxfista._driver.drive import Round, drive
 from jaxfista._driver.exact import ProxFormulation
 from jaxfista._driver.supervisor import History, qualified
@@ -38,33 +38,31 @@ def with_exact_prox(
     limits: Limits,
     valid: Array,
     cold: Array,
-) -> tuple[Solution, Array]:
-    """Return a solution, and a metric that fits the curvature there. A `cold` start is zero."""
+) -> Solved:
+    """Solve. A `cold` start is zero."""
     status, dtype = _first_status(x0, valid), tree.real_dtype(x0)
     x0 = problem.penalty.project(x0) if problem.adaptive else x0
     notes, tally = Observed.blank(dtype), Tally.blank(setting.trace, dtype)
     notes = replace(notes, scale=warm_start.scale) if problem.adaptive else notes
 
-    def solve(
-        problem: ProxProblem, x: Array, tally: Tally, max_iter: Array
-    ) -> tuple[Solution, Array]:
+    def solve(problem: ProxProblem, x: Array, tally: Tally, max_iter: Array) -> Solved:
         start = Attempt(x, tally, notes)
         return _from(setting, problem, start, replace(limits, max_iter=max_iter), status)
 
     if problem.adaptive and not problem.penalty.traits.convex:
-        solution, metric = in_stages(solve, problem, x0, tally, limits.max_iter, cold)
+        solution, metric, face = in_stages(solve, problem, x0, tally, limits, cold)
     else:
-        solution, metric = solve(problem, x0, tally, limits.max_iter)
+        solution, metric, face = solve(problem, x0, tally, limits.max_iter)
     if problem.convex:
-        return solution, metric
+        return solution, metric, face
     first = problem.value_at(problem.penalty.project(x0))
     rose = solution.value - first > _RISE_ROUNDINGS * tree.epsilon(x0) * jnp.abs(first)
-    return replace(solution, status=qualified(solution.status, disappoints=rose)), metric
+    return replace(solution, status=qualified(solution.status, disappoints=rose)), metric, face
 
 
 def _from(
     setting: Setting, problem: ProxProblem, start: ProxAttempt, limits: Limits, status: Array
-) -> tuple[Solution, Array]:
+) -> Solved:
     stretched = routes.in_stretches(problem, setting)
     formulation = ProxFormulation.of(stretched, start.point, limits, setting.shortcuts)
     methods = routes.for_exact_prox(formulation.problem, start.point, setting)
@@ -77,7 +75,8 @@ def _from(
     solution = _solution(problem, last, notes.residual, WarmStart.of(notes.scale), *seen)
     metric = formulation.natural if review.fitting is None else review.fitting
     metric = without_jumps(formulation.posed(review), metric, notes.scale)
-    return solution, metric if problem.convex else vector.broadcast_like(metric, start.point)
+    metric = metric if problem.convex else vector.broadcast_like(metric, start.point)
+    return solution, metric, review.face
 
 
 def with_multipliers(

@@ -80,6 +80,7 @@ def line_search(term: Oracle, start: Point, end: Point, curvature: Array) -> tup
 
     At the quadratic's minimiser, Ψ and the linear part have fallen by at least the step's
     `curvature`. So it is enough that the loss's remainder stays below that, which needs no product.
+    If rounding has made that negative, the quadratic has no minimiser, and there is no step.
     """
     stride = optax.tree.sub(end, start)
 
@@ -87,11 +88,11 @@ def line_search(term: Oracle, start: Point, end: Point, curvature: Array) -> tup
         length = last.length / jnp.fmin(jnp.maximum(last.excess, _CUTS[0]), _CUTS[1])
         point = when(length < 1, lambda _: term.beyond(start, stride, length), last.point)
         (remainder,) = tree.totals(term.divergence(point, start))
-        excess = jnp.where(remainder <= 0, 0, remainder / (_ARMIJO * length * jnp.abs(curvature)))
+        excess = jnp.where(remainder <= 0, 0, remainder / (_ARMIJO * length * curvature))
         return _Trial(point, length, excess)
 
     two = jnp.full_like(curvature, 2)
-    first = _Trial(end, two, two)  # so that the first trial is 1
+    first = _Trial(end, jnp.where(curvature < 0, 0, two), two)  # so that the first trial is 1
     last = while_loop(lambda t: ~(t.excess <= 1) & (t.length > _SHORTEST), shorten, first)
     found = last.length > _SHORTEST
     return tree.select(found, last.point, start), jnp.where(found, last.length, 0)

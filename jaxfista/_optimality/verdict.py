@@ -41,6 +41,13 @@ class Verdict(Node):
     unbounded: Array
 
 
+class Face(Node):
+    """Where the Newton steps came to rest. The prox takes x + s/R to x, for this subgradient s."""
+
+    x: Array
+    subgradient: Array
+
+
 class _Examined(Node):
     newton: Newton
     verdict: Verdict
@@ -53,7 +60,7 @@ def certify(
     scale: Array,
     effort: Effort,
     shortcut: Shortcut | None = None,
-) -> tuple[Evidence, Verdict]:
+) -> tuple[Evidence, Verdict, Face]:
     """Apply the default test. If f is not convex, scale·`problem.metric` limits a prox step."""
     if not problem.convex:  # A second probe enters the bounds at which h alone may curve down.
         effort = replace(effort, rests=2 if problem.smooth.traits.convex else 3)
@@ -75,11 +82,12 @@ def certify(
     zeros, no = vector.zeros_like(evidence.gradient), jnp.bool_(False)
     step = None if problem.smooth.traits.quadratic else zeros
     carried = replace(evidence, at_origin=None)  # A batch would copy it in every loop and branch.
-    start = Newton(carried, zeros, step, Progress.first(tree.real_dtype(zeros)))
+    start = Newton(carried, -evidence.gradient, step, Progress.first(tree.real_dtype(zeros)))
     blank = Verdict(start.progress.radius, no, no, start.progress.products, no, no)
     last = while_loop(lambda last: highest(last.goes_on), examine, _Examined(start, blank, ~no))
     reached = replace(last.newton.evidence, at_origin=evidence.at_origin)
-    return tree.select(last.verdict.moved, reached, evidence), last.verdict
+    face = Face(reached.point.x, last.newton.subgradient)
+    return tree.select(last.verdict.moved, reached, evidence), last.verdict, face
 
 
 def miss_in_place(problem: ProxProblem, evidence: Evidence, scale: Array) -> Array:
