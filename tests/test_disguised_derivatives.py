@@ -11,6 +11,7 @@ import numpy as np
 import optax
 import pytest
 from common import quietly
+from disguises import Kind
 from test_disguises import CONDITION, kinds
 
 import jaxfista as jf
@@ -81,6 +82,18 @@ def smooth_errors(kind, seed):
 def test_with_an_exact_prox(kind, count, record_property):
     found = {seed: smooth_errors(kind, seed) for seed in range(count)}
     judge({k: v for k, v in found.items() if v is not None}, count, kind.dtype, record_property)
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        (Kind("Gamma", "Simplex", "plus zero", (24, 48), "float32"), 4),
+        (Kind("Tweedie", "L1Ball", "function", (150, 30), "float32"), 4),
+    ],
+    ids=["simplex", "ball"],
+)
+def test_the_rounding_of_the_gradient_does_not_change_the_face(draw):
+    assert (smooth_errors(*draw) <= ALLOWED["float32"]).all()
 
 
 def kinked_errors(family, seed, dtype):

@@ -106,6 +106,14 @@ def test_a_faint_slope_is_followed_to_its_kink_where_the_values_show_no_fall(see
 
 
 @pytest.mark.slow
+def test_a_newton_model_that_rounding_leaves_indefinite_is_not_followed():
+    kind = Kind("Multinomial", "ridge", "plus a constant", (24, 48), "float32")
+    problem = disguises.drawn(np.random.default_rng([21, *"".join(map(str, kind)).encode()]), kind)
+    sol = quietly(jf.solve, problem.h, problem.penalty, problem.x0)
+    assert sol.value < problem.h(problem.x0)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", PROMISE)
 @pytest.mark.parametrize("family", constrained.FAMILIES)
 def test_so_it_does_with_kinks_and_constraints(family, dtype, request, record_property):

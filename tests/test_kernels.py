@@ -75,7 +75,7 @@ def constrained(penalty):
 PROGRAMS = {
     "lasso": (lasso, lambda: (ones(50, 200), ones(50)), 137),
     "function": (function, lambda: (ones(2000, 100), ones(2000)), 394),
-    "layer": (jax.grad(layer), lambda: (ones(64, 128), ones(128, 64)), 405),
+    "layer": (jax.grad(layer), lambda: (ones(64, 128), ones(128, 64)), 425),
     "tiny batch": (
         jax.vmap(constrained(NonNegative())),
         lambda: (ones(4096, 24, 12), ones(4096, 24)),

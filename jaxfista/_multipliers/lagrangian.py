@@ -28,9 +28,9 @@ _LEVEL = 1e-4  # It ends once the slope has fallen to this share.
 _DECREMENT = 0.01  # of the round's progress, below which a full step ends it
 _SAME = 0.01  # A Jacobian that changes by less, beyond its rounding, has passed no kink.
 _RESIDUAL_ROUNDINGS = 2  # in a residual: one of x or y, and one of its product with D
-# On a curved face, ρ may round the multipliers by ε to the first power of their size. It stays
-# below 1/ε to the second, beside the curvature of the face.
-_CURVED_ROUNDING, _STIFFEST_CURVED = 0.6, 0.75
+# On a curved face, ρ may round the multipliers by ε to this power of their size: more would shake
+# a group that is nearly zero. It also stays below 1/ε to this power, beside the face's curvature.
+_CURVED = 0.75
 _GRADE = 8  # At a solution ρ is this many times that curvature, and so rounds them as many times.
 
 
@@ -124,11 +124,9 @@ class Lagrangian(Node):
             tree.squares(held, W),
         )
         residual, pull, size = map(jnp.sqrt, squares)
-        rounding = jnp.maximum(residual / NOISY, eps**_CURVED_ROUNDING * pull)
+        rounding = jnp.maximum(residual / NOISY, eps**_CURVED * pull)
         curved = jnp.fmin(rho, jnp.maximum(rounding / (eps * size), 1))
-        curved = jnp.minimum(
-            curved, eps**-_STIFFEST_CURVED * jnp.maximum(tree.finite_part(pull / size), 1)
-        )
+        curved = jnp.minimum(curved, eps**-_CURVED * jnp.maximum(tree.finite_part(pull / size), 1))
         return replace(
             self, rho=jax.tree.map(lambda f: rho if f else curved, flat), noise=curved * size
         )
