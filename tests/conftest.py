@@ -126,7 +126,7 @@ def draws(request):
 def pytest_terminal_summary(terminalreporter):
     """Show how many of the random cases converged, or had a derivative."""
     outcomes = collections.defaultdict(list)
-    for report in terminalreporter.stats.get("passed", []):
+    for report in terminalreporter.getreports("passed") + terminalreporter.getreports("xfailed"):
         for family, converged in report.user_properties:
             outcomes[family].append(converged)
     for family, converged in sorted(outcomes.items()):

@@ -106,6 +106,12 @@ def test_a_faint_slope_is_followed_to_its_kink_where_the_values_show_no_fall(see
 
 
 @pytest.mark.slow
+def test_a_hessian_that_is_all_rounding_proves_nothing():
+    sol, x, answer = outcome(Kind("Cox", "Box", "operator", (150, 30), "float32"), 24)
+    assert answer.distance(x) <= PROMISE["float32"] * (1 if sol.converged else 10)
+
+
+@pytest.mark.slow
 def test_a_newton_model_that_rounding_leaves_indefinite_is_not_followed():
     kind = Kind("Multinomial", "ridge", "plus a constant", (24, 48), "float32")
     problem = disguises.drawn(np.random.default_rng([21, *"".join(map(str, kind)).encode()]), kind)

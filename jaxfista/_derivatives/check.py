@@ -41,6 +41,7 @@ class Standard(Node):
     aim: Any
     guarantee: Any
     loose: Any = 0.0  # a residual that passes whatever the error, because the user asked no more
+    norm: Any = 1.0  # of the system, roughly
 
     @classmethod
     def of(cls, like: Array, tol: float | None = None, usual: float = 0.0) -> Self:
@@ -86,10 +87,10 @@ def solve_checked(
     parts: list[Any],
     standard: Standard,
 ) -> Array:
-    """Return the answer, or NaN. The system has a norm of about 1.
+    """Return the answer, or NaN.
 
     Each of the `parts` is a mask of the answer, and is judged beside its own size or that of the
-    right-hand side. `rows` masks the equations that they depend on.
+    right-hand side over the system's norm. `rows` masks the equations that they depend on.
     """
     size = tree.peak(rhs)  # Squares of tiny or huge cotangents must stay in range.
     rhs = rhs / jnp.where(size == 0, 1, size)
@@ -127,7 +128,7 @@ def _judged(
     error = change = jnp.zeros_like(miss)
     gain = jnp.maximum(gain, last.gain)
     for length, step in zip(norms[::2], norms[1::2], strict=True):
-        size = jnp.maximum(length, asked)
+        size = jnp.maximum(length, asked / standard.norm)
         bound = jnp.nan_to_num(jnp.fmin(gain * miss, left * step), nan=jnp.inf, posinf=jnp.inf)
         error = jnp.maximum(error, jnp.where(size == 0, 0, bound / size))
         change = jnp.maximum(change, step / size)

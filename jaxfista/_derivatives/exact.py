@@ -59,7 +59,7 @@ class ProxStep(FixedPoint[ProxProblem]):
             ratio = vector.where(vector.isfinite(ratio) & (ratio > 0), ratio, 1 / self.stretch)
             scales = vector.sqrt(ratio)
         system = ProxSystem(problem, z[0], self.tilt, scales)
-        return system.respond(self.options, self.setting, c[0]), None
+        return system.respond(self.options, self.setting, c[0], self.stretch), None
 
     def _stretched(self, problem: ProxProblem) -> ProxProblem:
         return replace(problem, metric=problem.metric / self.stretch)

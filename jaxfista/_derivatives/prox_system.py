@@ -46,8 +46,8 @@ class ProxSystem(Node):
     tilt: Array | None  # a constant that is added to ∇h
     scales: Array | None  # that give the Hessian a diagonal of ones, unless the metric does
 
-    def respond(self, options: Implicit, setting: Setting, c: Array) -> Array:
-        """Return dx.
+    def respond(self, options: Implicit, setting: Setting, c: Array, stretch: Any) -> Array:
+        """Return dx, where the steps are `stretch` times as long as the curvature calls for.
 
         JAX is given the unsymmetric system, which unlike the symmetric one is not singular off the
         support. It derives the higher orders from that.
@@ -81,7 +81,7 @@ class ProxSystem(Node):
                 found = symmetric(self._within_reach(request, residual, reduced), reduced)
                 return replace(found, step=restore(found.step))
 
-            return _checked(options, true, through, rhs, rows, free)
+            return _checked(options, true, through, rhs, rows, free, stretch)
 
         dx = jax.lax.custom_linear_solve(
             system.true,
@@ -155,10 +155,12 @@ def _checked(
     rhs: Array,
     rows: Any,
     free: Array,
+    norm: Any,
 ) -> Array:
     """Solve with all the curvature that can be seen, and failing that, without the faintest."""
     eps, usual = tree.epsilon(rhs), usual_tol(rhs)
-    standard, levels = Standard.of(rhs, options.tol, usual), [eps**_FAINTEST, _FLAT_ROUNDINGS * eps]
+    standard = replace(Standard.of(rhs, options.tol, usual), norm=norm)
+    levels = [eps**_FAINTEST, _FLAT_ROUNDINGS * eps]
 
     def solve(last: _Pass) -> _Pass:
         def correct(state: Refinement) -> Correction:

@@ -81,7 +81,8 @@ def advance(
     new = new if last.step is None else replace(new, step=end.x - x)
     on_face = tree.along(s, end.bracket.alpha, tree.weighted(R, found.u - found.step))
     change = _change(problem, before, new, on_face)
-    measured = Measured(found.notes, length, end.bracket, face.slack, change)
+    convex = jnp.bool_(problem.convex)
+    measured = Measured(found.notes, length, end.bracket, face.slack, change, convex)
     accepted, progress = judged(old, sizes, measured)
     new = replace(tree.select(accepted, new, before), progress=progress)
     if new.step is None:

@@ -25,6 +25,7 @@ _WIDER = 16  # the factor by which the leeway changes
 _OVERHEAD = 8  # products take as long as the rest of a step
 _AGREES = 0.25  # Two slopes that are nothing but rounding seldom come this close.
 _DOUBLES = 0.9  # of x. A step this long shows no minimiser within ten times as far.
+_BLURRED = 16  # times the faintest curvature: more than a flat direction owes to rounding
 _ARMIJO = 1 / 16  # of the fall that the slope promises
 
 
@@ -73,6 +74,7 @@ class Measured(Node):
     bracket: Bracket
     slack: Array
     change: Change
+    convex: Array  # The user has not said otherwise.
 
 
 class _Step(Node):
@@ -181,8 +183,10 @@ def judged(old: Progress, sizes: Sizes, measured: Measured) -> tuple[Array, Prog
 
     hidden = ROUNDINGS * eps + negligible_stray(radius) + step.length**2
     stays = accepted & ~step.is_blocked & (step.strayed <= hidden)
-    # If no point is lower and the slope is mere rounding, the dtype can do no better.
-    rests = (step.is_short & (stays | (futile >= _FUTILE))) | (is_stuck & is_quiet)
+    # If no point is lower and the slope is mere rounding, the dtype can do no better. But if
+    # rounding has also bent a convex h this far, the steps have not shown the way to look.
+    is_blind = measured.convex & (notes.curvature < -_BLURRED * faintest_curvature(step.length))
+    rests = (step.is_short & (stays | (futile >= _FUTILE))) | (is_stuck & is_quiet & ~is_blind)
     pursues = accepted | (curves_down & (radius > longest_newton_step(radius)))
     rests = jnp.where(probing, ~pursues, rests)
     moves = (measured.change.entries > 0) | (step.moved > guarantee(radius))
