@@ -188,3 +188,21 @@ def test_unrolled_memory_grows_as_the_root_of_the_steps():
     A, b, weight = lasso(20, 2000)
     loss = lambda w: jnp.sum(jf.solve(LeastSquares(A, b), L1(w), adjoint=jf.Unrolled(1000)).x)
     assert scratch(jax.grad(loss), weight) < 1000 * 2000 * 8 / 2  # half of one x for each step
+
+
+@pytest.mark.slow
+def test_a_weight_near_the_rounding_of_the_gradient_keeps_its_support():
+    """The fit is nearly exact, so a fresh float32 gradient is above the weight in many columns."""
+
+    @jax.jit
+    def change(A, b, weight, direction):
+        return jax.jvp(lambda b: jf.solve(LeastSquares(A, b), L1(weight)).x, (b,), (direction,))
+
+    for seed in range(10):
+        random = np.random.default_rng(seed)
+        A, b, weight = lasso(24, 48, seed, share=1e-6)
+        data = [np.float32(a) for a in (A, b, weight, random.standard_normal(24))]
+        x, dx = map(np.float64, change(*data))
+        expected = np.zeros(48)
+        expected[x != 0] = np.linalg.lstsq(np.float64(data[0])[:, x != 0], data[3])[0]
+        assert np.linalg.norm(dx - expected) <= 0.02 * np.linalg.norm(expected), seed

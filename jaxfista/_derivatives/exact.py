@@ -33,7 +33,7 @@ class ProxStep(FixedPoint[ProxProblem]):
         """The verdict has settled the face: it rests only at a Newton step that stays on it.
 
         A fresh gradient would magnify the rounding of x, and could lead to another face. So h is
-        tilted by that little, to balance the verdict's subgradient.
+        tilted by that little, to the gradient that the verdict has balanced.
 
         Coupled entries share a metric, which can far exceed their own curvature. As in the verdict,
         long steps keep the rounding of the prox from hiding that.
@@ -42,8 +42,8 @@ class ProxStep(FixedPoint[ProxProblem]):
         rule = self
         if self.face is not None:
             x = vector.where(self.converged, self.face.x, x)
-            miss = self.face.subgradient + problem.smooth.gradient_at(x)
-            rule, z = replace(rule, tilt=vector.where(self.converged, -miss, 0)), (x, None)
+            miss = self.face.gradient - problem.smooth.gradient_at(x)
+            rule, z = replace(rule, tilt=vector.where(self.converged, miss, 0)), (x, None)
         if problem.penalty.piecewise is None:
             entries = diagonal(problem.smooth, problem.smooth.at(x))[0]
             rule = replace(rule, stretch=_stretch(problem, x, rule.tilt), diagonal=entries)

@@ -179,14 +179,18 @@ class ProxFormulation(Formulation[ProxReview, ProxTask, Array, Observed]):
         )
 
     def blank(self) -> ProxReview:
-        """Return what stands before the first review, of which only the shapes matter."""
+        """Return what stands before the first review, of which only the shapes matter.
+
+        The yardsticks of a quadratic never change, and are measured here.
+        """
         one, no = jnp.ones((), tree.real_dtype(self.x0)), jnp.bool_(False)
         metric = None if self.curvature else self.natural
         renewed = no if self._follows_curvature else None
         point = replace(optax.tree.zeros_like(self.origin), x=self.x0)
-        yardsticks = _Yardsticks(
-            Limits(self.tol, self.max_iter), one, [one] if self.curvature else [one, one]
+        start, *slopes = (
+            tree.totals(*self._lengths(self.problem.metric)) if self.curvature else 3 * [one]
         )
+        yardsticks = _Yardsticks(Limits(self.tol, self.max_iter), start, slopes)
         zero, face = jnp.int32(0), Face(self.x0, self.x0) if self.tol is None else None
         seen = yardsticks, zero, zero, no, face
         return ProxReview(point, self.x0, metric, metric, renewed, no, *seen)
@@ -217,13 +221,14 @@ class ProxFormulation(Formulation[ProxReview, ProxTask, Array, Observed]):
         new = replace(new, passes=notes.passes, products=last.products + verdict.products)
         new = replace(new, concave=last.concave | concave | verdict.concave)
         new = self._with_metric(new, evidence, notes)
-        distance, faults, out_of_range, start, *slopes = tree.totals(
+        distance, faults, out_of_range, *sizes = tree.totals(
             tree.squares(point.x - last.point.x, problem.metric),
             [~vector.isfinite(a) for a in (smooth.value(point), evidence.gradient)],
             _out_of_range(smooth, evidence),
-            *self._yardsticks(self.posed(new).metric, evidence),
+            *([] if self.curvature else self._yardsticks(self.posed(new).metric, evidence)),
         )
-        new = replace(new, yardsticks=replace(last.yardsticks, start=start, slopes=slopes))
+        if sizes:
+            new = replace(new, yardsticks=replace(new.yardsticks, start=sizes[0], slopes=sizes[1:]))
 
         solves = self.origin_solves
         if not (smooth.traits.convex and problem.convex):  # It may be a saddle that x has left.
@@ -242,7 +247,7 @@ class ProxFormulation(Formulation[ProxReview, ProxTask, Array, Observed]):
         )
         yardsticks = tree.select(renewed, last.yardsticks, new.yardsticks)  # in the notes' metric
         report, headway, at_origin = _summed_up(found, notes, yardsticks, history)
-        origin = self.origin, face and Face(self.origin.x, -self.slope)
+        origin = self.origin, face and Face(self.origin.x, self.slope)
         point, face = tree.select(at_origin, origin, (point, face))
         return replace(new, point=point, face=face), report, headway
 
@@ -274,16 +279,17 @@ class ProxFormulation(Formulation[ProxReview, ProxTask, Array, Observed]):
         metric = tree.select(stale, fresh, review.metric)
         return replace(review, metric=metric, fitting=fresh, renewed=stale)
 
+    def _lengths(self, metric: Array) -> tuple[Tree, Tree]:
+        """Return the summands of the start's size and of ∇h(0)."""
+        start = vector.where(self.origin_solves, self.x0, 0)
+        return tree.squares(start, metric), tree.squares(self.slope, 1 / metric)
+
     def _yardsticks(self, metric: Array, evidence: Evidence) -> tuple[Tree, ...]:
-        """Return the summands of the start's size, of ∇h(0), and of what bounds ∇h near x."""
-        start = tree.squares(vector.where(self.origin_solves, self.x0, 0), metric)
-        traits, slope = self.problem.smooth.traits, tree.squares(self.slope, 1 / metric)
-        if traits.quadratic:
-            return start, slope
-        # Any other h may be far steeper at the origin than the curvature here would make it.
+        """Add those of what bounds ∇h near x. Unless h is quadratic, it may be far steeper at 0."""
+        start, slope = self._lengths(metric)
         reach = tree.weighted(evidence.diagonal, _STEEPEST * evidence.point.x)
         near = [tree.squares(v, 1 / metric) for v in (evidence.gradient, reach)]
-        return start, slope if traits.convex else (), near
+        return start, slope if self.problem.smooth.traits.convex else (), near
 
 
 def _out_of_range(smooth: Oracle, evidence: Evidence) -> Tree:

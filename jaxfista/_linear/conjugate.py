@@ -19,7 +19,7 @@ from jaxfista._jax.scalars import one_kernel
 Product = Callable[[Array], Array]
 
 
-class Notes(Node):
+class Scalars(Node):
     """The scalars that every rule keeps."""
 
     products: Array
@@ -32,12 +32,12 @@ class Notes(Node):
         return jnp.where(self.goes_on & (square > self.enough), square / self.square, 0)
 
 
-N = TypeVar("N", bound=Notes)
+N = TypeVar("N", bound=Scalars)
 # From the notes, the new square, Jd, its image and Ju so far, to the stride and the next notes.
 Rule = Callable[[N, Array, Array, Array, Array], tuple[Array, N]]
 
 
-class Iterate(Node, Generic[N]):
+class Recurrence(Node, Generic[N]):
     """The state between two products."""
 
     u: Array
@@ -54,10 +54,10 @@ def iterate(
     F: Array,
     rule: Rule[N],
     notes: N,
-) -> Iterate[N]:
+) -> Recurrence[N]:
     """Make JF zero, where u adds `change(u, Ju)` to F, and J times that is symmetric in u."""
 
-    def advance(last: Iterate[N]) -> Iterate[N]:
+    def advance(last: Recurrence[N]) -> Recurrence[N]:
         projected = J(last.residual)
         descent = -precondition(projected)
         (square,) = tree.totals(tree.products(-projected, descent))
@@ -67,14 +67,14 @@ def iterate(
         u, step, F = tree.along(
             (last.u, last.step, last.residual), stride, (direction, step, image)
         )
-        return Iterate(u, step, F, direction, notes)
+        return Recurrence(u, step, F, direction, notes)
 
     zeros = vector.zeros_like(F)
-    first = Iterate(zeros, zeros, F, zeros, notes)
+    first = Recurrence(zeros, zeros, F, zeros, notes)
     return while_loop(lambda last: highest(last.notes.goes_on), advance, first)
 
 
-class Outcome(Notes):
+class TextbookScalars(Scalars):
     """What the textbook's rule has met. Lengths are in the preconditioner's norm."""
 
     span: Array  # the square of the last direction
@@ -91,7 +91,7 @@ def conjugate_gradients(
     *,
     precondition: Product = lambda v: v,
     flat: ArrayLike = 0.0,
-) -> tuple[Array, Outcome]:
+) -> tuple[Array, TextbookScalars]:
     """Return a solution with this relative residual, or the best of at `most` so many products.
 
     They stop at a direction whose curvature is no more than `flat`.
@@ -99,20 +99,20 @@ def conjugate_gradients(
     tol, flat = cast((tol, flat), tree.real_dtype(rhs))
 
     def rule(
-        old: Outcome, square: Array, step: Array, image: Array, _: Array
-    ) -> tuple[Array, Outcome]:
+        old: TextbookScalars, square: Array, step: Array, image: Array, _: Array
+    ) -> tuple[Array, TextbookScalars]:
         return _stride(old, square, tree.totals(step * image)[0], tol, flat, most)
 
     zero, no = jnp.zeros_like(tol), jnp.bool_(False)
-    first = Outcome(jnp.int32(0), zero + jnp.inf, zero, most > 0, zero, zero, zero, no)
+    first = TextbookScalars(jnp.int32(0), zero + jnp.inf, zero, most > 0, zero, zero, zero, no)
     end = iterate(lambda u: u, lambda u, _: product(u), precondition, -rhs, rule, first)
     return end.u, end.notes
 
 
 @one_kernel
 def _stride(
-    old: Outcome, square: Array, curved: Array, tol: Array, flat: Array, most: Array
-) -> tuple[Array, Outcome]:
+    old: TextbookScalars, square: Array, curved: Array, tol: Array, flat: Array, most: Array
+) -> tuple[Array, TextbookScalars]:
     enough = jnp.where(old.products == 0, tol**2 * square, old.enough)
     solved, span = square <= enough, square + old.beta(square) ** 2 * old.span
     is_curved, products = curved > flat * span, old.products + 1
@@ -120,6 +120,6 @@ def _stride(
     stride = jnp.where(solved, jnp.minimum(square / curved, old.gain), square / curved)
     gain = jnp.where(solved, old.gain, old.gain + span / curved)
     goes_on = is_curved & ~solved & (products < most)
-    new = Outcome(products, square, enough, goes_on, span, curved / span, gain, solved)
+    new = TextbookScalars(products, square, enough, goes_on, span, curved / span, gain, solved)
     stride = jnp.where(old.goes_on & is_curved, stride, 0)
     return stride, tree.select(old.goes_on, new, old)

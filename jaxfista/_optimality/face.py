@@ -59,7 +59,7 @@ class Allowance(Node):
     cautious: Array  # Whether to stop at a flat direction.
 
 
-class Notes(conjugate.Notes):
+class Notes(conjugate.Scalars):
     """What they have met."""
 
     descent: Array  # −⟨F, Ju⟩, which is twice the fall of the quadratic model
@@ -67,7 +67,7 @@ class Notes(conjugate.Notes):
     met_flat: Array  # Some direction had neither curvature nor slope, beyond rounding.
 
 
-NewtonStep: TypeAlias = conjugate.Iterate[Notes]
+NewtonStep: TypeAlias = conjugate.Recurrence[Notes]
 
 
 def newton_step(face: Linearised, H: Product, F: Array, allowance: Allowance) -> NewtonStep:

@@ -42,10 +42,10 @@ class Verdict(Node):
 
 
 class Face(Node):
-    """Where the Newton steps came to rest. The prox takes x + s/R to x, for this subgradient s."""
+    """Where the Newton steps came to rest."""
 
     x: Array
-    subgradient: Array
+    gradient: Array  # that the penalty balances exactly there, and ∇h differs from by rounding
 
 
 class _Examined(Node):
@@ -65,8 +65,13 @@ def certify(
     if not problem.convex:  # A second probe enters the bounds at which h alone may curve down.
         effort = replace(effort, rests=2 if problem.smooth.traits.convex else 3)
 
+    # What no step changes is left out of the state, which a batch copies in every loop and branch.
+    quadratic = problem.smooth.traits.quadratic
+    fixed = {"at_origin": evidence.at_origin}
+    fixed |= {"diagonal": evidence.diagonal} if quadratic else {}
+
     def examine(last: _Examined) -> _Examined:
-        here = replace(last.newton.evidence, at_origin=evidence.at_origin)
+        here = replace(last.newton.evidence, **fixed)
         first = first_order(problem, here, scale)
         most = _allowance(effort, first.sizes, last.newton.progress, last.goes_on)
         outward = Ray.outward(problem, here) if may_run_off(problem) else None
@@ -80,13 +85,12 @@ def certify(
         return only_where(last.goes_on, _Examined(new, *ending), last)
 
     zeros, no = vector.zeros_like(evidence.gradient), jnp.bool_(False)
-    step = None if problem.smooth.traits.quadratic else zeros
-    carried = replace(evidence, at_origin=None)  # A batch would copy it in every loop and branch.
+    carried, step = replace(evidence, **dict.fromkeys(fixed)), None if quadratic else zeros
     start = Newton(carried, -evidence.gradient, step, Progress.first(tree.real_dtype(zeros)))
     blank = Verdict(start.progress.radius, no, no, start.progress.products, no, no)
     last = while_loop(lambda last: highest(last.goes_on), examine, _Examined(start, blank, ~no))
-    reached = replace(last.newton.evidence, at_origin=evidence.at_origin)
-    face = Face(reached.point.x, last.newton.subgradient)
+    reached = replace(last.newton.evidence, **fixed)
+    face = Face(reached.point.x, -last.newton.subgradient)
     return tree.select(last.verdict.moved, reached, evidence), last.verdict, face
 
 
