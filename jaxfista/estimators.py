@@ -1,4 +1,4 @@
-"""Penalised linear models as scikit-learn estimators. They need `pip install jaxfista[sklearn]`.
+"""Penalised linear models as scikit-learn estimators. They need the `sklearn` extra.
 
 They compute in float32 if X is float32, and otherwise in float64.
 """

@@ -181,3 +181,14 @@ def test_a_checkpoint_of_format_1_is_restored_and_trains_on(scheme):
     resumed, unbroken = train(optimiser, loss, params, 9, state), train(optimiser, loss, start, 14)
     chex.assert_trees_all_close(resumed[:2], unbroken[:2], rtol=1e-4, atol=1e-5)
     close(train(optimiser, loss, params, 100, state)[0]["w"], [1, 2], 1e-3)
+
+
+def test_a_period_of_one_gives_plain_proximal_steps():
+    optimiser = jf.optim.fista(0.1, L1(0.5), restart=jf.restart.Periodic(1))
+    state, update = optimiser.init(params := jnp.ones(4)), jax.jit(optimiser.update)
+    expected = np.ones(4)
+    for gradient in np.random.default_rng(0).standard_normal((8, 4)):
+        updates, state = update(jnp.asarray(gradient), state, params)
+        params, moved = optax.apply_updates(params, updates), expected - 0.1 * gradient
+        expected = moved - np.clip(moved, -0.05, 0.05)
+        close(params, expected)
