@@ -109,15 +109,16 @@ def _lbfgsb(problem: Problem) -> Callable[..., np.ndarray]:
     start, bounds = (np.zeros(2 * size), (0, np.inf)) if weight else (problem.x0, problem.bounds)
 
     def run(iterations: int, see: Callable[[np.ndarray], None] | None = None) -> np.ndarray:
-        result = scipy.optimize.minimize(
-            lambda u: jax.tree.map(np.float64, both(u.astype(dtype), *problem.data)),
-            start,
-            method="L-BFGS-B",
-            jac=True,
-            bounds=scipy.optimize.Bounds(*bounds),
-            callback=see and (lambda u: see(joined(u))),
-            options={"maxiter": iterations, "ftol": 0, "gtol": 0},
-        )
+        with jax.enable_x64(dtype == np.float64):
+            result = scipy.optimize.minimize(
+                lambda u: jax.tree.map(np.float64, both(u.astype(dtype), *problem.data)),
+                start,
+                method="L-BFGS-B",
+                jac=True,
+                bounds=scipy.optimize.Bounds(*bounds),
+                callback=see and (lambda u: see(joined(u))),
+                options={"maxiter": iterations, "ftol": 0, "gtol": 0},
+            )
         return joined(result.x)
 
     return run
@@ -136,7 +137,8 @@ def _fewest_iterations(run: Callable[..., Any], accurate: Callable[[Any], bool])
 
 
 def _rows(work: str, problem: Problem, dtype: str) -> list[Row]:
-    least = problem.f(_lbfgsb(problem.in_dtype("float64"))(_MOST_ITERATIONS))
+    in_float64 = _lbfgsb(problem.in_dtype("float64"))
+    least = problem.f(in_float64(_MOST_ITERATIONS))
     allowed = least + _GAP * (problem.f(problem.x0) - least)
     accurate, own = lambda x: problem.f(x) <= allowed, problem.in_dtype(dtype)
     penalty = jf.prox.L1(own.weight) if own.weight else jf.prox.Box(*own.bounds)
@@ -149,13 +151,15 @@ def _rows(work: str, problem: Problem, dtype: str) -> list[Row]:
         solver = jaxopt.ProximalGradient(own.h, jaxopt.prox.prox_lasso, **options)
         return solver.run(own.x0, own.weight, *data).params
 
+    peer = _fewest_iterations(_lbfgsb(own), accurate)
+    peer = peer if peer.accurate else _fewest_iterations(in_float64, accurate)
     solvers = {OURS: ours, "jaxopt": proximal_gradient} if dtype == "float32" else {OURS: ours}
     with jax.enable_x64(dtype == "float64"):
         entrants = {
             name: tuned([functools.partial(jax.jit(solve), own.data)], accurate)
             for name, solve in solvers.items()
         }
-        return race(work, entrants | {"L-BFGS-B": _fewest_iterations(_lbfgsb(own), accurate)})
+        return race(work, entrants | {"L-BFGS-B": peer})
 
 
 @seeded

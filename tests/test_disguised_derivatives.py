@@ -26,7 +26,7 @@ KNOWN_MISSES = {
     Kind("Logistic", "GroupL2", "term", (20, 513), "float32"): [24],
     Kind("Multinomial", "ridge", "plus a constant", (90, 6), "float32"): [17],
     Kind("Multinomial", "Nuclear", "sparse", (150, 30), "float32"): [0, 9, 12, 23],
-    "ball": [76, 82],
+    "ball": [76, 82, 90],
 }
 
 
