@@ -103,7 +103,9 @@ def logistic(height: int, width: int, form: str = "matrix") -> Work:
 
 def sparse_lasso(height: int, width: int) -> Work:
     """With ten entries in a row, on average."""
-    A = scipy.sparse.random_array((height, width), density=10 / width, dtype="float32", rng=0)
+    A = scipy.sparse.random_array(
+        (height, width), density=10 / width, dtype="float32", random_state=np.random.default_rng(0)
+    )
     b = _response(A)
     weight, step = float(np.abs(b @ A).max()) / 4, _step(A)
 

@@ -30,7 +30,7 @@ def test_factorisations_that_could_run_at_once_do_not_hang():
 @pytest.mark.slow
 def test_bootstrap_samples_of_a_sparse_matrix_share_their_programs(compilations):
     rng = np.random.default_rng(0)
-    A = scipy.sparse.random_array((200, 20), density=0.1, rng=rng, format="csr")
+    A = scipy.sparse.random_array((200, 20), density=0.1, random_state=rng, format="csr")
     for _ in range(300):
         sample = A[rng.integers(200, size=200)]
         sol = jf.solve(as_term(sample, sample @ np.ones(20)), shortcuts=False)

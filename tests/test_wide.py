@@ -148,7 +148,9 @@ def test_a_sparse_working_set_grows_with_the_rows():
     groups = prox.GroupL2(1e-3, np.arange(4000) // 10)
 
     def memory(height):
-        A = scipy.sparse.random_array((height, 4000), density=0.01, rng=0)
+        A = scipy.sparse.random_array(
+            (height, 4000), density=0.01, random_state=np.random.default_rng(0)
+        )
         h = smooth.LeastSquares(A, np.ones(height))
         return jax.jit(jf.solve).lower(h, groups).compile().memory_analysis().temp_size_in_bytes
 
