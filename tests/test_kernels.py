@@ -60,12 +60,9 @@ def qp(P, q, A):
 
 
 def text():
-    return Logistic(
-        scipy.sparse.random_array(
-            (5000, 8000), density=0.002, random_state=np.random.default_rng(0)
-        ),
-        ones(5000),
-    )
+    rng = np.random.default_rng(0)
+    A = scipy.sparse.random_array((5000, 8000), density=0.002, random_state=rng)
+    return Logistic(A, ones(5000))
 
 
 def plant():

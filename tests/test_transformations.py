@@ -70,12 +70,8 @@ def test_no_tracer_outlives_its_trace():
 @pytest.mark.slow
 def test_sparse_matrices_of_one_size_share_a_compilation(compilations):
     for seed in range(3):
-        A, before = (
-            scipy.sparse.random_array(
-                (30, 8), density=0.4, random_state=np.random.default_rng(seed)
-            ),
-            len(compilations),
-        )
+        rng, before = np.random.default_rng(seed), len(compilations)
+        A = scipy.sparse.random_array((30, 8), density=0.4, random_state=rng)
         x = np.asarray(jf.solve(LeastSquares(A, np.ones(30)), L1(0.01)).x)
         assert violation(A.toarray(), np.ones(30), 0.01, x) < 1e-6
         assert seed == 0 or len(compilations) == before
