@@ -136,7 +136,7 @@ def certify(
     rows = kkt.Errors(at.slack, [*map(allowed, penalties, at.slack, at.z, offsets, of_rows, W)])
 
     cost, roots = abs(evidence.gradient), vector.sqrt(R)
-    sizes = roots * x, cost / roots, (cost + of_multipliers) / roots, evidence.diagonal / R
+    sizes = roots * abs(x), cost / roots, (cost + of_multipliers) / roots, evidence.diagonal / R
     balance = kkt.Balance(*sizes, jnp.maximum(length, data)).allowance(tol, tol)
     if not problem.smooth.traits.quadratic:
         # Beside a pole the curvature makes any slope look small, so there it must not count.

@@ -166,7 +166,7 @@ def for_verdict(
 def cheaper_hessian(problem: ProxProblem, x: Array, setting: Setting) -> Hessian | None:
     """Return the route's Hessian, if A is so large that it repays a derivative's second solver."""
     term, route = regression(problem.smooth, x), for_exact_prox(problem, x, setting)[0]
-    pays = term is not None and term.matrix.cost >= _CACHED_MATRIX and setting.batch == 1
+    pays = term is not None and term.matrix.cost >= _CACHED_MATRIX
     return route.hessian if pays and isinstance(route, Fista) else None
 
 

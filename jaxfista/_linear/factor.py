@@ -10,6 +10,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jaxfista._jax import tree
+from jaxfista._jax.sharding import varying_like
 from jaxfista._jax.tree import epsilon, every, matmul, nan_unless
 from jaxfista._linear.serial import CAN_HANG, serial
 
@@ -51,7 +52,7 @@ def solve_lower(factor: Array, rhs: Array, transposed: bool = False) -> Array:
     fixed, matrix = jax.lax.stop_gradient(factor), jnp.tril(factor)
     return jax.lax.custom_linear_solve(
         functools.partial(matmul, matrix.T if transposed else matrix),
-        rhs,
+        varying_like(rhs, lambda: factor),
         lambda _, v: solver(transposed)(fixed, v),
         lambda _, v: solver(not transposed)(fixed, v),
     )
