@@ -81,7 +81,7 @@ class ProxReview(Node):
     passes: Array
     products: Array  # that all verdicts have taken
     concave: Array
-    face: Face | None  # None with a number `tol`, which takes no Newton step
+    face: Face | None
 
 
 class _Findings(Node):
@@ -191,7 +191,7 @@ class ProxFormulation(Formulation[ProxReview, ProxTask, Array, Observed]):
             tree.totals(*self._lengths(self.problem.metric)) if self.curvature else 3 * [one]
         )
         yardsticks = _Yardsticks(Limits(self.tol, self.max_iter), start, slopes)
-        zero, face = jnp.int32(0), Face(self.x0, self.x0) if self.tol is None else None
+        zero, face = jnp.int32(0), Face.blank(self.x0, self.tol)
         seen = yardsticks, zero, zero, no, face
         return ProxReview(point, self.x0, metric, metric, renewed, no, *seen)
 

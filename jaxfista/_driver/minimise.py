@@ -50,14 +50,16 @@ def with_exact_prox(
         return _from(setting, problem, start, replace(limits, max_iter=max_iter), status)
 
     if problem.adaptive and not problem.penalty.traits.convex:
-        solution, metric, face = in_stages(solve, problem, x0, tally, limits, cold)
+        solved = in_stages(solve, problem, x0, tally, limits, cold)
     else:
-        solution, metric, face = solve(problem, x0, tally, limits.max_iter)
+        solved = solve(problem, x0, tally, limits.max_iter)
     if problem.convex:
-        return solution, metric, face
+        return solved
+    solution = solved.solution
     first = problem.value_at(problem.penalty.project(x0))
     rose = solution.value - first > _RISE_ROUNDINGS * tree.epsilon(x0) * jnp.abs(first)
-    return replace(solution, status=qualified(solution.status, disappoints=rose)), metric, face
+    solution = replace(solution, status=qualified(solution.status, disappoints=rose))
+    return solved._replace(solution=solution)
 
 
 def _from(
@@ -76,7 +78,7 @@ def _from(
     metric = formulation.natural if review.fitting is None else review.fitting
     metric = without_jumps(formulation.posed(review), metric, notes.scale)
     metric = metric if problem.convex else vector.broadcast_like(metric, start.point)
-    return solution, metric, review.face
+    return Solved(solution, metric, review.face)
 
 
 def with_multipliers(

@@ -47,6 +47,11 @@ class Face(Node):
     x: Array
     gradient: Array  # that the penalty balances exactly there, and ∇h differs from by rounding
 
+    @classmethod
+    def blank(cls, x: Array, tol: Array | None) -> "Face | None":
+        """Return one of the right shape, or None for a number `tol`, which takes no Newton step."""
+        return cls(x, x) if tol is None else None
+
 
 class _Examined(Node):
     newton: Newton
