@@ -135,3 +135,17 @@ def test_so_it_does_with_kinks_and_constraints(family, dtype, request, record_pr
         if converged[-1]:
             assert problem.distance(np.float64(sol.x)) <= PROMISE[dtype], seed
     assert len(converged) >= count / 3 and np.mean(converged) >= 0.9
+
+
+@pytest.mark.slow
+def test_a_plan_on_states_too_alike_for_float32_is_right_or_stalls():
+    statuses = []
+    for seed in range(120):
+        draw = constrained.Draw(np.random.default_rng([seed, 1]), (120, 6), "float32")
+        problem = constrained.plan(draw)
+        if CONDITION["float32"] / 10 < problem.condition < np.inf:
+            sol = problem.solve(*problem.data)
+            statuses.append(status_of(sol))
+            if statuses[-1] == Status.CONVERGED:
+                assert problem.distance(np.float64(sol.x)) <= PROMISE["float32"], seed
+    assert statuses.count(Status.CONVERGED) >= 5 and statuses.count(Status.STALLED) >= 5

@@ -9,7 +9,7 @@ from jax import Array
 from jaxfista._jax.node import Node, replace
 from jaxfista._jax.precision import platform_precision
 from jaxfista._jax.sharding import varying_like
-from jaxfista._jax.tree import epsilon
+from jaxfista._jax.tree import diagonal, epsilon
 from jaxfista._linear.compensated import residual
 from jaxfista.mpc._riccati import Regulator
 
@@ -78,3 +78,14 @@ def spreads(regulator: Regulator) -> tuple[Array, Array]:
     first = varying_like((zeros, zeros, zeros), lambda: regulator)
     (*_, worst), spread = jax.lax.scan(forward, first, regulator)
     return spread, worst
+
+
+def blur(regulator: Regulator, spread: Array, to_go: Array) -> Array:
+    """Estimate the relative error that the rounding of the cost to go leaves in a plan.
+
+    It is ε times the terms of that cost, for inputs of unit cost. Those terms are large where they
+    cancel, as they do if the states are nearly dependent. No residual shows this error.
+    """
+    closed, steer = regulator.closed, regulator.steer
+    variances = jnp.sum((closed @ spread) * closed, axis=2) + jnp.sum(steer * steer, axis=2)
+    return epsilon(to_go) * jnp.max(jnp.sum(jax.vmap(diagonal)(to_go) * variances, axis=1))

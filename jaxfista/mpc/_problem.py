@@ -17,7 +17,7 @@ from jaxfista._jax.precision import full_precision
 from jaxfista._linear.factor import is_semidefinite, is_symmetric
 from jaxfista._programs.dual import Dual
 from jaxfista._programs.program import Bounds
-from jaxfista.mpc._plant import Plant, spreads
+from jaxfista.mpc._plant import Plant, blur, spreads
 from jaxfista.mpc._riccati import Stage, each, factorise
 from jaxfista.mpc._staged import Staged
 from jaxfista.mpc._terminal import infinite_horizon
@@ -72,6 +72,7 @@ class Problem(Node):
     _bounds: Bounds  # one row for each step
     _lengths: Array  # how far a unit of whitened input can move each row
     _dual: Dual | None  # for rows divided by their lengths
+    _blur: Array  # the relative error of a plan that rounding alone would cause
     _valid: Array
 
     def _at_rest(self, s: Array) -> Array:
@@ -167,9 +168,9 @@ def factorised(given: Arguments) -> tuple[Problem, dict[str, Array | bool]]:
         ceiling = jnp.full_like(lower, given.soft / 2).at[:, : rows.inputs].set(jnp.inf)
 
     lengths, dual = _response(plant, rows, spread) if lower.size else (lower, None)
-    bounds = Bounds(lower, upper, ceiling)
+    bounds, error = Bounds(lower, upper, ceiling), blur(regulator, spread, to_go)
     problem = Problem(
-        plant, Q, R, S, terminal, to_go, rows, bounds, lengths, dual, all_hold(checks)
+        plant, Q, R, S, terminal, to_go, rows, bounds, lengths, dual, error, all_hold(checks)
     )
     return problem, OrderedDict(checks)  # jit would sort a plain dict, but causes must come first.
 

@@ -14,6 +14,7 @@ from jaxfista._base.input import as_real, cast
 from jaxfista._base.labels import labels_of, require_aligned
 from jaxfista._base.solution import Summarised
 from jaxfista._base.status import RUNNING, Status, announce, first_of, has_point, has_status
+from jaxfista._base.tolerances import longest_newton_step
 from jaxfista._driver.dispatch import in_setting, lazily
 from jaxfista._driver.supervisor import conclude
 from jaxfista._jax import closure, tree
@@ -145,6 +146,10 @@ def _solve(
         plan = Plan(problem, origin, s0, offsets, path)
         warm = None if prices is None else prices[:, columns]
         path, status, iterations, own = _bounded(plan, status, warm, tol, max_iter, setting)
+    if tol is None:
+        claims = has_status(status, Status.CONVERGED, Status.INFEASIBLE)
+        is_blurred = problem._blur > longest_newton_step(x0)
+        status = first_of({Status.STALLED: claims & is_blurred}, status)
     prices = jnp.zeros(shape, own.dtype).at[:, columns].set(own)
     states = jnp.concatenate([x0[None], base + path.states[:, : len(x0)]])
     steps = jnp.concatenate([s0[None], path.states]), path.inputs
