@@ -73,6 +73,19 @@ def _rows(work: str, problem: images.Problem) -> Iterator[Row | str]:
     yield Row(work, "its default tolerance", own, default)
 
 
+def gradient(_: Path) -> Iterator[Row]:
+    """The derivative of a denoising's error with respect to its weight, at the default `tol`."""
+    clean = np.float32(skimage.data.camera()[::4, ::4] / 255)
+    problem = jax.device_put(images.photograph(clean, blurred=False))
+
+    def error(problem: images.Problem) -> Any:
+        return jnp.sum((restored(problem, problem["b"], None).x - clean) ** 2)
+
+    calls = [functools.partial(jax.jit(fn), problem) for fn in (jax.grad(error), error)]
+    assert np.isfinite(calls[0]()["weight"]) and np.isfinite(calls[1]())
+    yield Row("denoising 128 × 128, solve and gradient", "the solve alone", *least_times(calls))
+
+
 def memory(_: Path) -> Iterator[str]:
     for side in (512, 1620):
         b = jax.ShapeDtypeStruct((side, side), np.float32)

@@ -56,6 +56,7 @@ GROUPS = {
     "mpc": (control.batch, harness.HEADER, True),
     "gradient": (lasso.gradient, harness.HEADER, False),
     "qp-gradient": (programs.gradients, harness.HEADER, False),
+    "image-gradient": (imaging.gradient, harness.HEADER, False),
     "imaging": (imaging.restoration, harness.HEADER, True),
     "step": (steps.one_step, harness.HEADER, False),
     "deblurring": (general.deblurring, harness.HEADER, False),
