@@ -12,7 +12,7 @@ import optax
 import pytest
 from common import quietly
 from disguises import Kind
-from test_disguises import CONDITION, kinds
+from test_disguises import CONDITION, generator, kinds
 
 import jaxfista as jf
 
@@ -61,7 +61,7 @@ def judge(found, count, dtype, record_property, known=()):
 
 def smooth_errors(kind, seed):
     """Return None unless the solve converges, and its derivative is known and at no kink."""
-    rng = np.random.default_rng([seed, *"".join(map(str, kind)).encode()])
+    rng = generator(kind, seed)
     problem = disguises.drawn(rng, kind)
 
     def solve(t):

@@ -68,10 +68,13 @@ def pytest_generate_tests(metafunc):
         metafunc.parametrize("count", [math.ceil(cases / 2 / len(drawn))], ids=[""])
 
 
+def generator(kind, seed):
+    return np.random.default_rng([seed, *"".join(map(str, kind)).encode()])
+
+
 def outcome(kind, seed):
     """Return the solution, and the answer if the reference finds one."""
-    rng = np.random.default_rng([seed, *"".join(map(str, kind)).encode()])
-    problem = disguises.drawn(rng, kind)
+    problem = disguises.drawn(generator(kind, seed), kind)
     sol = quietly(jf.solve, problem.h, problem.penalty, problem.x0)
     x = np.float64(disguises.joined(sol.x)).ravel()
     with np.errstate(all="ignore"):
@@ -114,7 +117,7 @@ def test_a_hessian_that_is_all_rounding_proves_nothing():
 @pytest.mark.slow
 def test_a_newton_model_that_rounding_leaves_indefinite_is_not_followed():
     kind = Kind("Multinomial", "ridge", "plus a constant", (24, 48), "float32")
-    problem = disguises.drawn(np.random.default_rng([21, *"".join(map(str, kind)).encode()]), kind)
+    problem = disguises.drawn(generator(kind, 21), kind)
     sol = quietly(jf.solve, problem.h, problem.penalty, problem.x0)
     assert sol.value < problem.h(problem.x0)
 
