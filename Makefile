@@ -16,6 +16,7 @@ demo: $(VENV)/has-plot
 test: $(VENV)/has-test
 	$(PYTEST) -m "not slow" $(ARGS)
 
+# The slow tests too. ARGS="--no-x64" and ARGS="--check-leaks" vary the configuration.
 test-all: $(VENV)/has-test
 	$(PYTEST) $(ARGS)
 
@@ -24,6 +25,7 @@ lint: $(VENV)/has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# The manual, into site/.
 docs: $(VENV)/has-docs
 	$(BIN)/mkdocs build --strict --quiet
 
@@ -57,6 +59,7 @@ device-test:
 device-bench:
 	$(AT_HAND) benchmarks/device.py --size $(SIZE)
 
+# Random problems, many in disguise, and their derivatives, with the share that succeed.
 stress: $(VENV)/has-test
 	$(PYTEST) --dist load tests/test_disguises.py tests/test_properties.py tests/test_hard_inputs.py tests/test_wide.py tests/test_drawn_derivatives.py \
 		tests/test_disguised_derivatives.py tests/test_nonconvex.py tests/test_statistics.py --cases 5000
