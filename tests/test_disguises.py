@@ -141,12 +141,14 @@ def test_so_it_does_with_kinks_and_constraints(family, dtype, request, record_pr
 
 
 @pytest.mark.slow
-def test_a_plan_on_states_too_alike_for_float32_is_right_or_stalls():
+@pytest.mark.parametrize("family", ["bounded", "logistic", "fused", "groups", "program", "plan"])
+def test_at_and_beyond_the_condition_of_float32_it_is_right_or_stalls(family):
     statuses = []
     for seed in range(120):
         draw = constrained.Draw(np.random.default_rng([seed, 1]), (120, 6), "float32")
-        problem = constrained.plan(draw)
-        if CONDITION["float32"] / 10 < problem.condition < np.inf:
+        if np.linalg.cond(draw.X / draw.scales[None]) ** 2 < CONDITION["float32"] / 100:
+            continue
+        if (problem := getattr(constrained, family)(draw)).x is not None:
             sol = problem.solve(*problem.data)
             statuses.append(status_of(sol))
             if statuses[-1] == Status.CONVERGED:

@@ -17,7 +17,9 @@ from jaxfista._jax import tree
 from jaxfista._jax.batching import when
 from jaxfista._jax.node import Node, replace, static
 from jaxfista._jax.scalars import one_kernel
+from jaxfista._jax.tree import Tree
 from jaxfista._methods.base import Attempt, Halt, Method, Turn
+from jaxfista._multipliers.kkt import LEAST_LENGTH
 from jaxfista._multipliers.lagrangian import Coordinates, Lagrangian, minimise, scaled
 from jaxfista._multipliers.matrices import Matrices
 from jaxfista._multipliers.program import ConvexProgram, PrimalDual
@@ -30,8 +32,9 @@ _LEAST_SIGMA = 0.87  # ε to this power. Rounding then moves x by a tenth along 
 STIFF = 1e10  # a ρ that feels any rows which float64 can tell apart
 _SHRINKS = 0.9  # A step that is not below this share of the last is rounding, at such weights.
 # But where the curvature can fade, x may be running off if the step has this cosine with it. After
-# so many such steps its slope will soon be lost in rounding, and no later rest can be trusted.
+# so many creeping steps its slope will soon be lost in rounding, and no later rest can be trusted.
 _OUTWARD, _ESCAPE = 0.9, 2
+_CLEAR = 2  # times the faintest curvature: a share of f that no step of rounding alone gains
 _MOVES = 64  # roundings, beyond which a step has changed x
 _MOST_ROUNDS, _MOST_STEPS = 100, 100  # several times what a hard problem takes
 _LATER = 4  # Each try waits this many times as long as the last.
@@ -97,10 +100,11 @@ class _Weights(Node):
 class _Round(Node):
     weights: _Weights
     step: Array  # relative to x
+    fall: Array  # of f, which is at least σ times the squared step; zero if rounding hides that
     solved: Array
     factorised: Array
     rests: Array
-    outward: Array  # rounds in a row
+    creeping: Array  # rounds in a row
 
 
 class _Progress(Node):
@@ -130,7 +134,7 @@ class MultiplierNewton(Method[NewtonTask, _Try, PrimalDual, MultiplierNotes]):
     def begin(self, task: NewtonTask, attempt: Attempt[PrimalDual, MultiplierNotes]) -> _Try:
         zero, no, one = jnp.int32(0), jnp.bool_(False), jnp.ones_like(attempt.notes.aim)
         centre = jax.tree.map(jnp.zeros_like, jax.eval_shape(task.enter, attempt.point))
-        last = _Round(_Weights(one, one, one, no), one, no, no, no, zero)
+        last = _Round(_Weights(one, one, one, no), one, 0 * one, no, no, no, zero)
         return _Try(centre, attempt.point, _Progress(one, last, zero, zero))
 
     def is_due(self, turn: _Turn) -> Array:
@@ -158,7 +162,8 @@ class MultiplierNewton(Method[NewtonTask, _Try, PrimalDual, MultiplierNotes]):
 
         x, step = scaled(coordinates.metrics.R, centre.x, 0.5), lagrangian.rotated(end.at.u)
         x = tree.ravel(x)[0]
-        sums = tree.totals(step**2, x**2, () if task.program.is_quadratic else step * x)
+        overlap = () if task.program.is_quadratic else step * x
+        sums = tree.totals(step**2, x**2, overlap, *_terms_of_f(lagrangian))
         this = replace(before.last, weights=weights, solved=end.solved, factorised=end.factorised)
         sums, tries = [*sums, coordinates.length], jnp.int32(self.tries)
         progress, notes = _concluded(progress, this, sums, ends, demand, attempt.notes, tries)
@@ -167,18 +172,30 @@ class MultiplierNewton(Method[NewtonTask, _Try, PrimalDual, MultiplierNotes]):
         return Turn(_Try(centre, best, progress), Attempt(point, tally, notes))
 
 
+def _terms_of_f(lagrangian: Lagrangian) -> list[Tree]:
+    """Return the summands of xᵀHx, xᵀ∇φ and yᵀ(Dx + c), which are as large as f's own terms."""
+    x, y = lagrangian.centre.x, lagrangian.centre.y
+    pairs = (x, lagrangian.program.curvature(x, x)), (x, lagrangian.gradient), (y, lagrangian.rows)
+    return [tree.products(*pair) for pair in pairs]
+
+
 @one_kernel
 def _taken_stock(old: _Progress, demand: Demand) -> tuple[_Progress, Array, Array]:
     """Count the last point. Say also whether it is the best, and whether the try ends."""
     opens, miss, last = old.rounds == 0, demand.miss, old.last
     # A round never moves away from the solution, whatever becomes of the residual.
     nearer = (miss <= 1) & (last.step > _MOVES * tree.epsilon(miss))
+    nearer |= (old.miss <= 1) & (last.fall > 0)  # A later rest would not vouch for the old point.
     better = opens | nearer | (miss <= old.miss) | jnp.isnan(old.miss)
     least = jnp.where(better, miss, old.miss)
     slowed = last.rests & (least <= 1) & ~(miss < old.miss / 2)
     ends = ~opens & (slowed | jnp.isnan(miss) | ~last.factorised | (old.rounds >= _MOST_ROUNDS))
     rounds, tries = jnp.where(ends, 0, old.rounds + 1), old.tries + ends.astype(jnp.int32)
     return _Progress(least, last, rounds, tries), better, ends
+
+
+def _least_sigma(like: Tree) -> float:
+    return float(tree.epsilon(like) ** _LEAST_SIGMA)
 
 
 class _Reach(Node):
@@ -205,7 +222,7 @@ def _next_weights(old: _Progress, demand: Demand, reach: _Reach) -> _Weights:
     growth = jnp.where((demand.miss <= 1) & (last.step < _CLOSE), _FAST_GROWTH, _GROWTH)
     growth = jnp.where(last.solved, growth, 1).astype(last.step.dtype)
     rho = jnp.minimum(last.weights.rho * growth, reach.stiffest)
-    sigma = jnp.maximum(last.weights.sigma / growth, eps**_LEAST_SIGMA)
+    sigma = jnp.maximum(last.weights.sigma / growth, _least_sigma(reach))
     excess = jnp.maximum(rho / (sigma + reach.modulus) / reach.widest, 1)
     too_slack = rho < excess**2 * eps**0.25  # The rows would no longer be felt.
     weights = tree.select(demand.rows_lag | too_slack, (rho, sigma * excess), (rho / excess, sigma))
@@ -214,6 +231,13 @@ def _next_weights(old: _Progress, demand: Demand, reach: _Reach) -> _Weights:
     shortening = jnp.maximum(jnp.minimum(reach.stiffest, STIFF) / rho, sigma / faintest)
     at_limit = (old.rounds > 0) & ((shortening <= 1) | (excess > 1))
     return _Weights(rho, sigma, jnp.maximum(shortening, 1), at_limit)
+
+
+def _clear_fall(fall: Array, terms: list[Array], least: Array) -> Array:
+    """Return a fall of f, or zero if rounding could explain it. Its terms may all be zero."""
+    typical = least * tree.epsilon(least) ** -LEAST_LENGTH
+    level = sum(map(jnp.abs, terms), typical**2)
+    return jnp.where(fall > _CLEAR * faintest_curvature(fall) * level, fall, 0)
 
 
 @one_kernel
@@ -226,15 +250,19 @@ def _concluded(
     notes: MultiplierNotes,
     tries: Array,
 ) -> tuple[_Progress, MultiplierNotes]:
-    (moved, size), (overlap, least) = map(jnp.sqrt, sums[:2]), sums[2:]
+    (moved, size), (overlap, *terms, least) = map(jnp.sqrt, sums[:2]), sums[2:]
     step, last = jnp.where(moved == 0, 0, moved / jnp.maximum(size, least)), progress.last
     is_short = step * this.weights.shortening <= longest_newton_step(step)
     is_noise = this.weights.at_limit & (step > _SHRINKS * last.step)
     creeps = this.weights.at_limit & (step > jnp.maximum(last.step / 2, longest_newton_step(step)))
     creeps &= overlap > _OUTWARD * moved * size
-    outward = jnp.where(creeps | (last.outward >= _ESCAPE), last.outward + 1, 0)
-    rests = this.solved & this.factorised & (is_short | is_noise) & (outward == 0)
-    this = replace(this, step=step, rests=rests, outward=outward)
+    # If f keeps falling at the least σ, x creeps along a curvature that is too faint to follow.
+    sigma = this.weights.sigma
+    fall = _clear_fall(sigma * moved**2, terms, least)
+    creeps |= (fall > last.fall / 4) & (last.weights.sigma <= _least_sigma(sigma))
+    creeping = jnp.where(creeps | (last.creeping >= _ESCAPE), last.creeping + 1, 0)
+    rests = this.solved & this.factorised & (is_short | is_noise) & (creeping == 0) & (fall == 0)
+    this = replace(this, step=step, fall=fall, rests=rests, creeping=creeping)
     this = tree.select(ends, progress.last, this)
     # After its last try it has the last word, unless it could not take the problem at all.
     is_over = (progress.tries >= tries) & notes.judged & this.factorised
