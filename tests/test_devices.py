@@ -24,6 +24,8 @@ COLLECTIVE = re.compile(r"all-reduce|all-gather|all-to-all|collective-permute")
 
 
 def mesh_of(kind=AxisType.Auto):
+    if jax.device_count() < 8:
+        pytest.skip("needs eight devices, which only the CPU can pretend to have")
     return jax.make_mesh((8,), ("d",), (kind,))
 
 
@@ -234,6 +236,7 @@ def test_composed_terms_and_their_gradient_under_shard_map():
 WORKER = """
 import sys
 import jax, numpy as np
+jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_cpu_collectives_implementation", "gloo")
 address, rank, folder = sys.argv[1], int(sys.argv[2]), sys.argv[3]
 jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)

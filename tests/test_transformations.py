@@ -112,6 +112,8 @@ def test_a_symbolic_batch():
 
 def mapped(kind, fn):
     """Map `fn` over the three rows of problem B, under the name "rows"."""
+    if kind == "pmap" and jax.device_count() < 3:
+        pytest.skip("needs three devices")
     if kind in ("vmap", "pmap"):
         return getattr(jax, kind)(fn, axis_name="rows")(B_A, B_b)
     mesh = jax.make_mesh(
