@@ -80,12 +80,16 @@ def spreads(regulator: Regulator) -> tuple[Array, Array]:
     return spread, worst
 
 
+def variances(C: Array, D: Array, spread: Array) -> Array:
+    """Return that of each row of Cs + Dw at each step, if w is white noise."""
+    return jnp.sum((C @ spread) * C, axis=2) + jnp.sum(D * D, axis=2)
+
+
 def blur(regulator: Regulator, spread: Array, to_go: Array) -> Array:
     """Estimate the relative error that the rounding of the cost to go leaves in a plan.
 
     It is ε times the terms of that cost, for inputs of unit cost. Those terms are large where they
     cancel, as they do if the states are nearly dependent. No residual shows this error.
     """
-    closed, steer = regulator.closed, regulator.steer
-    variances = jnp.sum((closed @ spread) * closed, axis=2) + jnp.sum(steer * steer, axis=2)
-    return epsilon(to_go) * jnp.max(jnp.sum(jax.vmap(diagonal)(to_go) * variances, axis=1))
+    of_states = variances(regulator.closed, regulator.steer, spread)
+    return epsilon(to_go) * jnp.max(jnp.sum(jax.vmap(diagonal)(to_go) * of_states, axis=1))

@@ -17,7 +17,7 @@ from jaxfista._jax.precision import full_precision
 from jaxfista._linear.factor import is_semidefinite, is_symmetric
 from jaxfista._programs.dual import Dual
 from jaxfista._programs.program import Bounds
-from jaxfista.mpc._plant import Plant, blur, spreads
+from jaxfista.mpc._plant import Plant, blur, spreads, variances
 from jaxfista.mpc._riccati import Stage, each, factorise
 from jaxfista.mpc._staged import Staged
 from jaxfista.mpc._terminal import infinite_horizon
@@ -215,8 +215,7 @@ def _response(plant: Plant, rows: Rows, spread: Array) -> tuple[Array, Dual]:
     identity = jnp.broadcast_to(jnp.eye(spread.shape[1], dtype=spread.dtype), spread.shape)
     C = of_columns(identity, -regulator.gain, regulator.closed)
     D = of_columns(jnp.zeros_like(regulator.steer), regulator.root, regulator.steer)
-    squares = jnp.sum((C @ spread) * C, axis=2) + jnp.sum(D * D, axis=2)
-    lengths = jnp.sqrt(jnp.maximum(jax.lax.stop_gradient(squares), 0))
+    lengths = jnp.sqrt(jnp.maximum(jax.lax.stop_gradient(variances(C, D, spread)), 0))
     units = 1 / jnp.where(lengths > 0, lengths, 1)[..., None]
     staged = Staged(regulator.closed, regulator.steer, units * C, units * D)
     return lengths, Dual.of(staged.at_its_fastest(), lengths.ravel())
