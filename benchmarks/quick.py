@@ -11,7 +11,7 @@ from harness import HEADER
 RECORDED = {
     "a Lasso, 600 × 800, float64": (lambda: workloads.lasso(600, 800, dtype="float64"), 1.8),
     "a tall Lasso, 5,000 × 100": (lambda: workloads.lasso(5000, 100), 2.0),
-    "a wide Lasso, 200 × 10,000": (lambda: workloads.lasso(200, 10_000), 10),
+    "a wide Lasso, 200 × 10,000": (lambda: workloads.lasso(200, 10_000), 11),
     "a sparse Lasso, 5,000 × 8,000": (lambda: workloads.sparse_lasso(5000, 8000), 2.6),
     "a Lasso on a linear function": (lambda: workloads.lasso(600, 800, "function"), 0.9),
     "logistic regression, 5,000 × 100": (lambda: workloads.logistic(5000, 100), 0.95),
